@@ -1,0 +1,51 @@
+"""Runs an algorithm written for one matrix on what users pass: stacks, on any mesh."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from .._kernels.operators import Matrix
+from .._kernels.random import seed_of
+from .._kernels.sharding import on_any_mesh
+from .._results import QLP
+
+QLP_AXES = QLP("mk", "kk", "nk")  # type: ignore[arg-type]
+
+
+def for_each_matrix(axes: Any = QLP_AXES) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Jit ``algorithm(a, **traced, **static)`` and map it over the leading axes of ``a``.
+
+    The result is called as ``f(a, traced, **static)``. A ``key`` in ``traced`` is split among the
+    matrices and handed on as ``seed``. ``axes`` names the axes of each output.
+    """
+
+    def decorate(algorithm: Callable[..., Any]) -> Callable[..., Any]:
+        def mapped(a: Matrix, traced: dict[str, Any], static: dict[str, Any]) -> Any:
+            batch, shared = a.shape[:-2], dict(traced)
+            key = shared.pop("key", None)
+            if key is not None and batch:
+                key = jax.random.split(key, math.prod(batch)).reshape(batch)
+
+            def one(a: Matrix, key: Array | None) -> Any:
+                seed = {} if key is None else {"seed": seed_of(key)}
+                return algorithm(a, **seed, **shared, **static)
+
+            function: Callable[..., Any] = one
+            for _ in batch:
+                function = jax.vmap(function)
+            return function(a, key)
+
+        def run(a: Matrix, traced: dict[str, Any], static: tuple[tuple[str, Any], ...]) -> Any:
+            return on_any_mesh(
+                functools.partial(mapped, static=dict(static)), a, traced, result=axes
+            )
+
+        run.__name__ = algorithm.__name__.lstrip("_")
+        compiled = jax.jit(run, static_argnums=2)
+        return lambda a, traced, **static: compiled(a, traced, tuple(static.items()))
+
+    return decorate

@@ -1,0 +1,1 @@
+"""Numerical building blocks. Every speed trick of the package lives here."""

@@ -1,0 +1,129 @@
+"""Matrices known through their products: dense, sparse or matrix-free, behind one interface."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from .control import filled, with_derivative_of
+from .products import adjoint, dot
+from .scaling import in_range, times
+
+Product = Callable[[Array], Array]
+ENTRIES_AT_ONCE = 2**11  # the rows gathered for this many entries stay in cache
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False)
+class LinearOperator:
+    """A matrix given by what it does.
+
+    Args:
+        shape: ``(m, n)``.
+        dtype: The dtype of the products.
+        matmat: Maps an ``(n, k)`` array ``x`` to ``a @ x``, in JAX operations.
+        rmatmat: Maps an ``(m, k)`` array ``y`` to ``aᴴ @ y``. If absent, it is derived.
+
+    An algorithm is compiled once for each function. To change the arrays inside without
+    compiling again, bind them with ``jax.tree_util.Partial``.
+    """
+
+    shape: tuple[int, int]
+    dtype: Any
+    matmat: Product
+    rmatmat: Product | None = None
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        functions = (self.matmat, self.rmatmat)
+        leaves = tuple(f if f is None or isinstance(f, Partial) else Partial(f) for f in functions)
+        return leaves, (tuple(self.shape), self.dtype)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> "LinearOperator":
+        return cls(*static, *leaves)
+
+
+Matrix = Array | LinearOperator
+
+
+def right_product(a: Matrix, x: Array, precision: lax.Precision) -> Array:
+    """``a @ x``."""
+    if not isinstance(a, LinearOperator):
+        return dot(a, x, precision)
+    return _call(a, "matmat", x, a.shape[0], precision)
+
+
+def scaled_product(a: Matrix, x: Array, precision: lax.Precision) -> tuple[Array, Array]:
+    """``scale · a @ x`` and the ``scale`` that keeps it clear of the ends of the dtype's range."""
+    fixed = lax.stop_gradient(a)
+    y, _, scale = in_range(lambda c: (right_product(fixed, times(x, c), precision), None), x.dtype)
+    return with_derivative_of(right_product(a, times(x, scale), precision), y), scale
+
+
+def left_product(y: Array, a: Matrix, precision: lax.Precision) -> Array:
+    """``y @ a``."""
+    if not isinstance(a, LinearOperator):
+        return dot(y, a, precision)
+    if a.rmatmat is not None:
+        return adjoint(_call(a, "rmatmat", adjoint(y), a.shape[1], precision))
+    # The pullback at zero, since `linear_transpose` refuses loops and custom derivatives.
+    zero = jnp.zeros((a.shape[1], len(y)), y.dtype)
+    return jax.vjp(functools.partial(right_product, a, precision=precision), zero)[1](y.T)[0].T
+
+
+def _call(a: LinearOperator, name: str, x: Array, rows: int, precision: lax.Precision) -> Array:
+    with jax.default_matmul_precision(precision.name.lower()):
+        try:
+            y = jnp.asarray(getattr(a, name)(x))
+        except jax.errors.TracerArrayConversionError as error:
+            raise TypeError(
+                f"the operator's {name} passed its argument to NumPy or SciPy. Write it in JAX "
+                "operations, or wrap it in jax.pure_callback and give rmatmat too."
+            ) from error
+    if y.shape != (rows, x.shape[1]):
+        raise ValueError(
+            f"the operator's {name} turned shape {x.shape} into {y.shape}, but an operator of "
+            f"shape {a.shape} must give {(rows, x.shape[1])}. Correct its shape or its {name}."
+        )
+    if jnp.iscomplexobj(y) and not jnp.iscomplexobj(x):
+        raise TypeError(f"the operator's {name} returned {y.dtype}: give it a complex dtype.")
+    return y.astype(x.dtype)
+
+
+def from_entries(
+    shape: tuple[int, int], rows: Array, columns: Array, values: Array
+) -> LinearOperator:
+    """A sparse matrix. Repeated entries add up; those outside the shape are padding."""
+    forward = Partial(_entries_product(shape[0], False), rows, columns, values)
+    backward = Partial(_entries_product(shape[1], True), columns, rows, values)
+    return LinearOperator(shape, values.dtype, forward, backward)
+
+
+@functools.cache  # the same function for the same size, or every call would compile
+def _entries_product(size: int, conjugate: bool) -> Callable[..., Array]:
+    def product(targets: Array, sources: Array, values: Array, x: Array) -> Array:
+        values = jnp.conj(values) if conjugate else values
+        values = jnp.where(sources < len(x), values, 0)
+        sources = jnp.minimum(sources, len(x) - 1)
+        return scatter_rows(filled(x, (size, x.shape[1])), targets, sources, values, lambda i: x[i])
+
+    return product
+
+
+def scatter_rows(out: Array, targets: Array, sources: Array, values: Array, rows: Product) -> Array:
+    """``out[targets] += values · rows(sources)``, in chunks, so that memory follows ``out``."""
+    chunk = max(min(ENTRIES_AT_ONCE, len(values)), 1)
+
+    def chunks(x: Array, fill: int) -> Array:
+        return jnp.pad(x, (0, -len(x) % chunk), constant_values=fill).reshape(-1, chunk)
+
+    def add(out: Array, entries: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        target, source, value = entries
+        return out.at[target].add(value[:, None] * rows(source), mode="drop"), None
+
+    return lax.scan(add, out, (chunks(targets, len(out)), chunks(sources, 0), chunks(values, 0)))[0]

@@ -1,0 +1,103 @@
+"""The two factorizations that the algorithms call, and their derivatives.
+
+The loops behind them choose pivots and cannot be transposed, so each has a rule of its own.
+Directions below rounding have no derivative; the rules leave them out, which keeps every
+derivative finite and those of the leading directions exact.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .cholesky_qr import cholesky_qr
+from .householder import BLOCK, householder_qr
+from .products import adjoint, dot
+from .scaling import largest, scale_for, times
+from .triangular import invert_upper
+
+
+def pivoted_qr(
+    a: Array, steps: int | None = None, rtol: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """``a[:, perm] ≈ q @ r``; the diagonal of ``r`` is real, non-negative and non-increasing."""
+    steps = min(a.shape) if steps is None else steps
+    # Compressing costs m n², but in products, which run some eight times as fast as the steps.
+    compress = is_tall(a) and a.shape[1] <= 8 * (steps if rtol is None else min(steps, BLOCK))
+    return _pivoted_qr(a, jnp.zeros(()) if rtol is None else rtol, steps, compress)
+
+
+def is_tall(a: Array) -> bool:
+    """Whether ``a`` is better reduced to a square before pivoting. The pivots are the same."""
+    m, n = a.shape
+    return m >= 4 * n and m > 8 * BLOCK
+
+
+def orthonormalize(y: Array) -> tuple[Array, Array]:
+    """``y = v @ s`` with orthonormal ``v`` and square ``s``.
+
+    Only the span of ``v`` is defined, so derivatives are those of results that need no more.
+    """
+    return as_basis_of(y, *cholesky_qr(lax.stop_gradient(y)))
+
+
+def pseudo_inverse(a: Array) -> tuple[Array, Array]:
+    """A left inverse of the numerically independent columns of ``a``, and whether all are."""
+    q, r, perm = pivoted_qr(a)
+    keep = _above_rounding(r)
+    return dot(invert_upper(r, keep), adjoint(q))[inverse_of(perm)], keep[-1]
+
+
+def inverse_of(perm: Array) -> Array:
+    """The inverse permutation."""
+    return jnp.zeros_like(perm).at[perm].set(jnp.arange(len(perm), dtype=perm.dtype))
+
+
+def _above_rounding(r: Array) -> Array:
+    diagonal = jnp.diagonal(r).real
+    return diagonal > 4 * jnp.finfo(r.dtype).eps * diagonal[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def _pivoted_qr(a: Array, rtol: Array, steps: int, compress: bool) -> tuple[Array, Array, Array]:
+    if not compress:
+        return householder_qr(a, steps, rtol)
+    v, s = cholesky_qr(a)
+    q, r, perm = householder_qr(s, steps, rtol)
+    return dot(v, q), r, perm
+
+
+@_pivoted_qr.defjvp
+def _pivoted_qr_jvp(steps: int, compress: bool, primals: Any, tangents: Any) -> Any:
+    (a, rtol), (da, _) = primals, tangents
+    q, r, perm = _pivoted_qr(a, rtol, steps, compress)
+    scale = scale_for(largest(r[:1, :1]))
+    inverse = invert_upper(times(r[:, :steps], scale), _above_rounding(r))
+    w = times(dot(da[:, perm[:steps]], inverse), scale)
+    c = dot(adjoint(q), w)
+    # qᴴ dq is skew-Hermitian and equals c below the diagonal, because dr is upper triangular.
+    below = jnp.tril(c, -1)
+    skew = below - adjoint(below) + jnp.diag(jnp.diagonal(c - jnp.conj(c))) / 2
+    dq = dot(q, skew) if steps == len(a) else w + dot(q, skew - c)
+    dr = jnp.triu((dot(adjoint(dq), a) + dot(adjoint(q), da))[:, perm])
+    dr = jnp.where(jnp.eye(*r.shape, dtype=bool), dr.real.astype(r.dtype), dr)
+    dr = jnp.where(jnp.diagonal(r)[:, None] == 0, 0, dr)
+    return (q, r, perm), (dq, dr, np.zeros(perm.shape, jax.dtypes.float0))
+
+
+@jax.custom_jvp
+def as_basis_of(y: Array, v: Array, s: Array) -> tuple[Array, Array]:
+    """Give ``v`` and ``s``, found in any way with ``y = v @ s``, their derivatives in ``y``."""
+    return v, s
+
+
+@as_basis_of.defjvp
+def _as_basis_of_jvp(primals: Any, tangents: Any) -> Any:
+    v, s = as_basis_of(*primals)
+    ds = dot(adjoint(v), tangents[0])
+    scale = scale_for(largest(s))
+    dv = dot(tangents[0] - dot(v, ds), pseudo_inverse(times(s, scale))[0])
+    return (v, s), (times(dv, scale), ds)

@@ -1,0 +1,75 @@
+"""Random numbers addressed by position, so that any part of a test matrix can be drawn alone.
+
+Entry (i, j) is Threefry-2x32 of the counter (i, j), the hash behind ``jax.random``. That module
+cannot draw a part of an array, and its output depends on JAX's settings and version, which a
+stored sketch must not. Unrolled, the hash is also one fused loop, 1.5 to 7 times as fast on a CPU.
+"""
+
+import enum
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+Word = Array | np.uint32
+
+
+class Use(enum.IntEnum):
+    """Independent streams of one key. The numbers are part of the stored formats."""
+
+    COLUMNS = 1
+    ROWS = 2
+    ERROR = 3
+    FILLER = 4
+
+
+def threefry(seed: Array, x: Word, y: Word) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw 2011)."""
+    keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ np.uint32(0x1BD11BDA))
+    u, v = keys[0] + x, keys[1] + y
+    for group in range(1, 6):
+        for bits in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            u = u + v
+            v = ((v << bits) | (v >> (32 - bits))) ^ u
+        u, v = u + keys[group % 3], v + keys[(group + 1) % 3] + np.uint32(group)
+    return u, v
+
+
+def seed_of(key: Array) -> Array:
+    """Two words from a typed key of any implementation, unrelated to what it draws elsewhere."""
+    words = jax.random.key_data(key).astype(jnp.uint32).ravel()
+    words = jnp.pad(words, (0, len(words) % 2))
+    seed = jnp.array([0x6A617871, 0x6C700001], jnp.uint32)
+    for i in range(0, len(words), 2):
+        seed = jnp.stack(threefry(seed, words[i], words[i + 1]))
+    return seed
+
+
+def bits(seed: Array, use: Use, rows: int, columns: Array) -> tuple[Array, Array]:
+    """Two ``(rows, len(columns))`` arrays of random words."""
+    shape = (rows, len(columns))
+    row = lax.broadcasted_iota(jnp.uint32, shape, 0) + np.uint32(use << 28)
+    return _threefry(seed, row, jnp.broadcast_to(columns.astype(jnp.uint32), shape))
+
+
+_threefry = jax.jit(threefry)  # traced once for each shape
+
+
+def uniform(word: Array, dtype: DTypeLike) -> Array:
+    """Uniform on (−1, 1), exact in either precision."""
+    return ((word >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-22 - 1
+
+
+def gaussian(seed: Array, use: Use, rows: int, columns: Array, dtype: DTypeLike) -> Array:
+    """The given columns of an endless Gaussian matrix whose entries have unit variance."""
+    real, imag = (
+        lax.erf_inv(uniform(w, jnp.finfo(dtype).dtype)) for w in bits(seed, use, rows, columns)
+    )
+    return (
+        lax.complex(real, imag)
+        if jnp.issubdtype(dtype, jnp.complexfloating)
+        else real * math.sqrt(2)
+    )

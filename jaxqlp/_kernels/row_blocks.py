@@ -1,0 +1,61 @@
+"""``V = orth(AΩ)`` and ``B = VᴴA`` from one pass over the rows of ``A``.
+
+Each block extends the basis: ``[S; AᵢΩ] = [Wa; Wb] S'`` and ``B' = WaᴴB + WbᴴAᵢ``. A backward
+sweep then turns the stored ``Wb`` into ``V``. Nothing is inverted, so any rank is safe.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .cholesky_qr import cholesky_qr
+from .control import filled
+from .products import adjoint, dot
+from .sharding import by_device
+
+BLOCK_BYTES = 2**23  # a block should still be in cache for its second product
+ROWS_PER_COLUMN = 16  # a block's fixed costs are those of about l rows
+MAX_BLOCKS = 32  # each block adds a rounding error to all before it
+
+
+def project_in_one_pass(
+    a: Array, omega: Array, scale: Array, precision: lax.Precision
+) -> tuple[Array, tuple[Array, Array]]:
+    """``S, (V, B)`` with ``scale·AΩ = V S`` and ``B = scale·VᴴA``."""
+    parts = by_device(a)
+    groups, m, n = parts.shape
+    l = omega.shape[1]
+    scale = scale.astype(a.dtype)
+    least = max(BLOCK_BYTES // (n * a.dtype.itemsize), ROWS_PER_COLUMN * l)
+    count = min(max(m // least, 1), MAX_BLOCKS)
+    size = -(-m // count)
+    firsts = jnp.arange(0, m, size, dtype=jnp.int32)  # the last block is moved back to fit
+    leader = jnp.arange(groups) == 0  # S is stacked on the first group's rows
+
+    def absorb(
+        carry: tuple[Array, Array], first: Array
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        s, b = carry
+        block = lax.dynamic_slice_in_dim(parts, first, size, axis=1)
+        new = jnp.arange(size, dtype=jnp.int32) >= first + size - m
+        rows = jnp.block([jnp.tile(leader[:, None] & (first > 0), l), jnp.tile(new, (groups, 1))])
+        y = dot(block.reshape(-1, n), omega * scale, precision).reshape(groups, size, l)
+        y = jnp.concatenate([jnp.broadcast_to(s, (groups, l, l)), y], axis=1)
+        w, s = cholesky_qr(jnp.where(rows[..., None], y, 0).reshape(-1, l), rows.ravel())
+        w = w.reshape(y.shape)
+        wa, wb = jnp.sum(w[:, :l], axis=0), w[:, l:]
+        # Each group keeps its own share of B, so that B crosses between devices only once.
+        b = jax.vmap(dot, (None, 0))(adjoint(wa), b) + dot(adjoint(wb) * scale, block, precision)
+        return (s, b), (wa, wb)
+
+    def expand(
+        carry: tuple[Array, Array], step: tuple[Array, Array, Array]
+    ) -> tuple[tuple[Array, Array], None]:
+        (v, t), (first, wa, wb) = carry, step
+        rows = dot(wb.reshape(-1, l), t).reshape(wb.shape)
+        return (lax.dynamic_update_slice_in_dim(v, rows, first, axis=1), dot(wa, t)), None
+
+    (s, b), (wa, wb) = lax.scan(absorb, (filled(a, (l, l)), filled(a, (groups, l, n))), firsts)
+    start = (filled(a, (groups, m, l)), jnp.eye(l, dtype=a.dtype) + filled(a, ()))
+    (v, _), _ = lax.scan(expand, start, (firsts, wa, wb), reverse=True)
+    return s, (v.reshape(-1, l), jnp.sum(b, axis=0))
