@@ -5,8 +5,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .. import _checks as check
+from .._kernels.indexing import columns_of, inverse_of
 from .._kernels.products import adjoint, dot
-from .._kernels.qr import inverse_of, pivoted_qr
+from .._kernels.qr import pivoted_qr
 from .._kernels.scaling import times
 from .._results import QLP, QRCP
 from .stacks import for_each_matrix
@@ -71,7 +72,7 @@ def algorithm_1(
     """QLP(a), refined and cut to rank ``k``."""
     q0, r0, perm0 = pivoted_qr(a, steps, rtol)  # 1. A P₀ = Q₀ R₀
     q1, lh, perm1 = pivoted_qr(adjoint(r0))  # 2. R₀ᴴ P₁ = Q₁ Lᴴ
-    f = QLP(q0[:, perm1], adjoint(lh), q1[inverse_of(perm0)])  # 3. Q = Q₀ P₁, P = P₀ Q₁
+    f = QLP(columns_of(q0, perm1), adjoint(lh), q1[inverse_of(perm0)])  # 3. Q = Q₀ P₁, P = P₀ Q₁
     if refine:
         u, l, w = _sweeps(f.L, refine)
         f = QLP(dot(f.Q, u[:, :k]), l, dot(f.P, w[:, :k]))
@@ -83,7 +84,7 @@ def _sweeps(l: Array, count: int) -> QLP:
 
     def half(f: QLP, _: None) -> tuple[QLP, None]:
         q, r, perm = pivoted_qr(f.L)
-        return QLP(f.P[:, perm], adjoint(r), dot(f.Q, q)), None
+        return QLP(columns_of(f.P, perm), adjoint(r), dot(f.Q, q)), None
 
     identity = jnp.eye(len(l), dtype=l.dtype) + jnp.zeros_like(l)
     return lax.scan(half, QLP(identity, l, identity), length=2 * count)[0]

@@ -16,7 +16,7 @@ from .._kernels.operators import Matrix, left_product, right_product, scaled_pro
 from .._kernels.products import adjoint, dot
 from .._kernels.qr import as_basis_of, orthonormalize, pseudo_inverse
 from .._kernels.row_blocks import project_in_one_pass
-from .._kernels.scaling import in_range, times
+from .._kernels.scaling import times
 from .._kernels.sketching import Gaussian, column_test, row_test
 from .._results import QLP
 from .deterministic import algorithm_1
@@ -160,8 +160,7 @@ def solve_sketches(y1: Array, y2: Array, omega2: Gaussian) -> tuple[Array, Array
 def _sorqlp(a: Array, seed: Array, k: int, l: int, refine: int, precision: lax.Precision) -> QLP:
     omega = column_test(seed, l, a.dtype).first(a.shape[1]).T  # 1.
     # 2 to 4. The paper's B = (Y₁ᴴ V)⁺ Y₁ᴴ A equals Vᴴ A but squares the condition number.
-    fixed = lax.stop_gradient(a)
-    s, (v, b), scale = in_range(lambda c: project_in_one_pass(fixed, omega, c, precision), a.dtype)
+    v, s, b, scale = project_in_one_pass(a, omega, precision)
     v, b = as_projection_of(a, omega, v, s, b, scale, precision)
     return qlp_of_product(v, b, k, refine, scale)  # 5, 6.
 

@@ -19,9 +19,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .control import any_lane, filled, when
+from .indexing import best, pick, put
 from .products import abs2, adjoint, dot
 from .random import Use, bits, uniform
-from .scaling import largest, scale_for, times
+from .scaling import is_safe, magnitude, scale_for, times
 
 MAX_ROUNDS = 16  # 2 or 3 are usual, and exactly singular input takes about 5
 TRUSTED = 32  # a pivot is used if it is this many times its own rounding error
@@ -43,7 +44,8 @@ def cholesky_qr(y: Array, rows: Array | None = None) -> tuple[Array, Array]:
     """
     m, l = y.shape
     eps = float(jnp.finfo(y.dtype).eps)
-    size = largest(y, axis=0)
+    identity = jnp.eye(l, dtype=y.dtype) + filled(y, ())
+    size = magnitude(y, axis=0)
     scale, finite = scale_for(size), jnp.all(jnp.isfinite(size))
 
     def run_round(c: _Round) -> _Round:
@@ -52,7 +54,9 @@ def cholesky_qr(y: Array, rows: Array | None = None) -> tuple[Array, Array]:
         dead = c.shrunk * length < eps / 16
         unit = jnp.where(dead, 0, 1 / length)
         s = times(c.s, jnp.where(dead, 0, length)[:, None])
-        r, z, order, used = _cholesky(times(gram, unit[:, None] * unit[None, :]), s, eps)
+        gram = times(gram, unit[:, None] * unit[None, :])
+        near = jnp.sum(abs2(gram - identity), axis=1) < eps
+        r, z, order, used = lax.cond(any_lane(~near & finite), _cholesky, _first_order, gram, s)
         s = dot(r, s)
         inverse = times(adjoint(z), unit[:, None])
         v = dot(c.y, inverse)
@@ -72,42 +76,49 @@ def cholesky_qr(y: Array, rows: Array | None = None) -> tuple[Array, Array]:
         x = uniform(bits(seed, Use.FILLER, l, jnp.arange(m))[0], size.dtype).T.astype(y.dtype)
         return x if rows is None else jnp.where(rows[:, None], x, 0)
 
-    y = times(y, scale[None, :])
-    identity = jnp.eye(l, dtype=y.dtype) + filled(y, ())
-    start = _Round(jnp.int32(0), y, identity, jnp.ones_like(size), jnp.zeros_like(finite))
+    # Columns count as scaled to length 1, but only those whose squares are unsafe really are.
+    now = jnp.where(is_safe(size * size), 1, scale)
+    y = when(now != 1, lambda y: times(y, now[None, :]), y)
+    later = scale / now
+    start = _Round(jnp.int32(0), y, times(identity, later[None, :]), later, jnp.zeros_like(finite))
     end = lax.while_loop(lambda c: (c.number < MAX_ROUNDS) & any_lane(~c.done), run_round, start)
     poison = jnp.where(finite & end.done, jnp.ones_like(scale), jnp.nan)
     v = when(jnp.isnan(poison), lambda v: times(v, poison[None, :]), end.y)
     return v, times(end.s, (poison / scale)[None, :])
 
 
-def _cholesky(gram: Array, s: Array, eps: float) -> tuple[Array, Array, Array, Array]:
+def _cholesky(gram: Array, s: Array) -> tuple[Array, Array, Array, Array]:
     """Pivoted Cholesky with its inverse: ``r``, ``z = r⁻ᴴ``, the order, and which pivots served.
 
     Both are triangular after the permutation. The pivot is the column that adds most to ``y s``.
     """
     l = len(gram)
-    index = jnp.arange(l, dtype=jnp.int32)
+    index = jnp.arange(2 * l, dtype=jnp.int32)
     both = jnp.concatenate([gram, jnp.eye(l, dtype=gram.dtype)], axis=1)
     priority = jnp.sum(abs2(s), axis=1)
+    noise = TRUSTED * jnp.finfo(gram.dtype).eps
 
-    def step(j: Array, c: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        rz, left, order, used = c
-        p = lax.argmax(jnp.where(left < 0, -1, left * priority), 0, jnp.int32)
-        row = both[p] - dot(jnp.conj(rz[:, p]), rz)
-        pivot = row[p].real
-        good = pivot > TRUSTED * eps * jnp.sum(abs2(row[l:]))
-        row = times(row, jnp.where(good, lax.rsqrt(pivot), 1))
-        r = jnp.where(good, jnp.where(left < 0, 0, row[:l]), (index == p).astype(row.dtype))
-        left = jnp.where((left < 0) | (index == p), -1, jnp.maximum(left - abs2(r), 0))
-        rz = rz.at[j].set(jnp.concatenate([r, row[l:]]))
-        return rz, left, order.at[j].set(p), used.at[j].set(good)
+    def step(j: Array, c: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rz, left, marks = c  # `left` is each column's remaining weight, or −1 once it is taken
+        p = best(left)
+        row = pick(both, p) - dot(jnp.conj(pick(rz, p, axis=1)), rz)
+        pivot = pick(row, p).real
+        good = pivot > noise * jnp.sum(abs2(row[l:]))
+        unused = jnp.where(index < l, (index == p).astype(row.dtype), row)
+        row = jnp.where(jnp.pad(left < 0, (0, l)), 0, times(row, lax.rsqrt(pivot)))
+        row = jnp.where(good, row, unused)
+        rest = jnp.maximum(left - priority * abs2(row[:l]), 0)
+        left = jnp.where((left < 0) | (index[:l] == p), -1, rest)
+        return put(rz, j, row), left, put(marks, j, jnp.where(good, p, ~p))
 
-    start = (
-        jnp.zeros_like(both),
-        jnp.ones_like(priority),
-        filled(gram, (l,), 0, jnp.int32),
-        filled(gram, (l,), False, bool),
-    )
-    rz, _, order, used = lax.fori_loop(0, l, step, start)
-    return rz[:, :l], rz[:, l:], order, used
+    start = (jnp.zeros_like(both), priority, filled(gram, (l,), 0, jnp.int32))
+    rz, _, marks = lax.fori_loop(0, l, step, start)
+    return rz[:, :l], rz[:, l:], jnp.where(marks < 0, ~marks, marks), marks >= 0
+
+
+def _first_order(gram: Array, s: Array) -> tuple[Array, Array, Array, Array]:
+    """`_cholesky` without its loop, for a Gram matrix within √eps of the identity."""
+    l = len(gram)
+    identity, above = jnp.eye(l, dtype=gram.dtype), jnp.triu(gram, 1)
+    order = jnp.arange(l, dtype=jnp.int32) + filled(gram, (), 0, jnp.int32)
+    return identity + above, identity - adjoint(above), order, filled(gram, (l,), True, bool)

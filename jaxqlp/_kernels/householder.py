@@ -6,7 +6,8 @@
 
 Here, as in LAPACK's ``laqps``, a step only reads the matrix, for one row of R, and downdates the
 column norms. The reflections of a block are held as ``I − U Vᴴ`` and applied at its end. Columns
-never move: ``place`` records where the swaps would have put them.
+never move: ``place`` records where the swaps would have put them. Vectors are stored as rows, and
+so is the matrix (``at``), because XLA's matrix-vector product is faster that way.
 """
 
 from typing import NamedTuple
@@ -15,29 +16,38 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .control import any_lane, filled, when
+from .indexing import best, columns_of, inverse_of, pick, put
 from .products import abs2, dot
-from .scaling import largest, scale_for, times
+from .scaling import magnitude, scale_for, times
 
 BLOCK = 32
 # A downdated square has an error of eps times its starting value. The block ends, and the norms
-# are recomputed, once the best is this far below the largest start. LAPACK waits for √eps, but
-# its near ties then come out in the wrong order by more than rounding, and ours must not.
+# are recomputed, once the next pivot's has fallen this far. LAPACK waits for √eps, but its near
+# ties then come out in the wrong order by more than rounding, and ours must not.
 STALE = 2.0**-9
 # Shapes are static, so the working window shrinks in stages, each compiled apart. A window with
-# fewer entries than this is finished in one.
-SMALL_WINDOW = 600**2
+# a side shorter than this is finished in one.
+SMALL_WINDOW = 640
 
 
 class _Sweep(NamedTuple):
     j: Array  # steps taken
-    limit: Array  # a pivot must be longer than this; Inf once one was not
+    live: Array  # whether every pivot so far was above the limit
+    limit: Array
     place: Array  # (n,) the position of each column
     r: Array  # (steps, n) rows of R, unpermuted, before the phases are taken out
-    diagonal: Array  # (steps,) with phases
+
+
+class _Block(NamedTuple):
+    sweep: _Sweep
+    u: Array  # (block, m)
+    v: Array
+    norms: Array  # (n,) squared; −Inf for the columns that are done
+    p: Array  # the next pivot
 
 
 class _Reflectors(NamedTuple):
-    u: Array  # (steps + block, m), one vector a row
+    u: Array  # (steps + block, m)
     v: Array
     start: Array  # (steps,) the first step of each step's block
 
@@ -45,20 +55,21 @@ class _Reflectors(NamedTuple):
 def householder_qr(a: Array, steps: int, rtol: Array) -> tuple[Array, Array, Array]:
     """``a[:, perm] ≈ q @ r`` after ``steps`` steps, or when a pivot is ``rtol`` of the first."""
     info = jnp.finfo(a.dtype)
-    size = largest(a)
+    size = magnitude(a)
     # Scaled high, so that the squares of much smaller columns do not vanish.
     scale = scale_for(size, info.maxexp // 2 - 18)
     floor = filled(a, (), (info.tiny / info.eps) ** 0.5, size.dtype)
-    limit = jnp.where(jnp.isfinite(size), floor, jnp.inf)
-    q, r, diagonal, perm = _stages(times(a, scale), steps, limit, rtol.astype(size.dtype))
+    finite = jnp.isfinite(size)
+    q, r, perm = _stages(times(a.T, scale), steps, finite, floor, rtol.astype(size.dtype))
 
-    phase = _phase(diagonal)
-    length = lax.cummin(abs(diagonal))  # ties can be out of order by rounding
+    diagonal = jnp.diagonal(r)
+    phase = times(_phase(diagonal), jnp.where(finite, jnp.ones_like(size), jnp.nan))
+    # Ties can be out of order by rounding.
+    length = jnp.where(finite, lax.cummin(abs(diagonal)), jnp.nan)
     row, column = jnp.indices(r.shape)
-    r = jnp.where(row < column, r * jnp.conj(phase)[:, None], 0)
+    r = jnp.where(row < column, r, 0) * jnp.conj(phase)[:, None]
     r = jnp.where(row == column, length[:, None].astype(r.dtype), r)
-    poison = jnp.where(jnp.isfinite(size), jnp.ones_like(size), jnp.nan)
-    return times(q * phase[None, :], poison), times(r, poison / scale), perm
+    return q * phase[None, :], times(r, 1 / scale), perm
 
 
 def _phase(x: Array) -> Array:
@@ -67,89 +78,87 @@ def _phase(x: Array) -> Array:
     return jnp.where(abs(x) > 0, times(x, 1 / abs(x)), 1)
 
 
-def _stages(a: Array, steps: int, limit: Array, rtol: Array) -> tuple[Array, Array, Array, Array]:
-    m, n = a.shape
-    now = -(-min(m, n) // (4 * BLOCK)) * BLOCK
-    if min(m, n) ** 2 <= SMALL_WINDOW or steps < 2 * now:
+def _stages(at: Array, steps: int, live: Array, limit: Array, rtol: Array) -> tuple[Array, Array, Array]:
+    n, m = at.shape
+    large = min(m, n) > SMALL_WINDOW
+    block = 2 * BLOCK if large else BLOCK
+    now = -(-min(m, n) // (4 * block)) * block
+    if not large or steps < 2 * now:
         now = steps
-    a, sweep, reflectors = _sweep(a, now, limit, rtol, keep_rest=now < steps)
-    perm = jnp.zeros_like(sweep.place).at[sweep.place].set(jnp.arange(n, dtype=jnp.int32))
-    q, r, diagonal = jnp.eye(m, steps, dtype=a.dtype) + filled(a, ()), sweep.r, sweep.diagonal
-    if now < steps:
-        q2, r2, diagonal2, perm2 = _stages(a[now:, perm[now:]], steps - now, sweep.limit, 0 * rtol)
-        perm = perm.at[now:].set(perm[now:][perm2])
-        q = q.at[now:, now:].set(q2)
-        r = jnp.concatenate([r[:, perm], jnp.pad(r2, ((0, 0), (now, 0)))])
-        diagonal = jnp.concatenate([diagonal, diagonal2])
-    else:
-        r = r[:, perm]
-    return _reflect(reflectors, sweep.j, q), r, diagonal, perm
+    place = jnp.arange(n, dtype=jnp.int32) + filled(at, (), 0, jnp.int32)
+    s = _Sweep(jnp.int32(0), live, limit, place, filled(at, (now, n)))
+    at, s, reflectors = _sweep(at, s, min(block, now), rtol, keep_rest=now < steps)
+    perm = inverse_of(s.place)
+    q = jnp.eye(m, steps, dtype=at.dtype) + filled(at, ())
+    if now == steps:
+        return _reflect(reflectors, s.j, q), columns_of(s.r, perm), perm
+    q2, r2, perm2 = _stages(at[perm[now:], now:], steps - now, s.live, s.limit, 0 * rtol)
+    perm = perm.at[now:].set(perm[now:][perm2])
+    r = jnp.concatenate([columns_of(s.r, perm), jnp.pad(r2, ((0, 0), (now, 0)))])
+    return _reflect(reflectors, s.j, q.at[now:, now:].set(q2)), r, perm
 
 
-def _sweep(
-    a: Array, steps: int, limit: Array, rtol: Array, *, keep_rest: bool
-) -> tuple[Array, _Sweep, _Reflectors]:
-    m, n = a.shape
-    block = min(BLOCK, steps)
-    rows, columns = jnp.arange(m, dtype=jnp.int32), jnp.arange(n, dtype=jnp.int32)
+def _sweep(at: Array, s: _Sweep, block: int, rtol: Array, *, keep_rest: bool) -> tuple[Array, _Sweep, _Reflectors]:
+    """Take a step for each row of ``s.r``, block by block."""
+    steps, m = len(s.r), at.shape[1]
 
     def unfinished(s: _Sweep) -> Array:
-        return (s.j < steps) & any_lane(s.limit < jnp.inf)
+        return (s.j < steps) & any_lane(s.live)
 
     def run_block(carry: tuple[Array, _Sweep, _Reflectors]) -> tuple[Array, _Sweep, _Reflectors]:
-        a, s, kept = carry
+        at, s, kept = carry
         first = s.j
-        exact = jnp.sum(jnp.where(rows[:, None] >= first, abs2(a), 0), axis=0)
+        exact = jnp.where(s.place >= first, jnp.sum(abs2(at), axis=1), -jnp.inf)
+        s = s._replace(limit=jnp.maximum(s.limit, rtol * jnp.sqrt(jnp.max(exact))))
 
-        def step(
-            c: tuple[_Sweep, Array, Array, Array, Array],
-        ) -> tuple[_Sweep, Array, Array, Array, Array]:
-            s, u, v, norms, _ = c
-            j = s.j
-            p = lax.argmax(jnp.where(s.place >= j, norms, -jnp.inf), 0, jnp.int32)
-            x = a.at[:, p].get(mode="promise_in_bounds")
-            x = jnp.where(rows >= j, x - dot(dot(jnp.conj(u), x), v), 0)
-            length = jnp.sqrt(jnp.sum(abs2(x)))
-            limit = jnp.where(j == 0, jnp.maximum(s.limit, rtol * length), s.limit)
-            live = length > limit
+        def goes_on(b: _Block) -> Array:
+            stale = b.sweep.live & (pick(b.norms, b.p) < STALE * pick(exact, b.p))
+            return unfinished(b.sweep) & (b.sweep.j < first + block) & ~any_lane(stale)
 
-            pivot = times(_phase(x[j]), -length)
-            x = jnp.where(rows == j, x - pivot, x)
-            x = jnp.where(live, times(x, lax.rsqrt(length * abs(x[j]))), 0)
-            u = u.at[j - first].set(x - dot(dot(jnp.conj(v), x), u))
-            v = v.at[j - first].set(x)
-            q = (rows == j).astype(a.dtype) - dot(jnp.conj(v[:, j]), u)
-            row = dot(jnp.where(live, jnp.conj(q), 0), a)
+        # Raised by their coming error, so that a column with a stale norm is never passed over.
+        norms = exact * (1 + 4 * jnp.finfo(at.dtype).eps)
+        empty = filled(at, (block, m))
+        start = _Block(s, empty, empty, norms, best(norms))
+        s, u, v, _, _ = lax.while_loop(goes_on, lambda b: _step(at, first, b), start)
 
-            swapped = jnp.where(columns == p, j, jnp.where(s.place == j, s.place[p], s.place))
-            place, norms = jnp.where(live, swapped, s.place), norms - abs2(row)
-            best = jnp.max(jnp.where(place > j, norms, 0))
-            stale = live & (best < STALE * jnp.max(jnp.where(place > j, exact, 0)))
-            limit = jnp.where(live, limit, jnp.inf)
-            diagonal = s.diagonal.at[j].set(jnp.where(live, pivot, 0))
-            s = _Sweep(j + 1, limit, place, s.r.at[j].set(row), diagonal)
-            return s, u, v, norms, unfinished(s) & (s.j < first + block) & ~any_lane(stale)
+        def update(at: Array) -> Array:
+            rest = jnp.arange(m, dtype=jnp.int32)[None, :] >= s.j
+            return jnp.where(rest, at - dot(dot(at, jnp.conj(u).T), v), 0)
 
-        empty = filled(a, (block, m))
-        s, u, v, _, _ = lax.while_loop(
-            lambda c: c[4], step, (s, empty, empty, exact, unfinished(s))
+        kept = _Reflectors(
+            lax.dynamic_update_slice_in_dim(kept.u, u, first, 0),
+            lax.dynamic_update_slice_in_dim(kept.v, v, first, 0),
+            jnp.where(jnp.arange(steps, dtype=jnp.int32) >= first, first, kept.start),
         )
-        a = when(keep_rest | unfinished(s), lambda a: a - dot(v.T, dot(jnp.conj(u), a)), a)
-        return (
-            a,
-            s,
-            _Reflectors(
-                lax.dynamic_update_slice_in_dim(kept.u, u, first, 0),
-                lax.dynamic_update_slice_in_dim(kept.v, v, first, 0),
-                jnp.where(jnp.arange(steps) >= first, first, kept.start),
-            ),
-        )
+        return when(keep_rest | unfinished(s), update, at), s, kept
 
-    place = columns + filled(a, (), 0, jnp.int32)
-    sweep = _Sweep(jnp.int32(0), limit, place, filled(a, (steps, n)), filled(a, (steps,)))
-    store = filled(a, (steps + block, m))
+    store = filled(at, (steps + block, m))
     kept = _Reflectors(store, store, jnp.zeros(steps, jnp.int32))
-    return lax.while_loop(lambda c: unfinished(c[1]), run_block, (a, sweep, kept))
+    return lax.while_loop(lambda c: unfinished(c[1]), run_block, (at, s, kept))
+
+
+def _step(at: Array, first: Array, b: _Block) -> _Block:
+    s, u, v, norms, p = b
+    j = s.j
+    columns, rows = (jnp.arange(size, dtype=jnp.int32) for size in at.shape)
+    x = pick(at, p)
+    x = jnp.where(rows >= j, x - dot(dot(jnp.conj(u), x), v), 0)
+    length = jnp.sqrt(jnp.sum(abs2(x)))
+    live = s.live & (length > s.limit)
+
+    head = pick(x, j)
+    pivot = times(_phase(head), -length)
+    x = times(jnp.where(rows == j, x - pivot, x), lax.rsqrt(length * (length + abs(head))))
+    x = jnp.where(live, x, 0)  # H = I − x xᴴ
+    v = put(v, j - first, x)
+    u = put(u, j - first, x - dot(dot(jnp.conj(v), x), u))
+    q = (rows == j).astype(at.dtype) - dot(jnp.conj(pick(v, j, axis=1)), u)  # column j of Q
+    row = jnp.where(live, jnp.where(columns == p, pivot, dot(at, jnp.conj(q))), 0)
+
+    swapped = jnp.where(columns == p, j, jnp.where(s.place == j, pick(s.place, p), s.place))
+    norms = jnp.where(columns == p, -jnp.inf, norms - abs2(row))
+    s = _Sweep(j + 1, live, s.limit, jnp.where(live, swapped, s.place), put(s.r, j, row))
+    return _Block(s, u, v, norms, best(norms))
 
 
 def _reflect(kept: _Reflectors, taken: Array, q: Array) -> Array:

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from .cholesky_qr import cholesky_qr
 from .householder import BLOCK, householder_qr
+from .indexing import columns_of, inverse_of
 from .products import adjoint, dot
 from .scaling import largest, scale_for, times
 from .triangular import invert_upper
@@ -51,11 +52,6 @@ def pseudo_inverse(a: Array) -> tuple[Array, Array]:
     return dot(invert_upper(r, keep), adjoint(q))[inverse_of(perm)], keep[-1]
 
 
-def inverse_of(perm: Array) -> Array:
-    """The inverse permutation."""
-    return jnp.zeros_like(perm).at[perm].set(jnp.arange(len(perm), dtype=perm.dtype))
-
-
 def _above_rounding(r: Array) -> Array:
     diagonal = jnp.diagonal(r).real
     return diagonal > 4 * jnp.finfo(r.dtype).eps * diagonal[0]
@@ -76,13 +72,13 @@ def _pivoted_qr_jvp(steps: int, compress: bool, primals: Any, tangents: Any) -> 
     q, r, perm = _pivoted_qr(a, rtol, steps, compress)
     scale = scale_for(largest(r[:1, :1]))
     inverse = invert_upper(times(r[:, :steps], scale), _above_rounding(r))
-    w = times(dot(da[:, perm[:steps]], inverse), scale)
+    w = times(dot(columns_of(da, perm[:steps]), inverse), scale)
     c = dot(adjoint(q), w)
     # qᴴ dq is skew-Hermitian and equals c below the diagonal, because dr is upper triangular.
     below = jnp.tril(c, -1)
     skew = below - adjoint(below) + jnp.diag(jnp.diagonal(c - jnp.conj(c))) / 2
     dq = dot(q, skew) if steps == len(a) else w + dot(q, skew - c)
-    dr = jnp.triu((dot(adjoint(dq), a) + dot(adjoint(q), da))[:, perm])
+    dr = jnp.triu(columns_of(dot(adjoint(dq), a) + dot(adjoint(q), da), perm))
     dr = jnp.where(jnp.eye(*r.shape, dtype=bool), dr.real.astype(r.dtype), dr)
     dr = jnp.where(jnp.diagonal(r)[:, None] == 0, 0, dr)
     return (q, r, perm), (dq, dr, np.zeros(perm.shape, jax.dtypes.float0))

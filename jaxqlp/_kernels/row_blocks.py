@@ -9,19 +9,39 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .cholesky_qr import cholesky_qr
-from .control import filled
+from .control import any_lane, filled
+from .operators import right_product
 from .products import adjoint, dot
+from .scaling import rescue_scale
 from .sharding import by_device
 
 BLOCK_BYTES = 2**23  # a block should still be in cache for its second product
-ROWS_PER_COLUMN = 16  # a block's fixed costs are those of about l rows
+ROWS_PER_COLUMN = 8  # a block's fixed costs are those of about l rows
 MAX_BLOCKS = 32  # each block adds a rounding error to all before it
 
 
-def project_in_one_pass(
-    a: Array, omega: Array, scale: Array, precision: lax.Precision
-) -> tuple[Array, tuple[Array, Array]]:
-    """``S, (V, B)`` with ``scale·AΩ = V S`` and ``B = scale·VᴴA``."""
+def project_in_one_pass(a: Array, omega: Array, precision: lax.Precision) -> tuple[Array, Array, Array, Array]:
+    """``V, S, B, scale`` with ``scale·AΩ = V S`` and ``B = scale·VᴴA``, without derivatives.
+
+    The pass is repeated, rescaled, only if the entries are near an end of the dtype's range.
+    """
+    a = lax.stop_gradient(a)
+    (m, n), l = a.shape, omega.shape[1]
+
+    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        *_, scale, tries, _ = carry
+        v, s, b = _pass(a, omega, scale, precision)
+        scale = jnp.where(tries == 0, rescue_scale(s), scale)
+        return v, s, b, scale, tries + 1, (tries == 0) & any_lane(scale != 1)
+
+    like = filled(a, ()) + filled(omega, ())
+    empty = (filled(like, shape) for shape in ((m, l), (l, l), (l, n)))
+    start = (*empty, filled(like.real, (), 1), jnp.int32(0), any_lane(filled(like, (), True, bool)))
+    v, s, b, scale, _, _ = lax.while_loop(lambda carry: carry[-1], attempt, start)
+    return v, s, b, scale
+
+
+def _pass(a: Array, omega: Array, scale: Array, precision: lax.Precision) -> tuple[Array, Array, Array]:
     parts = by_device(a)
     groups, m, n = parts.shape
     l = omega.shape[1]
@@ -39,7 +59,7 @@ def project_in_one_pass(
         block = lax.dynamic_slice_in_dim(parts, first, size, axis=1)
         new = jnp.arange(size, dtype=jnp.int32) >= first + size - m
         rows = jnp.block([jnp.tile(leader[:, None] & (first > 0), l), jnp.tile(new, (groups, 1))])
-        y = dot(block.reshape(-1, n), omega * scale, precision).reshape(groups, size, l)
+        y = right_product(block.reshape(-1, n), omega * scale, precision).reshape(groups, size, l)
         y = jnp.concatenate([jnp.broadcast_to(s, (groups, l, l)), y], axis=1)
         w, s = cholesky_qr(jnp.where(rows[..., None], y, 0).reshape(-1, l), rows.ravel())
         w = w.reshape(y.shape)
@@ -58,4 +78,4 @@ def project_in_one_pass(
     (s, b), (wa, wb) = lax.scan(absorb, (filled(a, (l, l)), filled(a, (groups, l, n))), firsts)
     start = (filled(a, (groups, m, l)), jnp.eye(l, dtype=a.dtype) + filled(a, ()))
     (v, _), _ = lax.scan(expand, start, (firsts, wa, wb), reverse=True)
-    return s, (v.reshape(-1, l), jnp.sum(b, axis=0))
+    return v.reshape(-1, l), s, jnp.sum(b, axis=0)

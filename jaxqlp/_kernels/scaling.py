@@ -1,16 +1,11 @@
 """Exact scaling by powers of two, which keeps squares from overflowing or vanishing."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
-
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .control import any_lane, filled
+from .control import when
 from .products import abs2
 
-T = TypeVar("T")
 
 
 def largest(a: Array, axis: int | None = None) -> Array:
@@ -42,25 +37,24 @@ def frobenius(a: Array) -> Array:
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square))) / scale
 
 
-def in_range(sketch: Callable[[Array], tuple[Array, T]], dtype: Any) -> tuple[Array, T, Array]:
-    """Run ``sketch(1)``; if its first result nears an end of the range, run it again rescaled.
+def is_safe(square: Array) -> Array:
+    """Whether a sum of squares has neither overflowed nor lost digits, with room to spare."""
+    info = jnp.finfo(square.dtype)
+    return (square > info.tiny / info.eps**2) & (square < info.max * info.eps)
 
-    Finding the scale beforehand would cost one more pass over every matrix. Returns both
-    results, without derivatives, and the scale used.
+
+def magnitude(a: Array, axis: int | None = None) -> Array:
+    """The 2-norm where that is safe, else `largest`, which takes three passes instead of one."""
+    square = jnp.sum(abs2(a), axis=axis)
+    safe = is_safe(square)
+    return when(~safe, lambda norm: jnp.where(safe, norm, largest(a, axis)), jnp.sqrt(square))
+
+
+def rescue_scale(sketch: Array) -> Array:
+    """1, or the factor with which to sketch again a matrix near an end of the dtype's range.
+
+    Finding the scale beforehand would cost one more pass over every matrix.
     """
-    edge = 2.0 ** (jnp.finfo(dtype).maxexp // 2)
-    one = jnp.ones((), jnp.finfo(dtype).dtype)
-
-    def attempt(carry: Any) -> Any:
-        tries, _, scale, _ = carry
-        result = sketch(scale)
-        size = largest(result[0])
-        better = jnp.where(size < 1 / edge, edge * one, jnp.where(size < edge, one, one / edge))
-        return tries + 1, result, jnp.where(tries == 0, better, scale), any_lane(better != 1)
-
-    sketch = jax.jit(sketch)  # traced once, for both its type and the loop
-    empty = jax.tree.map(jnp.zeros_like, sketch(one))
-    one = filled(empty[0], (), 1, one.dtype)
-    start = (0, empty, one, any_lane(one == 1))
-    _, result, scale, _ = lax.while_loop(lambda c: c[3] & (c[0] < 2), attempt, start)
-    return lax.stop_gradient((*result, scale))
+    square = jnp.sum(abs2(sketch))
+    edge = jnp.full_like(square, 2.0 ** (jnp.finfo(square.dtype).maxexp // 2))
+    return jnp.where(is_safe(square), 1, jnp.where(square < 1, edge, 1 / edge))

@@ -1,0 +1,37 @@
+"""Indexing for inner loops, where each bounds check or index fix-up is an operation of its own."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def pick(x: Array, i: Array, axis: int = 0) -> Array:
+    """``x[i]`` along ``axis``, for ``i`` in range."""
+    return lax.dynamic_index_in_dim(x, i, axis, keepdims=False, allow_negative_indices=False)
+
+
+def put(x: Array, i: Array, row: Array) -> Array:
+    """``x.at[i].set(row)``, for ``i`` in range."""
+    return lax.dynamic_update_index_in_dim(x, row, i, 0, allow_negative_indices=False)
+
+
+def best(x: Array) -> Array:
+    """The first index of the maximum. Without `jnp.argmax`'s care for NaN it is faster."""
+
+    def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        swap = (b[0] > a[0]) | ((b[0] == a[0]) & (b[1] < a[1]))
+        return lax.select(swap, b[0], a[0]), lax.select(swap, b[1], a[1])
+
+    start = (np.array(-np.inf, x.dtype), np.int32(len(x) - 1))
+    return lax.reduce((x, jnp.arange(len(x), dtype=jnp.int32)), start, better, (0,))[1]
+
+
+def inverse_of(perm: Array) -> Array:
+    """The inverse permutation."""
+    index = jnp.arange(len(perm), dtype=perm.dtype)
+    return jnp.zeros_like(perm).at[perm].set(index, mode="promise_in_bounds", unique_indices=True)
+
+
+def columns_of(a: Array, index: Array) -> Array:
+    """``a[:, index]``, for distinct indices in range."""
+    return a.at[:, index].get(mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
