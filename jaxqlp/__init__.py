@@ -1,9 +1,31 @@
 """Pivoted QR, QLP, and randomized and single-pass QLP for JAX."""
 
-from . import gallery
+from . import gallery, plot
+from ._algorithms.adaptive import adaptive_qlp
 from ._algorithms.deterministic import qlp, qrcp
 from ._algorithms.randomized import rqlp, sorqlp, sprqlp
+from ._algorithms.sketch import Sketch
+from ._io.archive import load, save
+from ._io.stream import StreamResult, stream_qlp
 from ._kernels.operators import LinearOperator
-from ._results import QLP, QRCP
+from ._results import QLP, QRCP, AdaptiveInfo
 
-__all__ = ["QLP", "QRCP", "LinearOperator", "gallery", "qlp", "qrcp", "rqlp", "sorqlp", "sprqlp"]
+__all__ = [
+    "QLP",
+    "QRCP",
+    "AdaptiveInfo",
+    "LinearOperator",
+    "Sketch",
+    "StreamResult",
+    "adaptive_qlp",
+    "gallery",
+    "load",
+    "plot",
+    "qlp",
+    "qrcp",
+    "rqlp",
+    "save",
+    "sorqlp",
+    "sprqlp",
+    "stream_qlp",
+]

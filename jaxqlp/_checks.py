@@ -2,6 +2,7 @@
 
 import operator
 import sys
+import warnings
 from typing import Any
 
 import jax
@@ -68,12 +69,14 @@ def count(name: str, value: Any, least: int = 0) -> int:
     return number
 
 
-def rank(value: Any, shape: tuple[int, ...], name: str = "rank") -> int:
-    """A rank that the last two axes of ``shape`` allow."""
+def rank(value: Any, shape: tuple[int | None, ...], name: str = "rank") -> int:
+    """A rank that the last two axes of ``shape`` allow. ``None`` is a length not yet known."""
     number, (m, n) = count(name, value, -sys.maxsize), shape[-2:]
-    if not 1 <= number <= min(m, n):
+    limit = min(size for size in (m, n) if size is not None)
+    if not 1 <= number <= limit:
+        matrix = f"a matrix of {n} columns" if m is None else f"a {m}×{n} matrix"
         raise ValueError(
-            f"{name} must be between 1 and min(m, n) = {min(m, n)} for a {m}×{n} matrix, got {number}."
+            f"{name} must be between 1 and min(m, n) = {limit} for {matrix}, got {number}."
         )
     return number
 
@@ -99,6 +102,20 @@ def tolerance(value: Any) -> Array:
     if not is_traced(value) and not float(value) >= 0:
         raise ValueError(f"rtol must be zero or more, got {value}.")
     return jnp.asarray(value, float)
+
+
+def positions(name: str, value: Any, limit: int) -> Array:
+    """Indices below ``limit``, as int32. A traced one out of range becomes −1."""
+    leaves = jax.tree.leaves(value)
+    index: Any = jnp.asarray(value) if any(map(is_traced, leaves)) else np.asarray(value)
+    if index.size and not jnp.issubdtype(index.dtype, jnp.integer):
+        raise TypeError(f"{name} must be of an integer dtype, got {index.dtype}.")
+    if is_traced(index):
+        index = index.astype(int)
+        return jnp.where((index >= 0) & (index < limit), index, -1).astype(jnp.int32)
+    if (outside := index[(index < 0) | (index >= limit)]).size:
+        raise ValueError(f"{name} must be between 0 and {limit - 1}, got {outside[0]}.")
+    return jnp.asarray(index.astype(np.int32))
 
 
 def choice(name: str, value: Any, options: Any) -> str:
@@ -132,17 +149,25 @@ def row_samples(m: int, l1: int, value: Any, test_matrix: Any = "gaussian") -> i
     return min(m, int(value))
 
 
-def working_dtype(dtype: Any) -> np.dtype:
+def working_dtype(dtype: Any, *, warn: bool = False) -> np.dtype:
     """The dtype in which a matrix of ``dtype`` is factored."""
-    if jnp.issubdtype(dtype, jnp.integer) or jnp.issubdtype(dtype, jnp.bool_):
-        dtype = float
+    if dtype is float or jnp.issubdtype(dtype, jnp.integer) or jnp.issubdtype(dtype, jnp.bool_):
+        dtype, warn = float, False
     elif not jnp.issubdtype(dtype, jnp.inexact) or np.dtype(dtype).char in "gG":
         raise TypeError(
             f"the matrix has dtype {dtype}, which JAX cannot factor. Convert it to a float or complex dtype."
         )
     elif np.dtype(dtype).itemsize < 4:
         dtype = np.float32
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.dtype(dtype).newbyteorder("=")))
+    given = np.dtype(dtype).newbyteorder("=")
+    working = np.dtype(jax.dtypes.canonicalize_dtype(given))
+    if warn and working != given:
+        warnings.warn(
+            f"{given} data is computed in {working}, because JAX's x64 mode is off. To keep its "
+            "precision, call jax.config.update('jax_enable_x64', True) first.",
+            stacklevel=3,
+        )
+    return working
 
 
 def is_sparse(a: Any) -> bool:

@@ -78,7 +78,9 @@ def _phase(x: Array) -> Array:
     return jnp.where(abs(x) > 0, times(x, 1 / abs(x)), 1)
 
 
-def _stages(at: Array, steps: int, live: Array, limit: Array, rtol: Array) -> tuple[Array, Array, Array]:
+def _stages(
+    at: Array, steps: int, live: Array, limit: Array, rtol: Array
+) -> tuple[Array, Array, Array]:
     n, m = at.shape
     large = min(m, n) > SMALL_WINDOW
     block = 2 * BLOCK if large else BLOCK
@@ -98,7 +100,9 @@ def _stages(at: Array, steps: int, live: Array, limit: Array, rtol: Array) -> tu
     return _reflect(reflectors, s.j, q.at[now:, now:].set(q2)), r, perm
 
 
-def _sweep(at: Array, s: _Sweep, block: int, rtol: Array, *, keep_rest: bool) -> tuple[Array, _Sweep, _Reflectors]:
+def _sweep(
+    at: Array, s: _Sweep, block: int, rtol: Array, *, keep_rest: bool
+) -> tuple[Array, _Sweep, _Reflectors]:
     """Take a step for each row of ``s.r``, block by block."""
     steps, m = len(s.r), at.shape[1]
 

@@ -34,4 +34,6 @@ def inverse_of(perm: Array) -> Array:
 
 def columns_of(a: Array, index: Array) -> Array:
     """``a[:, index]``, for distinct indices in range."""
-    return a.at[:, index].get(mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
+    return a.at[:, index].get(
+        mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+    )

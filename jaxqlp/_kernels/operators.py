@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from .control import filled, when, with_derivative_of
-from .products import adjoint, dot
+from .products import HIGHEST, adjoint, dot
 from .scaling import rescue_scale, times
 
 Product = Callable[[Array], Array]
@@ -114,11 +114,24 @@ def from_entries(
 def _entries_product(size: int, conjugate: bool) -> Callable[..., Array]:
     def product(targets: Array, sources: Array, values: Array, x: Array) -> Array:
         values = jnp.conj(values) if conjugate else values
-        values = jnp.where(sources < len(x), values, 0)
+        values = jnp.where(sources < len(x), values, 0).astype(x.dtype)
         sources = jnp.minimum(sources, len(x) - 1)
         return scatter_rows(filled(x, (size, x.shape[1])), targets, sources, values, lambda i: x[i])
 
     return product
+
+
+def less_row(a: Matrix, row: Array) -> LinearOperator:
+    """``a`` with ``row`` subtracted from each of its rows, without forming it."""
+
+    def matmat(a: Matrix, row: Array, x: Array) -> Array:
+        return right_product(a, x, HIGHEST) - dot(row[None, :], x)
+
+    def rmatmat(a: Matrix, row: Array, y: Array) -> Array:
+        return adjoint(left_product(adjoint(y), a, HIGHEST)) - jnp.outer(jnp.conj(row), y.sum(0))
+
+    products = Partial(matmat, a, row), Partial(rmatmat, a, row)
+    return LinearOperator((a.shape[0], a.shape[1]), a.dtype, *products)
 
 
 def scatter_rows(out: Array, targets: Array, sources: Array, values: Array, rows: Product) -> Array:

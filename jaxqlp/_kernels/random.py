@@ -48,10 +48,10 @@ def seed_of(key: Array) -> Array:
     return seed
 
 
-def bits(seed: Array, use: Use, rows: int, columns: Array) -> tuple[Array, Array]:
-    """Two ``(rows, len(columns))`` arrays of random words."""
-    shape = (rows, len(columns))
-    row = lax.broadcasted_iota(jnp.uint32, shape, 0) + np.uint32(use << 28)
+def bits(seed: Array, use: Use, rows: Array, columns: Array) -> tuple[Array, Array]:
+    """Two ``(len(rows), len(columns))`` arrays of random words."""
+    shape = (len(rows), len(columns))
+    row = jnp.broadcast_to(rows.astype(jnp.uint32)[:, None] + np.uint32(use << 28), shape)
     return _threefry(seed, row, jnp.broadcast_to(columns.astype(jnp.uint32), shape))
 
 
@@ -63,8 +63,8 @@ def uniform(word: Array, dtype: DTypeLike) -> Array:
     return ((word >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-22 - 1
 
 
-def gaussian(seed: Array, use: Use, rows: int, columns: Array, dtype: DTypeLike) -> Array:
-    """The given columns of an endless Gaussian matrix whose entries have unit variance."""
+def gaussian(seed: Array, use: Use, rows: Array, columns: Array, dtype: DTypeLike) -> Array:
+    """The given part of an endless Gaussian matrix whose entries have unit variance."""
     real, imag = (
         lax.erf_inv(uniform(w, jnp.finfo(dtype).dtype)) for w in bits(seed, use, rows, columns)
     )

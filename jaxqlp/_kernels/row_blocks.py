@@ -20,7 +20,9 @@ ROWS_PER_COLUMN = 8  # a block's fixed costs are those of about l rows
 MAX_BLOCKS = 32  # each block adds a rounding error to all before it
 
 
-def project_in_one_pass(a: Array, omega: Array, precision: lax.Precision) -> tuple[Array, Array, Array, Array]:
+def project_in_one_pass(
+    a: Array, omega: Array, precision: lax.Precision
+) -> tuple[Array, Array, Array, Array]:
     """``V, S, B, scale`` with ``scale·AΩ = V S`` and ``B = scale·VᴴA``, without derivatives.
 
     The pass is repeated, rescaled, only if the entries are near an end of the dtype's range.
@@ -41,7 +43,9 @@ def project_in_one_pass(a: Array, omega: Array, precision: lax.Precision) -> tup
     return v, s, b, scale
 
 
-def _pass(a: Array, omega: Array, scale: Array, precision: lax.Precision) -> tuple[Array, Array, Array]:
+def _pass(
+    a: Array, omega: Array, scale: Array, precision: lax.Precision
+) -> tuple[Array, Array, Array]:
     parts = by_device(a)
     groups, m, n = parts.shape
     l = omega.shape[1]

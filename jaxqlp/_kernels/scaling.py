@@ -7,7 +7,6 @@ from .control import when
 from .products import abs2
 
 
-
 def largest(a: Array, axis: int | None = None) -> Array:
     """The largest real or imaginary part in magnitude; Inf if there is a NaN."""
     a = lax.stop_gradient(a)

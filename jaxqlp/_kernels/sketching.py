@@ -25,7 +25,7 @@ class Gaussian:
 
     def columns(self, index: Array) -> Array:
         """The given columns, dense."""
-        return gaussian(self.seed, self.use, self.size, index, self.dtype)
+        return gaussian(self.seed, self.use, jnp.arange(self.size), index, self.dtype)
 
     def first(self, count: int) -> Array:
         """The first ``count`` columns, dense."""
@@ -66,11 +66,11 @@ class SparseSign(Gaussian):
         edges = (
             jnp.arange(self.nonzeros + 1, dtype=jnp.uint32)[:, None] * self.size // self.nonzeros
         )
-        word = bits(self.seed, self.use, self.nonzeros, group)[1]
+        word = bits(self.seed, self.use, jnp.arange(self.nonzeros), group)[1]
         return (edges[:-1] + word % (edges[1:] - edges[:-1])).astype(jnp.int32)
 
     def _signs(self, index: Array) -> Array:
-        word = bits(self.seed, self.use, self.nonzeros, index)[0]
+        word = bits(self.seed, self.use, jnp.arange(self.nonzeros), index)[0]
         return (1 - 2 * (word >> 31).astype(jnp.int32)).astype(self.dtype)
 
     def columns(self, index: Array) -> Array:

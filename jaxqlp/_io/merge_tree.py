@@ -1,0 +1,62 @@
+"""The results of a pass so far: each block's tall part, and the summaries merged in pairs."""
+
+import numpy as np
+from jax import Array
+
+from .._algorithms.blockwise import Summary, merge
+from .checkpoint import Parts
+
+
+class MergeTree:
+    """Parts are named by their ranges of blocks: ``tall i``, ``open i j`` and ``turn i j``.
+
+    An open range has a summary and waits for a neighbour of its own length. A turn is the
+    ``[Wa; Wb]`` of a merge.
+    """
+
+    def __init__(self, parts: Parts) -> None:
+        self.parts = parts
+        names = (name.split() for name in parts)
+        self.open = sorted((int(n[1]), int(n[2])) for n in names if n[0] == "open")
+
+    def append(self, tall: np.ndarray, means: np.ndarray, summary: Summary) -> None:
+        index = self.open[-1][1] if self.open else 0
+        self.parts[f"tall {index}"] = (tall, means)
+        self._push(index, index + 1, summary)
+        while len(self.open) > 1 and len({end - first for first, end in self.open[-2:]}) == 1:
+            self._merge_last()
+
+    def collect(self) -> tuple[np.ndarray, np.ndarray, Summary]:
+        """The whole tall matrix, the row means and the summary. This uses the tree up."""
+        while len(self.open) > 1:
+            self._merge_last()
+        blocks = self.open[0][1]
+        pieces = [self.parts.pop(f"tall {i}") for i in range(blocks)]
+        means = np.concatenate([piece[1] for piece in pieces])
+        size, width = pieces[0][0].shape
+        tall = np.empty((size * (blocks - 1) + len(pieces[-1][0]), width), pieces[0][0].dtype)
+
+        def descend(first: int, end: int, t: np.ndarray | None) -> None:
+            if end - first == 1:
+                rows, pieces[first] = pieces[first][0], ()
+                tall[first * size : end * size] = rows if t is None else rows @ t.astype(rows.dtype)
+                return
+            middle = first + (1 << (end - first - 1).bit_length() - 1)
+            w = np.asarray(self.parts[f"turn {first} {end}"][0], np.result_type(tall, np.float64))
+            halves = np.split(w if t is None else w @ t, 2) if w.size else [None, None]
+            descend(first, middle, halves[0])
+            descend(middle, end, halves[1])
+
+        descend(0, blocks, None)
+        return tall, means, Summary(*self.parts[f"open 0 {blocks}"])
+
+    def _push(self, first: int, end: int, summary: Summary) -> None:
+        self.open.append((first, end))
+        self.parts[f"open {first} {end}"] = summary
+
+    def _merge_last(self) -> None:
+        ranges, self.open[-2:] = self.open[-2:], []
+        turn: Array
+        turn, summary = merge(*(Summary(*self.parts.pop(f"open {i} {j}")) for i, j in ranges))
+        self.parts[f"turn {ranges[0][0]} {ranges[1][1]}"] = (turn,)
+        self._push(ranges[0][0], ranges[1][1], summary)
