@@ -1,6 +1,6 @@
 """Pivoted QR, QLP, and randomized and single-pass QLP for JAX."""
 
-from . import gallery, plot
+from . import bounds, gallery, plot
 from ._algorithms.adaptive import adaptive_qlp
 from ._algorithms.deterministic import qlp, qrcp
 from ._algorithms.randomized import rqlp, sorqlp, sprqlp
@@ -18,6 +18,7 @@ __all__ = [
     "Sketch",
     "StreamResult",
     "adaptive_qlp",
+    "bounds",
     "gallery",
     "load",
     "plot",

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from . import _checks as check
 from ._kernels.products import adjoint, dot
-from ._kernels.svd import small_svd
+from ._kernels.lapack import small_svd
 from ._kernels.triangular import solve_lower
 
 

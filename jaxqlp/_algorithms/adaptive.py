@@ -84,13 +84,13 @@ def _adaptive_qlp(
     a: Matrix, seed: Array, rtol: Array, k: int, l: int, refine: int, precision: lax.Precision
 ) -> tuple[QLP, AdaptiveInfo]:
     rtol = lax.stop_gradient(rtol).astype(jnp.finfo(a.dtype).dtype)
-    basis = grow_basis(lax.stop_gradient(a), column_test(seed, l, a.dtype), rtol, precision)
+    basis = grow_basis(lax.stop_gradient(a), column_test(seed, l, None, a.dtype), rtol, precision)
     norm = jnp.hypot(basis.captured, basis.residual)
     unit = jnp.where(norm == 0, 1, 1 / norm)
 
     def finish(size: int, basis: Basis) -> tuple[QLP, Array]:
         """The QLP of the first ``size`` columns, and the squared error of cutting it at each."""
-        omega = column_test(seed, size, a.dtype).first(a.shape[1]).T
+        omega = column_test(seed, size, None, a.dtype).first(a.shape[1]).T
         omega = jnp.where(jnp.arange(size, dtype=jnp.int32)[None, :] < basis.used, omega, 0)
         v, b = adjoint(basis.vh[:size]), basis.b[:size]
         v, b = as_projection_of(a, omega, v, dot(b, omega), b, basis.scale, precision)

@@ -39,11 +39,14 @@ class Plan:
         """Whether a provisional mean is subtracted, to be corrected at the end."""
         return self.center and not self.transposed
 
-    def tests(self, seed: Array, m: int | None) -> tuple[Gaussian, Gaussian]:
-        """The test matrices to the right and to the left of ``X``, for ``m`` rows of ``A``."""
-        omega1 = column_test(seed, self.l1, self.dtype)
-        omega2 = row_test(seed, self.test_matrix, self.l2, m, self.dtype)
-        return (omega2, omega1) if self.transposed and self.method == "sprqlp" else (omega1, omega2)
+    def tests(self, seed: Array, width: int) -> tuple[Gaussian, Gaussian]:
+        """The test matrices to the right and to the left of ``X``, which has ``width`` columns."""
+        kind, dtype = self.test_matrix, self.dtype
+        if self.transposed and self.method == "sprqlp":
+            return row_test(seed, kind, self.l2, width, dtype), column_test(
+                seed, self.l1, None, dtype
+            )
+        return column_test(seed, self.l1, width, dtype), row_test(seed, kind, self.l2, None, dtype)
 
 
 class Summary(NamedTuple):
@@ -66,7 +69,7 @@ def centered(x: Array, axis: int = 0) -> tuple[Array, Array]:
 def begin(plan: Plan, seed: Array, block: Array) -> tuple[Array, Array]:
     """The right test matrix, and the provisional mean that the first block suggests."""
     width = block.shape[1]
-    right = plan.tests(seed, width if plan.transposed else None)[0].first(width).T
+    right = plan.tests(seed, width)[0].first(width).T
     return right, centered(block)[1] if plan.shifts else jnp.zeros(width, block.dtype)
 
 
@@ -84,7 +87,7 @@ def absorb(
     y = right_product(x, right, HIGHEST)
     probes = jnp.vstack([error_test(seed, x.dtype).columns(first + index), ones])
     if plan.method == "sprqlp":
-        b = plan.tests(seed, None)[1].apply(x, first)
+        b = plan.tests(seed, x.shape[1])[1].apply(x, first)
         return y, means, Summary(y[:0], b, dot(probes, x), jnp.int32(0))
 
     # With the constant vector in the basis, centering stays inside it.
@@ -92,7 +95,7 @@ def absorb(
     l = y.shape[1]
     w, s = cholesky_qr(y, index < jnp.maximum(count, l))
     few = count < l  # then the rows themselves are the summary
-    w, s = jnp.where(few, jnp.eye(*y.shape, dtype=y.dtype), w), jnp.where(few, y[:l], s)
+    w, s = jnp.where(few, jnp.eye(len(y), l, dtype=y.dtype), w), jnp.where(few, y[:l], s)
     both = dot(jnp.vstack([adjoint(w), probes]), x)
     return w, means, Summary(s, both[:l], both[l:], jnp.minimum(count, l))
 

@@ -114,7 +114,7 @@ def _settings(
 def _rqlp(
     a: Matrix, seed: Array, k: int, l: int, power_iters: int, refine: int, precision: lax.Precision
 ) -> QLP:
-    omega = column_test(seed, l, a.dtype).first(a.shape[1]).T  # 1.
+    omega = column_test(seed, l, a.shape[1], a.dtype).first(a.shape[1]).T  # 1.
     y, scale = scaled_product(a, omega, precision)  # 2. Y = A Ω
 
     def project(y: Array) -> tuple[Array, Array]:
@@ -141,7 +141,7 @@ def _sprqlp(
     refine: int,
     precision: lax.Precision,
 ) -> QLP:
-    omega1 = column_test(seed, l, a.dtype).first(a.shape[1]).T  # 1.
+    omega1 = column_test(seed, l, a.shape[1], a.dtype).first(a.shape[1]).T  # 1.
     omega2 = row_test(seed, kind, l2, a.shape[0], a.dtype)
     y1, scale = scaled_product(a, omega1, precision)  # 2. Y₁ = A Ω₁, Y₂ = Ω₂ A
     y2 = omega2.apply(a, scale=scale, precision=precision)
@@ -158,7 +158,7 @@ def solve_sketches(y1: Array, y2: Array, omega2: Gaussian) -> tuple[Array, Array
 
 @for_each_matrix()
 def _sorqlp(a: Array, seed: Array, k: int, l: int, refine: int, precision: lax.Precision) -> QLP:
-    omega = column_test(seed, l, a.dtype).first(a.shape[1]).T  # 1.
+    omega = column_test(seed, l, a.shape[1], a.dtype).first(a.shape[1]).T  # 1.
     # 2 to 4. The paper's B = (Y₁ᴴ V)⁺ Y₁ᴴ A equals Vᴴ A but squares the condition number.
     v, s, b, scale = project_in_one_pass(a, omega, precision)
     v, b = as_projection_of(a, omega, v, s, b, scale, precision)
@@ -169,8 +169,9 @@ def as_projection_of(
     a: Matrix, omega: Array, v: Array, s: Array, b: Array, scale: Array, precision: lax.Precision
 ) -> tuple[Array, Array]:
     """Differentiate ``V`` and ``B`` as steps 2 to 4 of Algorithm 2, however they were found."""
-    v, _ = as_basis_of(right_product(a, times(omega, scale), precision), v, s)
-    return v, with_derivative_of(left_product(times(adjoint(v), scale), a, precision), b)
+    y = with_derivative_of(lambda: right_product(a, times(omega, scale), precision), dot(v, s))
+    v, _ = as_basis_of(y, v, s)
+    return v, with_derivative_of(lambda: left_product(times(adjoint(v), scale), a, precision), b)
 
 
 def qlp_of_product(v: Array, b: Array, k: int, refine: int, scale: Array | float = 1.0) -> QLP:

@@ -150,7 +150,7 @@ class Sketch:
     def _tests(self) -> tuple[Gaussian, Gaussian, Gaussian]:
         l1, l2, _ = (y.shape[1] for y in self._data())
         return (
-            column_test(self._seed, l1, self.dtype),
+            column_test(self._seed, l1, self.shape[1], self.dtype),
             row_test(self._seed, self.test_matrix, l2, self.shape[0], self.dtype),
             error_test(self._seed, self.dtype),
         )

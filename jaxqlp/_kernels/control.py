@@ -1,5 +1,6 @@
 """Control flow and derivatives that stay cheap under ``vmap`` and ``grad``."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
 
 T = TypeVar("T")
 
@@ -38,12 +40,26 @@ def filled(like: Array, shape: tuple[int, ...], value: Any = 0, dtype: Any = Non
     return jnp.full_like(like, value, dtype=dtype, shape=shape)
 
 
-@jax.custom_jvp
-def with_derivative_of(formula: Array, value: Array) -> Array:
-    """``value``, differentiated as the equal ``formula``, which is never evaluated itself."""
+def with_derivative_of(formula: Callable[[], Array], value: Array) -> Array:
+    """``value``, differentiated as the equal ``formula()``, which runs only for that purpose."""
+    traced = jax.make_jaxpr(formula)()
+    return _attach(traced.jaxpr, value, *traced.consts)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attach(jaxpr: Any, value: Array, *inputs: Any) -> Array:
     return value
 
 
-@with_derivative_of.defjvp
-def _with_derivative_of_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return with_derivative_of(*primals), tangents[0]
+def _attach_jvp(jaxpr: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inputs = dict(enumerate(primals[1:]))
+    moving = {i: t for i, t in enumerate(tangents[1:]) if not isinstance(t, SymbolicZero)}
+
+    def formula(changed: dict[int, Array]) -> Array:
+        return jax.core.eval_jaxpr(jaxpr, list((inputs | changed).values()))[0]
+
+    tangent = jax.jvp(formula, ({i: inputs[i] for i in moving},), (moving,))[1]
+    return _attach(jaxpr, *primals), tangent
+
+
+_attach.defjvp(_attach_jvp, symbolic_zeros=True)

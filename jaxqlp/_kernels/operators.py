@@ -68,7 +68,7 @@ def scaled_product(a: Matrix, x: Array, precision: lax.Precision) -> tuple[Array
     y = lax.stop_gradient(product(1.0))
     scale = rescue_scale(y)
     y = lax.stop_gradient(when(scale != 1, lambda _: product(scale), y))
-    return with_derivative_of(product(scale), y), scale
+    return with_derivative_of(lambda: product(scale), y), scale
 
 
 def left_product(y: Array, a: Matrix, precision: lax.Precision) -> Array:

@@ -79,7 +79,7 @@ def _pivoted_qr_jvp(steps: int, compress: bool, primals: Any, tangents: Any) -> 
     skew = below - adjoint(below) + jnp.diag(jnp.diagonal(c - jnp.conj(c))) / 2
     dq = dot(q, skew) if steps == len(a) else w + dot(q, skew - c)
     dr = jnp.triu(columns_of(dot(adjoint(dq), a) + dot(adjoint(q), da), perm))
-    dr = jnp.where(jnp.eye(*r.shape, dtype=bool), dr.real.astype(r.dtype), dr)
+    dr = jnp.where(jnp.eye(steps, r.shape[1], dtype=bool), dr.real.astype(r.dtype), dr)
     dr = jnp.where(jnp.diagonal(r)[:, None] == 0, 0, dr)
     return (q, r, perm), (dq, dr, np.zeros(perm.shape, jax.dtypes.float0))
 

@@ -28,7 +28,8 @@ def on_any_mesh(function: Callable[..., Any], a: Any, *args: Any, result: Any) -
     sharding = jax.typeof(a).sharding if isinstance(a, Array) else None
     if sharding is None or not sharding.mesh.explicit_axes:
         return function(a, *args)
-    *batch, m, n = (*sharding.spec, *[None] * (a.ndim - len(sharding.spec)))
+    given = [*sharding.spec, *[None] * (a.ndim - len(sharding.spec))]
+    batch, (m, n) = given[:-2], given[-2:]
 
     def place(axes: str) -> NamedSharding:
         spec = PartitionSpec(*batch, *({"m": m, "n": n}.get(axis) for axis in axes))

@@ -44,7 +44,7 @@ class Gaussian:
 
 
 class Identity(Gaussian):
-    """Takes the place of a sketch that would be no smaller than the matrix."""
+    """Takes the place of a square test matrix, which could only add its condition number."""
 
     def columns(self, index: Array) -> Array:
         return jax.nn.one_hot(index, self.size, dtype=self.dtype).T
@@ -120,9 +120,9 @@ class SparseSign(Gaussian):
 KINDS = {"gaussian": Gaussian, "sparse": SparseSign}
 
 
-def column_test(seed: Array, l1: int, dtype: Any) -> Gaussian:
-    """Ω₁ᵀ, the same for every algorithm."""
-    return Gaussian(seed, Use.COLUMNS, l1, dtype)
+def column_test(seed: Array, l1: int, n: int | None, dtype: Any) -> Gaussian:
+    """Ω₁ᵀ, the same for every algorithm, for ``n`` columns; ``None`` stands for more than ``l1``."""
+    return (Identity if l1 == n else Gaussian)(seed, Use.COLUMNS, l1, dtype)
 
 
 def row_test(seed: Array, kind: str, l2: int, m: int | None, dtype: Any) -> Gaussian:

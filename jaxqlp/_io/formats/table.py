@@ -95,6 +95,7 @@ def work_out(lines: list[str], options: Options) -> Layout:
             "there are no rows below the header. Use --no-header (header=False) if it is data."
         )
     names = header[1] if header else []
+    names = names[-width:] if delimiter == " " else names  # spaces leave no cell empty
     if header and len(names) == width - 1 and (labels == [0] or _counts(body, 0)):  # as R writes
         names = ["", *names]
     if len(names) > width or any(
@@ -151,19 +152,22 @@ def _rows(lines: list[str], delimiter: str, skipped: int) -> list[Row]:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The one that puts the most characters into numbers."""
+    """The one that puts the most characters into numbers. Labels hold spaces, so those come last."""
+
+    def cells(delimiter: str) -> list[str]:
+        rows = split([line[:2000] for line in lines[-40:]], delimiter)
+        return [cell.strip() for row in rows if len(row) > 1 for cell in row]
 
     def score(delimiter: str) -> int:
-        rows = list(split([line[:2000] for line in lines[-40:]], delimiter))
-        # Thousands can be grouped by spaces, but three-digit numbers between spaces are likelier.
-        cells = (cell.strip() for row in rows if len(row) > 1 or delimiter == " " for cell in row)
-        return sum(
-            len(cell)
-            for cell in cells
-            if is_number(cell) and (delimiter != " " or "," not in cell or len(rows[-1]) > 1)
-        )
+        return sum(len(cell) for cell in cells(delimiter) if is_number(cell))
 
-    return max(DELIMITERS, key=score)
+    def is_several_numbers(cell: str) -> bool:
+        return not is_number(cell) and cell != "" and all(map(is_number, cell.split()))
+
+    best = max(list(DELIMITERS)[:-1], key=score)
+    if score(best) and not any(map(is_several_numbers, cells(best))):
+        return best
+    return max((best, " "), key=score) if score(best) or score(" ") else ","
 
 
 def _header(
@@ -237,10 +241,8 @@ def _is_axis(rows: list[list[str]]) -> bool:
         return False
     with np.errstate(all="ignore"):
         steps = np.diff(values, axis=1)
-    ordered, whole = (
-        (steps > 0).all(axis=1) | (steps < 0).all(axis=1),
-        (values == np.round(values)).all(axis=1),
-    )
+    ordered = np.asarray((steps > 0).all(axis=1) | (steps < 0).all(axis=1))
+    whole = np.asarray((values == np.round(values)).all(axis=1))
     apart = abs(values[0]).min() > 10 * abs(values[1:]).max()
     unlike = values.shape[1] >= 8 and ordered[1:].mean() < 0.5
     even = whole[0] and np.ptp(steps[0]) == 0 and not whole[1:].any()

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..sources import Source
-from .numbers import decimal_mark, is_missing, parse
+from .numbers import decimal_mark, is_missing, is_number, parse
 from .table import Options, split, work_out
 
 SAMPLE_LINES, SAMPLE_CHARACTERS = 200, 2**19
@@ -141,6 +141,11 @@ class Text(Source):
         if (value := parse(cell, self.decimal or ".")) is not None:
             return value
         where = f"line {self.line}, column {j + 1}"
+        if is_number(cell):
+            raise ValueError(
+                f"{where}: {cell!r} does not fit the decimal mark {self.decimal or '.'!r}. Use one "
+                "mark throughout, and name it with --decimal (decimal=)."
+            )
         if is_missing(cell):
             raise ValueError(
                 f"{where} is {repr(cell) if cell.strip() else 'empty'}. Fill in or drop missing values."

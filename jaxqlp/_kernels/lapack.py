@@ -1,0 +1,61 @@
+"""The few small factorizations left to ``jnp.linalg``, made safe in a batch."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+
+from .products import adjoint, dot
+from .scaling import largest, scale_for, times
+
+
+def _call(function: Callable[[Array], Any], a: Array) -> tuple[Any, Array]:
+    """``function(a·scale)``, NaN if ``a`` is not finite, and ``1/scale``."""
+
+    def pinned(a: Array) -> Any:
+        with jax.default_matmul_precision("highest"):  # on a TPU these are made of products
+            return function(a)
+
+    size = largest(a)
+    scale, finite = scale_for(size), jnp.isfinite(size)
+    a = jnp.where(finite, times(a, scale), 0)  # LAPACK can loop for ever on Inf
+    # Two batched LAPACK calls in one program can deadlock XLA's CPU thread pool.
+    result = lax.platform_dependent(a, cpu=sequential_vmap(pinned), default=pinned)
+    return jax.tree.map(lambda x: jnp.where(finite, x, jnp.nan), result), 1 / scale
+
+
+def singular_values(a: Array) -> Array:
+    """Largest first, without derivatives."""
+    return times(*_call(jnp.linalg.svdvals, lax.stop_gradient(a)))
+
+
+def unpivoted_r(a: Array) -> Array:
+    """The triangle of a plain QR factorization, without derivatives."""
+    return times(*_call(lambda a: jnp.linalg.qr(a, mode="r"), lax.stop_gradient(a)))
+
+
+@jax.custom_jvp
+def small_svd(a: Array) -> tuple[Array, Array, Array]:
+    """``a = u @ diag(s) @ vh`` for square ``a``, with a derivative that is always finite."""
+    (u, s, vh), size = _call(jnp.linalg.svd, a)
+    return u, s * size, vh
+
+
+@small_svd.defjvp
+def _small_svd_jvp(primals: Any, tangents: Any) -> Any:
+    u, s, vh = small_svd(*primals)
+    d = dot(dot(adjoint(u), tangents[0]), adjoint(vh))
+    noise = 4 * jnp.finfo(s.dtype).eps * s[0]
+
+    def over(x: Array, gap: Array) -> Array:
+        # Vectors of equal values can turn freely: they are held still.
+        apart = abs(gap) > noise
+        return times(x, jnp.where(apart, 0.5 / jnp.where(apart, gap, 1), 0))
+
+    together = over(d + adjoint(d), s[None, :] - s[:, None])
+    opposed = over(d - adjoint(d), s[None, :] + s[:, None])
+    du, dvh = dot(u, together + opposed), dot(adjoint(together - opposed), vh)
+    return (u, s, vh), (du, jnp.diagonal(d).real, dvh)

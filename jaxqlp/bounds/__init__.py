@@ -1,0 +1,33 @@
+"""Error bounds for the randomized QLPs, and Monte Carlo studies that put them to the test.
+
+A bound is for the whole factorization of ``l = rank + oversample`` columns, before it is cut to
+``rank``, of a real matrix with Gaussian test matrices, in exact arithmetic.
+"""
+
+from ._errors import frobenius_error, spectral_error
+from ._l_values import OrderBound, first_l_value, leading_l_values, trailing_l_values
+from ._monte_carlo import Check, Study, check_bound, monte_carlo
+from ._paper import Constants, constants, singular_values_lower, singular_values_upper
+from ._problem import Bound
+from ._sharp import SketchSizes, expected_error, sketch_sizes
+
+__all__ = [
+    "Bound",
+    "Check",
+    "Constants",
+    "OrderBound",
+    "SketchSizes",
+    "Study",
+    "check_bound",
+    "constants",
+    "expected_error",
+    "first_l_value",
+    "frobenius_error",
+    "leading_l_values",
+    "monte_carlo",
+    "singular_values_lower",
+    "singular_values_upper",
+    "sketch_sizes",
+    "spectral_error",
+    "trailing_l_values",
+]

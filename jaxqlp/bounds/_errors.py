@@ -1,0 +1,57 @@
+"""The bounds on ``‖A − QLPᴴ‖``, by source."""
+
+from jax.typing import ArrayLike
+
+from .. import _checks as check
+from ._paper import by_gu, spectral
+from ._problem import Bound, problem
+from ._sharp import sharp
+
+
+def frobenius_error(
+    method: str,
+    singular_values: ArrayLike,
+    shape: tuple[int, int],
+    rank: int,
+    *,
+    oversample: int = 10,
+    row_samples: int | None = None,
+    failure: ArrayLike = 0.01,
+    source: str = "paper",
+) -> Bound:
+    """A bound on the absolute error ``‖A − QLPᴴ‖_F`` of the rank ``rank + oversample`` factors.
+
+    Args:
+        method: ``"sprqlp"``, or ``"sorqlp"`` or ``"rqlp"``, which share their bounds.
+        singular_values: All ``min(m, n)`` of A's. May be traced.
+        shape: ``(m, n)``.
+        rank: k. It, ``oversample`` and ``row_samples`` are as in the algorithm's call.
+        failure: The failure probability to aim for, the paper's Δ.
+        source: ``"paper"`` for Ren and Bai's theorem; ``"sharp"`` for a bound to plan with.
+    """
+    x = problem(method, singular_values, shape, rank, oversample, row_samples, failure)
+    if check.choice("source", source, ("paper", "sharp")) == "sharp":
+        return sharp(x, spectral=False)
+    return by_gu(x, x.tail, theorem=True)
+
+
+def spectral_error(
+    method: str,
+    singular_values: ArrayLike,
+    shape: tuple[int, int],
+    rank: int,
+    *,
+    oversample: int = 10,
+    row_samples: int | None = None,
+    failure: ArrayLike = 0.01,
+    source: str = "paper",
+) -> Bound:
+    """A bound on ``‖A − QLPᴴ‖₂``, as `frobenius_error`.
+
+    The theorem's bound (``"paper"``) does not depend on ``failure``. ``source="remark"`` gives
+    the far smaller one of the remark that follows it.
+    """
+    x = problem(method, singular_values, shape, rank, oversample, row_samples, failure)
+    if check.choice("source", source, ("paper", "remark", "sharp")) == "sharp":
+        return sharp(x, spectral=True)
+    return spectral(x) if source == "paper" else by_gu(x, x.next, theorem=False)

@@ -1,0 +1,114 @@
+"""The checked arguments that all bounds share, and the type that they return."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .. import _checks as check
+from .._kernels.scaling import frobenius
+
+METHODS = ("rqlp", "sprqlp", "sorqlp")
+
+
+class Bound(NamedTuple):
+    """A bound, and a lower limit on the probability that it holds.
+
+    Attributes:
+        value: The bound. It is Inf where it overflows.
+        probability: 0 if the theorem promises nothing, or if a hypothesis is unmet.
+        log_value: The natural logarithm of ``abs(value)``, which does not overflow.
+        hypotheses: Whether each hypothesis is met, by name.
+    """
+
+    value: Array
+    probability: Array
+    log_value: Array
+    hypotheses: dict[str, Array]
+
+    @property
+    def unmet(self) -> tuple[str, ...]:
+        """The names of the hypotheses that fail. Not for use under tracing."""
+        return unmet(self.hypotheses)
+
+
+def unmet(hypotheses: Mapping[str, Array]) -> tuple[str, ...]:
+    return tuple(name for name, met in hypotheses.items() if not np.all(met))
+
+
+class Problem(NamedTuple):
+    two_sketches: bool  # Algorithm 3; Algorithms 2 and 4 share their bounds
+    sigma: Array  # decreasing, with a zero appended
+    m: int
+    n: int
+    k: int
+    l1: int
+    l2: int
+    failure: Array
+
+    @property
+    def p(self) -> int:
+        return self.l1 - self.k
+
+    @property
+    def next(self) -> Array:
+        """σ_{k+1}."""
+        return self.sigma[self.k]
+
+    @property
+    def tail(self) -> Array:
+        """The least Frobenius error at rank k."""
+        return frobenius(self.sigma[self.k :])
+
+    def chance(self, failure: Any, hypotheses: Mapping[str, Any]) -> tuple[Array, dict[str, Array]]:
+        """``1 − failure``, or 0 where that is negative or a hypothesis fails; and the hypotheses."""
+        met = {name: jnp.asarray(flag) for name, flag in hypotheses.items()}
+        met["finite, non-negative singular values"] = jnp.all(
+            jnp.isfinite(self.sigma) & (self.sigma >= 0)
+        )
+        probability = jnp.maximum(1 - jnp.asarray(failure, self.sigma.dtype), 0)
+        return jnp.where(jnp.all(jnp.array(list(met.values()))), probability, 0), met
+
+    def bound(
+        self, value: Array, failure: Any, hypotheses: Mapping[str, Any], log_factor: float = 0.0
+    ) -> Bound:
+        """The bound ``value · exp(log_factor)``."""
+        log_value = jnp.where(value == 0, -jnp.inf, jnp.log(abs(value)) + log_factor)
+        probability, met = self.chance(failure, hypotheses)
+        return Bound(jnp.exp(log_value) if log_factor else value, probability, log_value, met)
+
+
+def problem(
+    method: str,
+    singular_values: ArrayLike,
+    shape: tuple[int, int],
+    rank: int,
+    oversample: int,
+    row_samples: int | None,
+    failure: ArrayLike,
+) -> Problem:
+    two_sketches = check.choice("method", method, METHODS) == "sprqlp"
+    m, n = check.shape(shape)
+    k, sigma = check.rank(rank, (m, n)), check.array(singular_values, "singular_values")
+    if sigma.shape != (min(m, n),) or jnp.iscomplexobj(sigma):
+        raise ValueError(
+            f"singular_values must be all {min(m, n)} real values of a {m}×{n} matrix, got shape "
+            f"{sigma.shape} and dtype {sigma.dtype}. Pad with zeros if the rest are zero; use jax.vmap for several."
+        )
+    if row_samples is not None and not two_sketches:
+        raise ValueError(f"row_samples belongs to 'sprqlp', not {method!r}.")
+    l1 = check.column_samples((m, n), k, oversample)
+    l2 = check.row_samples(m, l1, row_samples)
+    sigma = jnp.pad(jnp.sort(sigma, descending=True), (0, 1))
+    return Problem(
+        two_sketches, sigma, m, n, k, l1, l2, jnp.asarray(fraction("failure", failure), sigma.dtype)
+    )
+
+
+def fraction(name: str, value: Any) -> Any:
+    if np.ndim(value) or not (check.is_traced(value) or 0 < value < 1):
+        raise ValueError(f"{name} must be one number strictly between 0 and 1, got {value}.")
+    return value

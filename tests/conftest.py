@@ -1,0 +1,54 @@
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import settings
+
+# Users may turn these on, so the package must not lean on implicit promotion.
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+def in_own_precision(request):
+    """32-bit cases run with x64 off, as JAX does by default."""
+    with jax.enable_x64(np.finfo(request.param).bits == 64):
+        yield np.dtype(request.param)
+
+
+slow = pytest.mark.slow
+dtype = pytest.fixture(
+    in_own_precision,
+    name="dtype",
+    params=[
+        "float32",
+        "complex128",
+        *(pytest.param(d, marks=slow) for d in ("float64", "complex64")),
+    ],
+)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def key():
+    return jax.random.key(0)
+
+
+@pytest.fixture
+def data():
+    if not (folder := os.environ.get("JAXQLP_TEST_DATA")):
+        pytest.skip("JAXQLP_TEST_DATA does not name the folder of real matrices")
+    return Path(folder)

@@ -1,0 +1,108 @@
+"""Matrices and measures, all in NumPy and double precision."""
+
+import contextlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxqlp
+
+ROOT = Path(__file__).parent.parent
+RANDOMIZED = {"rqlp": jaxqlp.rqlp, "sprqlp": jaxqlp.sprqlp, "sorqlp": jaxqlp.sorqlp}
+
+
+def factor(name, a, rank, key=None, **options):
+    """Any of the five, called alike."""
+    if name in RANDOMIZED:
+        return RANDOMIZED[name](jax.random.key(0) if key is None else key, a, rank, **options)
+    return getattr(jaxqlp, name)(a, rank, **options)
+
+
+def normal(rng, shape, dtype=float):
+    x = rng.standard_normal(shape)
+    return (x + 1j * rng.standard_normal(shape) if np.dtype(dtype).kind == "c" else x).astype(dtype)
+
+
+def with_spectrum(rng, m, n, sigma, dtype=float):
+    u, v = (np.linalg.qr(wide(normal(rng, (size, len(sigma)), dtype)))[0] for size in (m, n))
+    return ((u * sigma) @ v.conj().T).astype(dtype)
+
+
+def decaying(rng, m, n, dtype=float):
+    return with_spectrum(rng, m, n, np.arange(1.0, min(m, n) + 1) ** -1.5, dtype)
+
+
+def wide(x):
+    x = np.asarray(x)
+    return x.astype(np.result_type(x.dtype, np.float64))
+
+
+def product(f):
+    if isinstance(f, jaxqlp.QRCP):
+        return (wide(f.Q) @ wide(f.R))[:, np.argsort(np.asarray(f.perm))]
+    return wide(f.Q) @ wide(f.L) @ wide(f.P).conj().T
+
+
+def distance(a, b):
+    """The relative Frobenius distance of ``b`` from ``a``, at any magnitude."""
+    unit = abs(wide(a)).max() or 1
+    a, b = wide(a) / unit, wide(b) / unit
+    return np.linalg.norm(a - b) / (np.linalg.norm(a) or 1)
+
+
+def error(a, f):
+    return distance(a, product(f))
+
+
+def eps(dtype):
+    return float(np.finfo(dtype).eps)
+
+
+def assert_well_formed(f, dtype):
+    pivoted = isinstance(f, jaxqlp.QRCP)
+    for basis in [f.Q] if pivoted else [f.Q, f.P]:
+        assert basis.dtype == dtype
+        gram = wide(basis).conj().T @ wide(basis)
+        assert abs(gram - np.eye(len(gram))).max() <= 64 * eps(dtype)
+    upper = np.asarray(f.R) if pivoted else np.asarray(f.L).T
+    diagonal = np.diagonal(upper)
+    assert upper.dtype == dtype and not np.tril(upper, -1).any() and not diagonal.imag.any()
+    assert (diagonal.real >= 0).all() and (np.diff(diagonal.real) <= 0).all()
+    if pivoted:
+        assert sorted(f.perm.tolist()) == list(range(upper.shape[1]))
+    else:
+        p = np.asarray(f.P)
+        assert (p.real.max(axis=0) >= (1 - 300 * eps(dtype)) * abs(p).max(axis=0)).all()
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that grows by one for each compilation."""
+    seen = []
+
+    def listen(event, seconds, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def python(*arguments, env=None, check=True, **options):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        env=os.environ | (env or {}),
+        capture_output=True,
+        text=True,
+        timeout=280,
+        **options,
+    )
+    assert not check or done.returncode == 0, done.stderr[-4000:]
+    return done

@@ -1,0 +1,61 @@
+"""Run by test_sharding.py on four devices: results, layouts and traffic of the compiled programs."""
+
+import math
+import re
+import sys
+
+import jax
+import numpy as np
+from helpers import decaying, distance, factor, product
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import jaxqlp._kernels.row_blocks
+
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_enable_x64", True)
+jaxqlp._kernels.row_blocks.BLOCK_BYTES = 1  # several blocks on each device
+M, N, K = 4 * 2003, 60, 5
+COLLECTIVE = re.compile(
+    r"= (.*?) (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)[\w-]*\("
+)
+
+name, mode = sys.argv[1:]
+options = {"power": {"power_iters": 1}, "sparse": {"test_matrix": "sparse", "row_samples": 31}}.get(
+    name, {}
+)
+name = {"power": "rqlp", "sparse": "sprqlp"}.get(name, name)
+host = decaying(np.random.default_rng(0), M, N)
+mesh = jax.make_mesh((4,), ("rows",), (AxisType.Auto if mode == "auto" else AxisType.Explicit,))
+rows = NamedSharding(mesh, P("rows", None))
+a, expected = jax.device_put(host, rows), product(factor(name, host, K, **options))
+
+
+def run(a):
+    return factor(name, a, K, **options)
+
+
+if mode == "manual":  # a matrix of its own on each device
+    each = jax.shard_map(
+        lambda a: run(a).to_dense(), mesh=mesh, in_specs=P("rows"), out_specs=P("rows")
+    )
+    assert distance(product(run(host[:2003])), np.asarray(jax.jit(each)(a))[:2003]) < 1e-11
+    sys.exit()
+
+f = run(a)
+assert distance(expected, product(f)) < 1e-11
+assert f.Q.sharding.is_equivalent_to(rows, 2) and f.P.sharding.is_fully_replicated
+assert distance(expected @ host[0], f @ host[0]) < 1e-11
+assert distance(np.linalg.pinv(expected, 1e-9) @ host[:, 0], f.solve(a[:, 0])) < 1e-9
+assert distance(expected, f.to_dense()) < 1e-11 and f.svd()[0].sharding.is_equivalent_to(rows, 2)
+
+if mode == "explicit":
+    jax.set_mesh(mesh)
+for function in (run, jax.grad(lambda a: run(a).values.sum())):
+    text = jax.jit(function).lower(a).compile().as_text()
+    shapes = [
+        s for found in COLLECTIVE.findall(text) for s in re.findall(r"\[([\d,]*)\]", found[0])
+    ]
+    sizes = [math.prod(int(x) for x in shape.split(",") if x) for shape in shapes]
+    assert sizes and max(sizes) <= (2 * (K + 10) + 1) * N, shapes
+    assert not re.search(rf"\[({M},{N}|{N},{M})\]", text.split("\n", 1)[1])

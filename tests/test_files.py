@@ -1,0 +1,259 @@
+"""Every reader gives the matrix that was saved, or says what is wrong and where."""
+
+import bz2
+import contextlib
+import gzip
+import io
+import re
+import sys
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+import xarray
+import zarr
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from jaxqlp._io.files import open_matrix
+from jaxqlp._io.reading import read_whole
+
+A = np.array([[1.5, -2.25, 1234.5], [4.125, 5, 6.5], [7, 8.75, -9.5], [0.25, 12000, 3]])
+PLAIN = "1.5,-2.25,1234.5\n4.125,5,6.5\n7,8.75,-9.5\n0.25,12000,3\n"
+LINES = PLAIN.splitlines()
+NAMED = "name,a,b,c\n" + "".join(f"Zürich {i},{line}\n" for i, line in enumerate(LINES))
+GERMAN = NAMED.replace(",", ";").replace(".", ",")
+
+
+def read(path, notes=None, **options):
+    with contextlib.ExitStack() as stack:
+        source = open_matrix(path, stack, ([] if notes is None else notes).append, **options)
+        if scipy.sparse.issparse(source):
+            return source.toarray()
+        return read_whole(source, np.result_type(source.dtype, float))
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content, name="table.csv"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return save
+
+
+def npy(a):
+    np.save(buffer := io.BytesIO(), a)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("dtype", ["<f8", ">f8", ">f4", ">c16", "<i2", "?"])
+def test_npy_and_npz(saved, tmp_path, order, dtype):
+    a = A.astype(dtype, order=order)
+    np.savez_compressed(tmp_path / "a.npz", x=a, names=np.array(["p"]), vector=A[0])
+    for path in (
+        saved(npy(a), "a.npy"),
+        saved(gzip.compress(npy(a)), "a.npy.gz"),
+        tmp_path / "a.npz",
+    ):
+        np.testing.assert_array_equal(read(path), a)
+
+
+def test_containers(tmp_path):
+    both = {"x": A, "y": 2 * A}
+    np.savez(tmp_path / "a.npz", **both)
+    scipy.io.savemat(tmp_path / "a.mat", both)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update(both)
+    zarr.save_group(tmp_path / "a.zarr", **both)
+    for name in ("a.npz", "a.mat", "a.h5", "a.zarr"):
+        np.testing.assert_array_equal(read(tmp_path / name, dataset="y"), 2 * A)
+        for dataset in (None, "z"):
+            with pytest.raises(ValueError, match=r"(?=.*--dataset).*'x' \(4×3\), 'y'"):
+                read(tmp_path / name, dataset=dataset)
+    scipy.io.savemat(
+        tmp_path / "s.mat", {"s": {"A": scipy.sparse.csc_array(A), "b": A[0], "n": "x"}}
+    )
+    scipy.io.savemat(tmp_path / "v4.mat", {"A": A, "n": 3}, format="4")
+    scipy.sparse.save_npz(tmp_path / "s.npz", scipy.sparse.csr_array(A))
+    zarr.save_array(tmp_path / "one.zarr", A, zarr_format=2)
+    for name in ("s.mat", "v4.mat", "s.npz", "one.zarr"):
+        np.testing.assert_array_equal(read(tmp_path / name), A)
+
+
+def test_matlab_7_3(tmp_path):
+    sparse = scipy.sparse.csc_array(A)
+    with h5py.File(path := tmp_path / "a.mat", "w", userblock_size=512) as file:
+        file["s/A"] = A.T
+        file["z"] = np.rec.fromarrays([A.T, -A.T], names="real,imag")
+        file.update({"sp/data": sparse.data, "sp/ir": sparse.indices, "sp/jc": sparse.indptr})
+        file["sp"].attrs["MATLAB_sparse"] = 4
+        file["word"] = np.ones((3, 2), "u2")
+        file["word"].attrs["MATLAB_class"] = np.bytes_("char")
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    for name, expected in {"s.A": A, "s/A": A, "z": A - 1j * A, "sp": A}.items():
+        np.testing.assert_array_equal(read(path, dataset=name), expected)
+    with pytest.raises(ValueError, match="no matrix 'word'"):
+        read(path, dataset="word")
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated")
+def test_declared_fill_values_are_missing_and_packed_values_unpacked(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("stored", data=A, fillvalue=8.75)
+        file.create_dataset("marked", data=A.astype("f4")).attrs["_FillValue"] = [8.75]
+        file.create_dataset("packed", data=(8 * A).astype("i4")).attrs["scale_factor"] = 0.125
+        file.create_dataset("zeros", data=0 * A, fillvalue=0)
+    xarray.Dataset({"x": (("i", "j"), A)}).to_zarr(
+        tmp_path / "a.zarr", encoding={"x": {"_FillValue": 8.75}}
+    )
+    for name, dataset in [("a.h5", "stored"), ("a.h5", "marked"), ("a.zarr", "x")]:
+        with pytest.raises(ValueError, match="row 2, column 1 .* missing"):
+            read(tmp_path / name, dataset=dataset)
+    np.testing.assert_array_equal(read(tmp_path / "a.h5", dataset="packed"), A)
+    assert not read(tmp_path / "a.h5", dataset="zeros").any()
+
+
+def test_missing_extra_names_its_install_command(saved, monkeypatch):
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    with pytest.raises(ImportError, match=r"pip install h5py.*\[hdf5\]"):
+        read(saved(b"\x89HDF\r\n\x1a\n", "a.h5"))
+
+
+MTX = "%%MatrixMarket matrix coordinate real general\n% note\n2 2 2\n1 1 1.5\n2 2 -2e+1\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        MTX,
+        "\ufeff" + MTX.replace("\n", "\r\n"),
+        MTX.encode("utf-16"),
+        bz2.compress(MTX.encode()),
+        MTX.replace("e+", "D+").strip(),
+    ],
+)
+def test_matrix_market(saved, content):
+    np.testing.assert_array_equal(read(saved(content, "a")), [[1.5, 0], [0, -20]])
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (npy(A)[:-30], "cut off in row 2"),
+        (npy(A).replace(b"(4, 3), }" + b" " * 11, b"(400000000000, 3), }"), "header claims"),
+        (gzip.compress(npy(A))[:-20], "cut off"),
+        (npy(A[0]), "two axes"),
+        (npy(A.astype(object)), "numeric"),
+        (b"PK\x03\x04 and no more", "cut off or damaged"),
+        (b"\x89HDF\r\n\x1a\n", "cut off or damaged"),
+        (b"", "empty"),
+        (bytes(range(256)), "unknown binary"),
+        (MTX.replace("1.5", "1,5"), "line 4 is '1 1 1,5'"),
+        (MTX[:-8], "line 5"),
+        (MTX.replace("2 2 2", "2 2 3"), "Truncated"),
+        (MTX.replace("2 2 2", "9 9 99999999999"), "header claims"),
+    ],
+    ids=range(13),
+)
+def test_damaged_files(saved, content, words):
+    with pytest.raises(ValueError, match=words):
+        read(saved(content, "a"))
+
+
+TABLES = {
+    "plain": (PLAIN, "no header.*no label"),
+    "header": ("a,b,c\n" + PLAIN, "line 1 taken as the header"),
+    "labels": (NAMED, "header; labels in column 1"),
+    "label last": ("".join(f"{line},setosa\n" for line in LINES), "no header.*column 4"),
+    "dates": ("".join(f"0{i + 1}.02.2024,{line}\n" for i, line in enumerate(LINES)), "labels in"),
+    "title": ("Survey,2024\n\nby us\n" + NAMED, "lines 1 to 3 skipped.*line 4 taken"),
+    "title alone": ("Survey of 2024\n" + PLAIN, "skipped as a title; no header"),
+    "blank rows": (NAMED.replace("\n", "\n,,,\n\n"), "line 1 taken"),
+    "semicolons": (GERMAN, "decimal commas; split at semicolons"),
+    "grouped": (GERMAN.replace("1234,5", "1.234,5").replace("12000", "12.000"), "decimal commas"),
+    "quoted": (PLAIN.replace("1234.5", '"1,234.5"').replace("-2", "−2"), "commas"),
+    "tabs": (NAMED.replace(",", "\t"), "tabs"),
+    "spaces": ("# a b c\n " + PLAIN.replace(",", "   "), "spaces"),
+    "trailing commas": (NAMED.replace("\n", ",\n"), "header"),
+    "sep line": ("sep=;\n" + GERMAN, "semicolons"),
+    "pandas": (",0,1,2\n" + "".join(f"{i},{line}\n" for i, line in enumerate(LINES)), "column 1"),
+    "R": ("a,b,c\n" + "".join(f'"{i + 1}",{line}\n' for i, line in enumerate(LINES)), "column 1"),
+    "id": ("id,a,b,c\n" + "".join(f"{7 * i},{line}\n" for i, line in enumerate(LINES)), "column 1"),
+    "break in a label": (NAMED.replace("Zürich 1", '"Zü,\nrich"'), "column 1"),
+    "BOM and CRLF": ("\ufeff" + PLAIN.replace("\n", "\r\n"), "no header"),
+    "CR": (PLAIN.replace("\n", "\r"), "no header"),
+    "UTF-16": (NAMED.encode("utf-16"), "header"),
+    "UTF-16 unmarked": (NAMED.encode("utf-16-be"), "header"),
+    "code page": (GERMAN.encode("cp1252"), "header"),
+    "gzip": (gzip.compress(NAMED.encode()), "header"),
+}
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_table_as_people_save_it(saved, name):
+    (content, words), notes = TABLES[name], []
+    np.testing.assert_array_equal(read(saved(content), notes), A)
+    assert re.search(words, notes[0]) and "--header" in notes[0]
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (PLAIN.replace("5,6.5", "5"), "line 2 has 2 cells"),
+        (PLAIN.replace("5,6.5", "5,6,5"), "line 2 has 4 cells"),
+        (PLAIN.replace("1.5,", "", 1), "line 1 has 2 cells"),
+        (NAMED.replace(",1234.5", ""), "line 2 has 3 cells"),
+        (PLAIN[:-5], "line 4 has 2 cells"),
+        (PLAIN.replace("8.75", ""), "line 3, column 2 is empty"),
+        (PLAIN.replace("1.5,", ",", 1), "line 1, column 1 is empty"),
+        ("NA,NA,NA\n" + PLAIN, "line 1, column 1 is 'NA'"),
+        (PLAIN.replace("8.75", "8_75"), "line 3, column 2"),
+        (PLAIN.replace("1.5,", "oops,", 1), "cannot tell.*--header"),
+        ("".join(f"{line},5%\n" for line in LINES), "line 1, column 4"),
+        (PLAIN * 100 + "1,2,x\n", "line 401, column 3"),
+        ("a,b,c\n1,2,\n3,4,\n", "column 3 is empty"),
+        ("400,402,404\n0.5,0.1,0.3\n0.2,0.7,0.4\n", "cannot tell.*--no-header"),
+        ("1,234;5\n2,345;6\n", "line 1: '1,234'.*--decimal"),
+        ("1;2\n" * 300 + "1.234;5\n", "line 301.*--decimal"),
+        (GERMAN.replace("8,75", "8.75"), "line 4, column 3.*decimal mark"),
+        ("a,b\n", "no rows"),
+    ],
+    ids=range(18),
+)
+def test_doubtful_table_is_refused_with_the_place(saved, content, words):
+    with pytest.raises(ValueError, match=words):
+        read(saved(content))
+
+
+def test_flags_overrule(saved):
+    for options, expected in [
+        ({"header": True}, A[1:]),
+        ({"skip_rows": 2}, A[2:]),
+        ({"label_columns": [1, 3]}, A[:, 1:2]),
+    ]:
+        np.testing.assert_array_equal(read(saved(PLAIN), **options), expected)
+    assert read(saved("400,402,404\n.5,.1,.3\n"), header=False).shape == (2, 3)
+    assert read(saved("id,a\n1,2\n2,3\n"), label_columns=[]).shape == (2, 2)
+    assert read(saved("1,234;5\n"), decimal=".").tolist() == [[1234, 5]]
+    assert read(saved("1,5\n2,5\n"), delimiter=";").tolist() == [[1.5], [2.5]]
+    with pytest.raises(ValueError, match="line 1, column 1"):
+        read(saved("a,b,c\n" + PLAIN), header=False)
+
+
+@given(
+    a=arrays(
+        float, st.tuples(st.integers(1, 6), st.integers(1, 5)), elements=st.floats(-1e30, 1e30)
+    ),
+    delimiter=st.sampled_from(",;\t |"),
+    header=st.booleans(),
+)
+def test_any_saved_table_comes_back(tmp_path_factory, a, delimiter, header):
+    names = delimiter.join("pqrst"[: a.shape[1]]) * header
+    np.savetxt(path := tmp_path_factory.mktemp("t") / "a", a, delimiter=delimiter, header=names)
+    np.testing.assert_array_equal(read(path, header=header), a)

@@ -1,0 +1,95 @@
+"""Residual and orthogonality at rounding level, on input that is hard for each kernel."""
+
+import numpy as np
+import pytest
+from helpers import assert_well_formed, eps, error, factor, normal, with_spectrum
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+import jaxqlp
+
+NAMES = ["qrcp", "qlp", "rqlp", "sprqlp", "sorqlp"]
+slow = pytest.mark.slow
+
+
+def hard_matrices(rng, m, n, dtype):
+    k, info = min(m, n), np.finfo(dtype)
+    kahan, few = np.zeros((m, n)), np.zeros((m, n), dtype)
+    kahan[:k, :k] = jaxqlp.gallery.kahan(k)
+    few[-3:] = normal(rng, few[-3:].shape, dtype)
+    signs = np.sign(normal(rng, (m, n))) * rng.uniform(1, 2, (m, n))
+    cases = {
+        "Gaussian": normal(rng, (m, n), dtype),
+        "graded columns": normal(rng, (m, n), dtype) * np.logspace(0, -25, n),
+        "graded rows": normal(rng, (m, n), dtype) * np.logspace(-25, 0, m)[:, None],
+        "graded spectrum": with_spectrum(rng, m, n, np.logspace(0, -20, k), dtype),
+        "Kahan": kahan,
+        "rotated Kahan": np.linalg.qr(normal(rng, (m, m), dtype))[0] @ kahan,
+        "low rank": normal(rng, (m, 4), dtype) @ normal(rng, (4, n), dtype),
+        "repeated columns": np.tile(normal(rng, (m, 2), dtype), n)[:, :n],
+        "zero columns": normal(rng, (m, n), dtype) * (np.arange(n) % 3 == 0),
+        "three rows": few,
+        "ones": np.ones((m, n)),
+        "identity": np.eye(m, n),
+        "zero": np.zeros((m, n)),
+        "huge": signs * (float(info.max) / 200),
+        "squares overflow": signs * float(info.max) ** 0.55,
+        "squares vanish": signs * float(info.tiny) ** 0.55,
+        "tiny": signs * (float(info.tiny) * 1e6),
+    }
+    return {name: a.astype(dtype) for name, a in cases.items()}
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    "shape",
+    [(300, 40), *(pytest.param(s, marks=slow) for s in [(45, 45), (36, 280), (1, 9), (9, 1)])],
+    ids=str,
+)
+def test_whole_factorization(rng, dtype, name, shape):
+    for case, a in hard_matrices(rng, *shape, dtype).items():
+        f = factor(name, a, min(shape))
+        print(case)
+        assert_well_formed(f, dtype)
+        assert error(a, f) <= 64 * eps(dtype)
+    for bad in (np.nan, np.inf, -np.inf):
+        a[-1, -1] = bad
+        assert all(np.isnan(x).all() for x in factor(name, a, min(shape)) if x.dtype == dtype)
+
+
+@pytest.mark.parametrize("name", ["qlp", "rqlp"])
+def test_one_entry(name):
+    q, l, p = factor(name, np.array([[-3]]), 1)
+    np.testing.assert_allclose([q.item(), l.item(), p.item()], [-1, 3, 1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", NAMES)
+@given(
+    a=arrays(np.float32, (6, 5), elements=st.sampled_from([0, 1, -1, 2.0**-30, 3, 2.0**30])),
+    exponent=st.integers(-60, 60),
+)
+def test_any_pattern_at_any_scale(name, a, exponent):
+    a = np.ldexp(a, exponent)
+    f = factor(name, a, 5)
+    assert_well_formed(f, a.dtype)
+    assert error(a, f) <= 64 * eps(a.dtype)
+
+
+def test_power_iterations_only_help(rng, key):
+    sigma = np.logspace(0, -5, 60)
+    a = with_spectrum(rng, 90, 60, sigma, np.float32)
+    best = np.linalg.norm(sigma[40:]) / np.linalg.norm(sigma)
+    for scale in (1e-30, 1, 1e35):
+        f = jaxqlp.rqlp(key, a * scale, 40, power_iters=60, refine=8)
+        assert error(a * scale, f) < 1.01 * best
+
+
+def test_sorqlp_over_many_blocks(rng, key, monkeypatch):
+    monkeypatch.setattr("jaxqlp._kernels.row_blocks.BLOCK_BYTES", 1)
+    m, n = 1003, 31  # blocks that do not divide the rows
+    for case, a in hard_matrices(rng, m, n, np.dtype("float32")).items():
+        a = a[::-1] if case == "identity" else a  # so that the first blocks are zero
+        f = jaxqlp.sorqlp(key, a, n)
+        assert_well_formed(f, a.dtype)
+        assert error(a, f) <= 64 * eps(a.dtype), case

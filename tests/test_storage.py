@@ -1,0 +1,175 @@
+"""Checkpoints, and saved sketches and results."""
+
+import shutil
+import signal
+import sqlite3
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+from helpers import ROOT, decaying, distance, error, product
+from test_stream import B, Counting, K, M, N
+
+import jaxqlp
+from jaxqlp import stream_qlp
+
+STORED = ROOT / "tests" / "data"
+
+
+@pytest.fixture
+def a(rng):
+    return decaying(rng, M, N, np.float32)
+
+
+def interrupted(key, source, path, after=3 * B, **options):
+    def stop(done, total):
+        if done >= after:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        stream_qlp(key, source, K, block_rows=B, checkpoint=path, progress=stop, **options)
+
+
+def assert_same(r, expected):
+    for got, wanted in zip(jax.tree.leaves(r), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_array_equal(got, wanted)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, pytest.param({"method": "sprqlp", "center": True}, marks=pytest.mark.slow)]
+)
+def test_resumes_without_rereading(a, key, tmp_path, options):
+    expected = stream_qlp(key, a, K, block_rows=B, **options)
+    interrupted(key, Counting(a), tmp_path / "c", **options)
+    for first in (3 * B, 5 * B):  # a finished run keeps all but its last block
+        r = stream_qlp(
+            key, source := Counting(a), K, block_rows=B, checkpoint=tmp_path / "c", **options
+        )
+        assert_same(r, expected)
+        assert not source.reads[:first].any() and (source.reads[first:] == 1).all()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_resumes_iterators_and_files(a, key, tmp_path):
+    expected = stream_qlp(key, a, K, block_rows=B)
+    np.savez_compressed(tmp_path / "a.npz", a)
+    np.savetxt(tmp_path / "a.csv", a, delimiter=",", encoding="utf-16")
+    for i, make in enumerate(
+        [lambda: iter(a), lambda: tmp_path / "a.npz", lambda: tmp_path / "a.csv"]
+    ):
+        interrupted(key, make(), tmp_path / f"c{i}", after=4 * B)
+        assert_same(
+            stream_qlp(key, make(), K, block_rows=B, checkpoint=tmp_path / f"c{i}"), expected
+        )
+
+
+@pytest.mark.slow
+def test_survives_sigkill_at_any_moment(rng, key, tmp_path):
+    np.save(path := tmp_path / "a.npy", decaying(rng, 60_000, N, np.float32))
+    script = (
+        "import sys, jax, jaxqlp; jaxqlp.stream_qlp(jax.random.key(0), sys.argv[1], 5,"
+        "block_rows=64, checkpoint=sys.argv[2], progress=lambda n, _: print(n, flush=True))"
+    )
+    reached = 0
+    for delay in rng.uniform(0, 0.05, 5):
+        with subprocess.Popen(
+            [sys.executable, "-c", script, path, tmp_path / "c"], stdout=subprocess.PIPE
+        ) as run:
+            done = [int(run.stdout.readline()) for _ in range(20)]
+            time.sleep(delay)
+            run.kill()
+        assert run.returncode == -signal.SIGKILL and done[0] > reached
+        reached = done[-1]
+    r = stream_qlp(key, path, K, block_rows=B, checkpoint=tmp_path / "c")
+    assert_same(r, stream_qlp(key, path, K, block_rows=B))
+
+
+def test_refuses_another_run(a, key, tmp_path):
+    changed = a.copy()
+    changed[0, 0] += 1
+    np.save(file := tmp_path / "a.npy", a)
+    for name, source in {"array": a, "lazy": Counting(a), "file": file}.items():
+        interrupted(key, source, tmp_path / name)
+    np.save(file, changed)
+    for name, arguments, words in [
+        ("array", {"key": jax.random.key(1)}, "another key"),
+        ("array", {"rank": K + 1}, "rank"),
+        ("array", {"method": "sprqlp"}, "method"),
+        ("array", {"center": True}, "center"),
+        ("array", {"block_rows": 50}, "block_rows"),
+        ("array", {"source": changed}, "another source"),
+        ("lazy", {"source": Counting(2 * a)}, "another source"),
+        ("file", {"source": file}, "another source"),
+        ("a.npy", {"source": file}, "would overwrite the source"),
+        ("a.npy", {}, "not a jaxqlp checkpoint"),
+        ("missing/c", {}, "cannot write"),
+    ]:
+        before = {p: p.read_bytes() for p in tmp_path.iterdir()}
+        with pytest.raises(ValueError, match=words):
+            stream_qlp(
+                **{"key": key, "source": a, "rank": K, "block_rows": B} | arguments,
+                checkpoint=tmp_path / name,
+            )
+        assert before == {p: p.read_bytes() for p in tmp_path.iterdir()}
+    db = sqlite3.connect(tmp_path / "array")
+    db.execute("PRAGMA user_version = 2")
+    db.close()
+    with pytest.raises(ValueError, match="format version 2"):
+        stream_qlp(key, a, K, block_rows=B, checkpoint=tmp_path / "array")
+
+
+def test_save_and_load(a, key, tmp_path):
+    r, path = stream_qlp(key, a, K, block_rows=B), tmp_path / "saved"
+    sketch = jaxqlp.Sketch.empty(key, a.shape, K, test_matrix="sparse").add(a)
+    for value in (
+        sketch,
+        r,
+        r._replace(mean=r.factors.P[:, 0]),
+        r.factors,
+        jaxqlp.QRCP(*r.factors),
+    ):
+        jaxqlp.save(path, value)
+        assert jax.tree.structure(jaxqlp.load(path)) == jax.tree.structure(value)
+        assert_same(jaxqlp.load(path), value)
+    path.write_bytes(path.read_bytes()[:-40])
+    with pytest.raises(ValueError, match="damaged"):
+        jaxqlp.load(path)
+    np.savez(tmp_path / "later.npz", format_version=2)
+    with pytest.raises(ValueError, match="version 2"):
+        jaxqlp.load(tmp_path / "later.npz")
+
+
+def test_failed_save_keeps_the_old_file(a, tmp_path, monkeypatch):
+    (path := tmp_path / "f.npz").write_text("old")
+    monkeypatch.setattr("os.fsync", lambda _: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        jaxqlp.save(path, jaxqlp.QLP(a, a, a))
+    assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
+
+
+def stored_matrix():
+    """The matrix of the files in tests/data: rank 5, and exact on any machine."""
+    i, j = np.indices((M, N))
+    return (
+        sum((i * p % 7 - 3) * (j * p % 11 - 5) for p in range(1, 4)).astype("f4")
+        + i % 2
+        + (j % 3) * (i % 5).astype("f4")
+    )
+
+
+@pytest.mark.parametrize("kind", ["gaussian", pytest.param("sparse", marks=pytest.mark.slow)])
+def test_sketch_of_format_1_takes_its_second_half(kind):
+    a, s = stored_matrix().astype("f4"), jaxqlp.load(STORED / f"sketch_{kind}_v1.npz")
+    s = s.add_rows(150, a[150:])
+    assert error(a, f := s.qlp()) < 1e-5 and s.error(f) < 1e-5
+
+
+def test_checkpoint_of_format_1_resumes(key, tmp_path):
+    a = stored_matrix().astype("f4")
+    shutil.copy(STORED / "checkpoint_v1.sqlite", tmp_path / "c")
+    r = stream_qlp(key, source := Counting(a), K, block_rows=B, checkpoint=tmp_path / "c")
+    assert not source.reads[: 3 * B].any()
+    assert distance(a, product(r.factors)) < 1e-5 and r.error < 1e-5
