@@ -8,8 +8,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from . import _checks as check
-from ._kernels.products import adjoint, dot
 from ._kernels.lapack import small_svd
+from ._kernels.products import adjoint, dot
+from ._kernels.sharding import coordinates
 from ._kernels.triangular import solve_lower
 
 
@@ -55,8 +56,8 @@ class QLP(NamedTuple):
 
     def __matmul__(self, x: ArrayLike) -> Array:
         """``to_dense() @ x`` without forming the product; ``x`` is ``(n,)`` or ``(..., n, p)``."""
-        (q, l, p), columns, vector = self._operands(x, "x", self.P.shape[-2])
-        y = dot(q, dot(l, dot(adjoint(p), columns)))
+        f, columns, vector = self._operands(x, "x", self.P.shape[-2])
+        y = _apply(f, columns)
         return y[..., 0] if vector else y
 
     def truncate(self, k: int) -> "QLP":
@@ -130,6 +131,11 @@ def _significant(triangle: Array, size: int, rtol: ArrayLike | None) -> Array:
 
 
 @jax.jit
+def _apply(f: QLP, x: Array) -> Array:
+    return dot(f.Q, dot(f.L, coordinates(f.P, x)))
+
+
+@jax.jit
 def _svd(f: QLP) -> tuple[Array, Array, Array]:
     u, s, vh = jnp.vectorize(small_svd, signature="(k,k)->(k,k),(k),(k,k)")(f.L)
     return dot(f.Q, u), s, dot(vh, adjoint(f.P))
@@ -138,4 +144,4 @@ def _svd(f: QLP) -> tuple[Array, Array, Array]:
 @jax.jit
 def _solve(f: QLP, b: Array, keep: Array) -> Array:
     solve = jnp.vectorize(solve_lower, signature="(k,k),(k,p),(k)->(k,p)")
-    return dot(f.P, solve(f.L, dot(adjoint(f.Q), b), keep.reshape(f.L.shape[:-1])))
+    return dot(f.P, solve(f.L, coordinates(f.Q, b), keep.reshape(f.L.shape[:-1])))

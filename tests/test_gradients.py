@@ -158,3 +158,13 @@ def test_second_derivatives(name, rng):
         return jnp.sum(t**3) + jnp.sum(q**3)
 
     check(jax.grad(loss), decaying(rng, 14, 10), rng)
+
+
+@slow
+def test_gradient_is_the_same_at_any_scale(key, rng):
+    a = decaying(rng, 30, 20)
+    values = jax.jit(
+        jax.grad(lambda a: jaxqlp.rqlp(key, a, 3, oversample=2, power_iters=1).values.sum())
+    )
+    for scale in (1e-280, 1e280):
+        assert distance(values(a), values(a * scale)) < 1e-10

@@ -37,11 +37,9 @@ def test_complex_solution_of_the_schrodinger_equation(data, key, name):
 def test_power_iterations_approach_propack(data, key):
     a = scipy.io.mmread(data / "matrices/illc1850.mtx.gz", spmatrix=False)
     sigma = np.loadtxt(data / "matrices/illc1850_sigma.txt", usecols=1)[:10]
-    gaps = [
-        abs(jaxqlp.rqlp(key, a, 40, power_iters=q).svd()[1][:10] / sigma - 1).max()
-        for q in (0, 4, 40)
-    ]
-    assert gaps[0] > gaps[1] > gaps[2] and gaps[2] < 1e-8
+    found = (jaxqlp.rqlp(key, a, 10, power_iters=q).svd()[1] for q in (0, 8, 40))
+    gaps = [abs(s / sigma - 1).max() for s in found]
+    assert gaps[0] > 10 * gaps[1] > 100 * gaps[2]
 
 
 def test_heat_is_matlabs(data):

@@ -81,7 +81,7 @@ def test_power_iterations_only_help(rng, key):
     a = with_spectrum(rng, 90, 60, sigma, np.float32)
     best = np.linalg.norm(sigma[40:]) / np.linalg.norm(sigma)
     for scale in (1e-30, 1, 1e35):
-        f = jaxqlp.rqlp(key, a * scale, 40, power_iters=60, refine=8)
+        f = jaxqlp.rqlp(key, a * scale, 40, power_iters=60)
         assert error(a * scale, f) < 1.01 * best
 
 

@@ -11,8 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .. import _checks as check
-from .._kernels.control import with_derivative_of
-from .._kernels.operators import Matrix, left_product, right_product, scaled_product
+from .._kernels.operators import Matrix, products, rescaled, scaled_product
 from .._kernels.products import adjoint, dot
 from .._kernels.qr import as_basis_of, orthonormalize, pseudo_inverse
 from .._kernels.row_blocks import project_in_one_pass
@@ -44,6 +43,7 @@ def rqlp(
         oversample: Extra columns in the sketch.
         power_iters: Subspace iterations. Use 1 to 4 where the spectrum decays slowly.
         refine: Extra QLP sweeps before the cut to ``rank``; 0 is the paper's algorithm.
+            Each power iteration adds as many again.
         precision: Of the products with ``a`` only: ``"highest"``, ``"high"`` or ``"default"``.
 
     Returns:
@@ -116,18 +116,20 @@ def _rqlp(
 ) -> QLP:
     omega = column_test(seed, l, a.shape[1], a.dtype).first(a.shape[1]).T  # 1.
     y, scale = scaled_product(a, omega, precision)  # 2. Y = A Ω
+    right, left = products(a, precision)
 
     def project(y: Array) -> tuple[Array, Array]:
         v, _ = orthonormalize(y)  # 3.
-        return v, left_product(times(adjoint(v), scale), a, precision)  # 4. B = Vᴴ A
+        return v, rescaled(left, adjoint(v), scale)  # 4. B = Vᴴ A
 
     def iterate(y: Array, _: None) -> tuple[Array, None]:
         z, _s = orthonormalize(adjoint(project(y)[1]))
-        return right_product(a, times(z, scale), precision), None
+        return rescaled(right, z, scale), None
 
     if power_iters:
         y, _ = lax.scan(iterate, y, length=power_iters)
-    return qlp_of_product(*project(y), k, refine, scale)  # 5, 6.
+    # The cut to k must converge along with the basis, or a flat spectrum would gain nothing.
+    return qlp_of_product(*project(y), k, refine * (1 + power_iters), scale)  # 5, 6.
 
 
 @for_each_matrix()
@@ -169,9 +171,9 @@ def as_projection_of(
     a: Matrix, omega: Array, v: Array, s: Array, b: Array, scale: Array, precision: lax.Precision
 ) -> tuple[Array, Array]:
     """Differentiate ``V`` and ``B`` as steps 2 to 4 of Algorithm 2, however they were found."""
-    y = with_derivative_of(lambda: right_product(a, times(omega, scale), precision), dot(v, s))
-    v, _ = as_basis_of(y, v, s)
-    return v, with_derivative_of(lambda: left_product(times(adjoint(v), scale), a, precision), b)
+    right, left = products(a, precision)
+    v, _ = as_basis_of(rescaled(right, omega, scale, dot(v, s)), v, s)
+    return v, rescaled(left, adjoint(v), scale, b)
 
 
 def qlp_of_product(v: Array, b: Array, k: int, refine: int, scale: Array | float = 1.0) -> QLP:

@@ -1,14 +1,11 @@
-"""Control flow and derivatives that stay cheap under ``vmap`` and ``grad``."""
+"""Control flow that stays cheap under ``vmap``."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.custom_derivatives import SymbolicZero
 
 T = TypeVar("T")
 
@@ -38,28 +35,3 @@ def when(flag: Array, update: Callable[[T], T], state: T) -> T:
 def filled(like: Array, shape: tuple[int, ...], value: Any = 0, dtype: Any = None) -> Array:
     """A constant to start a loop's carry from. Under ``shard_map`` it varies as ``like`` does."""
     return jnp.full_like(like, value, dtype=dtype, shape=shape)
-
-
-def with_derivative_of(formula: Callable[[], Array], value: Array) -> Array:
-    """``value``, differentiated as the equal ``formula()``, which runs only for that purpose."""
-    traced = jax.make_jaxpr(formula)()
-    return _attach(traced.jaxpr, value, *traced.consts)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(jaxpr: Any, value: Array, *inputs: Any) -> Array:
-    return value
-
-
-def _attach_jvp(jaxpr: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    inputs = dict(enumerate(primals[1:]))
-    moving = {i: t for i, t in enumerate(tangents[1:]) if not isinstance(t, SymbolicZero)}
-
-    def formula(changed: dict[int, Array]) -> Array:
-        return jax.core.eval_jaxpr(jaxpr, list((inputs | changed).values()))[0]
-
-    tangent = jax.jvp(formula, ({i: inputs[i] for i in moving},), (moving,))[1]
-    return _attach(jaxpr, *primals), tangent
-
-
-_attach.defjvp(_attach_jvp, symbolic_zeros=True)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
+from .derivatives import with_rule
 from .products import adjoint, dot
 from .scaling import largest, scale_for, times
 
@@ -19,6 +20,7 @@ def _call(function: Callable[[Array], Any], a: Array) -> tuple[Any, Array]:
         with jax.default_matmul_precision("highest"):  # on a TPU these are made of products
             return function(a)
 
+    a = lax.stop_gradient(a)
     size = largest(a)
     scale, finite = scale_for(size), jnp.isfinite(size)
     a = jnp.where(finite, times(a, scale), 0)  # LAPACK can loop for ever on Inf
@@ -29,24 +31,23 @@ def _call(function: Callable[[Array], Any], a: Array) -> tuple[Any, Array]:
 
 def singular_values(a: Array) -> Array:
     """Largest first, without derivatives."""
-    return times(*_call(jnp.linalg.svdvals, lax.stop_gradient(a)))
+    return times(*_call(jnp.linalg.svdvals, a))
 
 
 def unpivoted_r(a: Array) -> Array:
     """The triangle of a plain QR factorization, without derivatives."""
-    return times(*_call(lambda a: jnp.linalg.qr(a, mode="r"), lax.stop_gradient(a)))
+    return times(*_call(lambda a: jnp.linalg.qr(a, mode="r"), a))
 
 
-@jax.custom_jvp
 def small_svd(a: Array) -> tuple[Array, Array, Array]:
     """``a = u @ diag(s) @ vh`` for square ``a``, with a derivative that is always finite."""
     (u, s, vh), size = _call(jnp.linalg.svd, a)
-    return u, s * size, vh
+    u, s, vh = with_rule(_svd_rule, (u, s * size, vh), (a,))
+    return u, s, vh
 
 
-@small_svd.defjvp
-def _small_svd_jvp(primals: Any, tangents: Any) -> Any:
-    u, s, vh = small_svd(*primals)
+def _svd_rule(values: Any, inputs: Any, tangents: Any) -> tuple[Array, Array, Array]:
+    u, s, vh = values
     d = dot(dot(adjoint(u), tangents[0]), adjoint(vh))
     noise = 4 * jnp.finfo(s.dtype).eps * s[0]
 
@@ -58,4 +59,4 @@ def _small_svd_jvp(primals: Any, tangents: Any) -> Any:
     together = over(d + adjoint(d), s[None, :] - s[:, None])
     opposed = over(d - adjoint(d), s[None, :] + s[:, None])
     du, dvh = dot(u, together + opposed), dot(adjoint(together - opposed), vh)
-    return (u, s, vh), (du, jnp.diagonal(d).real, dvh)
+    return du, jnp.diagonal(d).real, dvh

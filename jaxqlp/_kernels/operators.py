@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from .control import filled, when, with_derivative_of
+from .control import filled, when
+from .derivatives import with_derivative_of
 from .products import HIGHEST, adjoint, dot
 from .scaling import rescue_scale, times
 
@@ -59,16 +60,27 @@ def right_product(a: Matrix, x: Array, precision: lax.Precision) -> Array:
     return dot(x.T, a.T, precision).T if len(x) >= 1024 else dot(a, x, precision)
 
 
+def products(a: Matrix, precision: lax.Precision) -> tuple[Product, Product]:
+    """``x ↦ a @ x`` and ``y ↦ y @ a``."""
+    return lambda x: right_product(a, x, precision), lambda y: left_product(y, a, precision)
+
+
+def rescaled(product: Product, thin: Array, scale: Array, known: Array | None = None) -> Array:
+    """``scale · product(thin)``, unless it is ``known``, at any magnitude of the matrix inside.
+
+    The value needs the scale before the product, and reverse mode needs it after.
+    """
+    value = product(times(thin, scale)) if known is None else known
+    return with_derivative_of(lambda: times(product(thin), scale), value)
+
+
 def scaled_product(a: Matrix, x: Array, precision: lax.Precision) -> tuple[Array, Array]:
     """``scale · a @ x`` and the ``scale`` that keeps it clear of the ends of the dtype's range."""
-
-    def product(scale: Array | float) -> Array:
-        return right_product(a, times(x, jnp.asarray(scale)), precision)
-
-    y = lax.stop_gradient(product(1.0))
+    product, _ = products(a, precision)
+    y = lax.stop_gradient(product(x))
     scale = rescue_scale(y)
-    y = lax.stop_gradient(when(scale != 1, lambda _: product(scale), y))
-    return with_derivative_of(lambda: product(scale), y), scale
+    y = when(scale != 1, lambda _: product(times(x, scale)), y)
+    return rescaled(product, x, scale, y), scale
 
 
 def left_product(y: Array, a: Matrix, precision: lax.Precision) -> Array:

@@ -5,15 +5,13 @@ Directions below rounding have no derivative; the rules leave them out, which ke
 derivative finite and those of the leading directions exact.
 """
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .cholesky_qr import cholesky_qr
+from .derivatives import with_rule
 from .householder import BLOCK, householder_qr
 from .indexing import columns_of, inverse_of
 from .products import adjoint, dot
@@ -28,7 +26,11 @@ def pivoted_qr(
     steps = min(a.shape) if steps is None else steps
     # Compressing costs m n², but in products, which run some eight times as fast as the steps.
     compress = is_tall(a) and a.shape[1] <= 8 * (steps if rtol is None else min(steps, BLOCK))
-    return _pivoted_qr(a, jnp.zeros(()) if rtol is None else rtol, steps, compress)
+    fixed, rtol = lax.stop_gradient((a, jnp.zeros(()) if rtol is None else rtol))
+    v, s = cholesky_qr(fixed) if compress else (None, fixed)
+    q, r, perm = householder_qr(s, steps, rtol)
+    q, r = with_rule(_qr_rule, (q if v is None else dot(v, q), r), (a, perm))
+    return q, r, perm
 
 
 def is_tall(a: Array) -> bool:
@@ -45,6 +47,12 @@ def orthonormalize(y: Array) -> tuple[Array, Array]:
     return as_basis_of(y, *cholesky_qr(lax.stop_gradient(y)))
 
 
+def as_basis_of(y: Array, v: Array, s: Array) -> tuple[Array, Array]:
+    """Give ``v`` and ``s``, found in any way with ``y = v @ s``, their derivatives in ``y``."""
+    v, s = with_rule(_basis_rule, (v, s), (y,))
+    return v, s
+
+
 def pseudo_inverse(a: Array) -> tuple[Array, Array]:
     """A left inverse of the numerically independent columns of ``a``, and whether all are."""
     q, r, perm = pivoted_qr(a)
@@ -57,19 +65,9 @@ def _above_rounding(r: Array) -> Array:
     return diagonal > 4 * jnp.finfo(r.dtype).eps * diagonal[0]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-def _pivoted_qr(a: Array, rtol: Array, steps: int, compress: bool) -> tuple[Array, Array, Array]:
-    if not compress:
-        return householder_qr(a, steps, rtol)
-    v, s = cholesky_qr(a)
-    q, r, perm = householder_qr(s, steps, rtol)
-    return dot(v, q), r, perm
-
-
-@_pivoted_qr.defjvp
-def _pivoted_qr_jvp(steps: int, compress: bool, primals: Any, tangents: Any) -> Any:
-    (a, rtol), (da, _) = primals, tangents
-    q, r, perm = _pivoted_qr(a, rtol, steps, compress)
+def _qr_rule(values: Any, inputs: Any, tangents: Any) -> tuple[Array, Array]:
+    (q, r), (a, perm), (da, _) = values, inputs, tangents
+    steps = len(r)
     scale = scale_for(largest(r[:1, :1]))
     inverse = invert_upper(times(r[:, :steps], scale), _above_rounding(r))
     w = times(dot(columns_of(da, perm[:steps]), inverse), scale)
@@ -81,19 +79,10 @@ def _pivoted_qr_jvp(steps: int, compress: bool, primals: Any, tangents: Any) -> 
     dr = jnp.triu(columns_of(dot(adjoint(dq), a) + dot(adjoint(q), da), perm))
     dr = jnp.where(jnp.eye(steps, r.shape[1], dtype=bool), dr.real.astype(r.dtype), dr)
     dr = jnp.where(jnp.diagonal(r)[:, None] == 0, 0, dr)
-    return (q, r, perm), (dq, dr, np.zeros(perm.shape, jax.dtypes.float0))
+    return dq, dr
 
 
-@jax.custom_jvp
-def as_basis_of(y: Array, v: Array, s: Array) -> tuple[Array, Array]:
-    """Give ``v`` and ``s``, found in any way with ``y = v @ s``, their derivatives in ``y``."""
-    return v, s
-
-
-@as_basis_of.defjvp
-def _as_basis_of_jvp(primals: Any, tangents: Any) -> Any:
-    v, s = as_basis_of(*primals)
-    ds = dot(adjoint(v), tangents[0])
-    scale = scale_for(largest(s))
-    dv = dot(tangents[0] - dot(v, ds), pseudo_inverse(times(s, scale))[0])
-    return (v, s), (times(dv, scale), ds)
+def _basis_rule(values: Any, inputs: Any, tangents: Any) -> tuple[Array, Array]:
+    (v, s), (dy,) = values, tangents
+    ds, scale = dot(adjoint(v), dy), scale_for(largest(s))
+    return times(dot(dy - dot(v, ds), pseudo_inverse(times(s, scale))[0]), scale), ds

@@ -5,8 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
+
+from .products import HIGHEST, adjoint
 
 
 def by_device(a: Array) -> Array:
@@ -18,6 +21,14 @@ def by_device(a: Array) -> Array:
     mesh = jax.typeof(a).sharding.mesh
     devices = jax.device_count() if mesh.empty else mesh.size
     return a.reshape(math.gcd(len(a), devices), -1, a.shape[1])
+
+
+def coordinates(basis: Array, x: Array) -> Array:
+    """``basisᴴ x``. Explicit mesh axes must be told that a sum over devices is wanted on all."""
+    sharding = jax.typeof(basis).sharding
+    spec = PartitionSpec(*tuple(sharding.spec)[: basis.ndim - 2], None, None)
+    out = NamedSharding(sharding.mesh, spec) if sharding.mesh.explicit_axes else None
+    return jnp.matmul(adjoint(basis), x, precision=HIGHEST, out_sharding=out)
 
 
 def on_any_mesh(function: Callable[..., Any], a: Any, *args: Any, result: Any) -> Any:

@@ -1,0 +1,72 @@
+"""Gives results that were found without derivatives a rule for them.
+
+This is ``jax.custom_jvp`` for values already in hand. It is a primitive of its own because JAX
+0.10 drops a ``custom_jvp`` when it linearizes a ``scan``, which makes second derivatives silently
+zero.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+# (values, inputs, tangents of the inputs, None where they are zero) -> tangents of the values
+Rule = Callable[[Sequence[Array], Sequence[Array], Sequence[Any]], Sequence[Array]]
+
+_attach = Primitive("jaxqlp_with_rule")
+_attach.multiple_results = True
+
+
+def with_rule(rule: Rule, values: Sequence[Array], inputs: Sequence[Array]) -> list[Array]:
+    """``values``, as functions of ``inputs`` whose derivative is ``rule``."""
+    return _attach.bind(*map(lax.stop_gradient, values), *inputs, rule=rule, count=len(values))
+
+
+def with_derivative_of(formula: Callable[[], Array], value: Array) -> Array:
+    """``value``, differentiated as the equal ``formula()``, which runs only for that purpose."""
+    traced = jax.make_jaxpr(formula)()
+    return with_rule(functools.partial(_by_formula, traced.jaxpr), [value], traced.consts)[0]
+
+
+def _by_formula(jaxpr: Any, values: Any, inputs: Sequence[Array], tangents: Sequence[Any]) -> Any:
+    moving = {i: t for i, t in enumerate(tangents) if t is not None}
+
+    def formula(changed: dict[int, Array]) -> Any:
+        return jax.core.eval_jaxpr(jaxpr, [changed.get(i, x) for i, x in enumerate(inputs)])
+
+    return jax.jvp(formula, ({i: inputs[i] for i in moving},), (moving,))[1]
+
+
+def _values(*operands: Any, rule: Rule, count: int) -> Any:
+    return operands[:count]
+
+
+def _jvp(primals: Any, tangents: Any, *, rule: Rule, count: int) -> Any:
+    values = _attach.bind(*primals, rule=rule, count=count)
+    still = (type(t) is ad.Zero or t.dtype == jax.dtypes.float0 for t in tangents[count:])
+    moving = [None if zero else t for zero, t in zip(still, tangents[count:], strict=True)]
+    if all(t is None for t in moving):
+        return values, tangents[:count]
+    return values, rule(values, primals[count:], moving)
+
+
+def _vmap(operands: Any, axes: Any, *, rule: Rule, count: int) -> Any:
+    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    spread = jax.vmap(lambda *operands: operands[:count], tuple(axes), axis_size=size)
+
+    def mapped(values: Any, inputs: Any, tangents: Any) -> Any:
+        input_axes = list(axes[count:])
+        return jax.vmap(rule, (0, input_axes, input_axes))(values, list(inputs), list(tangents))
+
+    return with_rule(mapped, spread(*operands), operands[count:]), [0] * count
+
+
+_attach.def_impl(_values)
+_attach.def_abstract_eval(_values)
+mlir.register_lowering(_attach, lambda context, *operands, **params: _values(*operands, **params))
+ad.primitive_jvps[_attach] = _jvp
+batching.primitive_batchers[_attach] = _vmap
