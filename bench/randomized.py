@@ -1,0 +1,173 @@
+"""The randomized algorithms on dense matrices in memory."""
+
+import itertools
+from collections.abc import Iterator
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxqlp
+
+from .harness import FIGURES, KEY, decaying, error, head, mean, race, ratio, row, spectrum
+from .peers import skerch_svd, sklearn_svd, torch_svd
+
+SHAPES = (2000, 2000, 50), (2000, 2000, 200), (8000, 4000, 100), (100000, 500, 20)
+
+
+def cases() -> Iterator[tuple[str, np.ndarray, jax.Array, int]]:
+    for (m, n, k), dtype in itertools.product(SHAPES, ("float32", "float64")):
+        a = decaying(m, n).astype(dtype)
+        yield f"{m}×{n}, {k}, {dtype}", a, jnp.asarray(a), k
+
+
+def main_table() -> None:
+    head(
+        "m×n, k",
+        "rqlp",
+        "sorqlp",
+        "torch",
+        "scikit-learn",
+        "floor",
+        "torch / rqlp",
+        "scikit-learn / rqlp",
+        "rqlp / floor",
+        "sorqlp / rqlp",
+    )
+    products = (
+        jax.jit(lambda a, omega: (a @ omega).T @ a),
+        jax.jit(lambda a, omega: (omega.T @ a.T) @ a),
+    )
+    table = []
+    for name, host, a, k in cases():
+        omega = jnp.ones((a.shape[1], k + 10), a.dtype)
+        contestants = {
+            "rqlp": partial(jaxqlp.rqlp, KEY, a, k),
+            "sorqlp": partial(jaxqlp.sorqlp, KEY, a, k),
+            "torch": torch_svd(host, k, niter=0),
+            "sklearn": sklearn_svd(host, k, n_iter=0),
+            "floor": partial(products[0], a, omega),
+            "transposed": partial(products[1], a, omega),
+        }
+        t = race(contestants, partial(error, host))
+        t["floor"] = min(t["floor"], t["transposed"])
+        pairs = ("torch", "rqlp"), ("sklearn", "rqlp"), ("rqlp", "floor"), ("sorqlp", "rqlp")
+        table.append([ratio(t, *pair) for pair in pairs])
+        row(name, *map(t.get, list(contestants)[:5]), *table[-1])
+    row("geometric mean", *[""] * 5, *map(mean, zip(*table, strict=True)))
+
+
+def power_iterations() -> None:
+    head("m×n, k", "rqlp", "torch", "scikit-learn", "torch / rqlp", "scikit-learn / rqlp")
+    table = []
+    for name, host, a, k in cases():
+        contestants = {
+            "rqlp": partial(jaxqlp.rqlp, KEY, a, k, power_iters=2),
+            "torch": torch_svd(host, k, niter=2),
+            "sklearn": sklearn_svd(host, k, n_iter=2),
+        }
+        t = race(contestants, partial(error, host))
+        table.append([ratio(t, other, "rqlp") for other in ("torch", "sklearn")])
+        row(name, *map(t.get, contestants), *table[-1])
+    row("geometric mean", *[""] * 3, *map(mean, zip(*table, strict=True)))
+
+
+def single_pass() -> None:
+    host = decaying(8000, 4000).astype("float32")
+    a = jnp.asarray(host)
+    contestants = {
+        "sprqlp, sparse": partial(jaxqlp.sprqlp, KEY, a, 100, test_matrix="sparse"),
+        "sprqlp, Gaussian": partial(jaxqlp.sprqlp, KEY, a, 100),
+        "torch (two passes)": torch_svd(host, 100, niter=0),
+        "skerch, 110 samples": skerch_svd(host, 100, 110),
+        "skerch, 221 samples": skerch_svd(host, 100, 221),
+    }
+    t = race(contestants, partial(error, host), rounds=5)
+    head("8000×4000, 100, float32", "time (error)", "over sparse sprqlp")
+    for name in contestants:
+        row(name, t.get(name), ratio(t, name, "sprqlp, sparse"))
+
+
+def batches() -> None:
+    @partial(jax.jit, static_argnums=1)
+    def svd(a: jax.Array, k: int) -> tuple[jax.Array, ...]:
+        u, s, vh = jnp.linalg.svd(a, full_matrices=False)
+        return u[..., :k], s[..., :k], vh.mT[..., :k]
+
+    head("stack, k, p (float32)", "rqlp", "torch", "jnp.linalg.svd", "torch / rqlp", "svd / rqlp")
+    for shape, k, p in ((1024, 64, 64), 8, 5), ((256, 256, 128), 16, 10):
+        host = decaying(*shape).astype("float32")
+        contestants = {
+            "rqlp": partial(jaxqlp.rqlp, KEY, a := jnp.asarray(host), k, oversample=p),
+            "torch": torch_svd(host, k, p, niter=0),
+            "svd": partial(svd, a, k),
+        }
+        t = race(contestants, partial(error, host))
+        name = "{} of {}×{}, {}, {}".format(*shape, k, p)
+        row(name, *map(t.get, contestants), ratio(t, "torch", "rqlp"), ratio(t, "svd", "rqlp"))
+
+
+def growth() -> None:
+    hosts = [decaying(m, 2000).astype("float32") for m in (2000, 20000)]
+    head("k = 50, float32", "2000×2000", "20000×2000", "growth")
+    for name in ("rqlp", "sorqlp", "sprqlp", "torch"):
+        runs = [
+            torch_svd(a, 50, niter=0)
+            if name == "torch"
+            else partial(getattr(jaxqlp, name), KEY, jnp.asarray(a), 50)
+            for a in hosts
+        ]
+        t = race(dict(zip(("small", "large"), runs, strict=True)))
+        row(name, t.get("small"), t.get("large"), ratio(t, "large", "small"))
+
+
+def tradeoff() -> None:
+    """Error against time. Stars are each library's defaults."""
+    import matplotlib.pyplot as plt
+
+    host, k = decaying(8000, 4000).astype("float32"), 100
+    a, sigma = jnp.asarray(host), spectrum(1000)
+    best = np.linalg.norm(sigma[k:]) / np.linalg.norm(sigma)
+    lines = {
+        "rqlp, 0 to 4 iterations": (
+            0,
+            [partial(jaxqlp.rqlp, KEY, a, k, power_iters=q) for q in (0, 1, 2, 4)],
+        ),
+        "torch, 0 to 4 iterations": (2, [torch_svd(host, k, niter=q) for q in (0, 1, 2, 4)]),
+        "scikit-learn, 0 to 7 iterations": (
+            3,
+            [*(sklearn_svd(host, k, n_iter=q) for q in (0, 1, 2)), sklearn_svd(host, k)],
+        ),
+        "sorqlp (one pass), p = 10, 100": (
+            0,
+            [partial(jaxqlp.sorqlp, KEY, a, k, oversample=p) for p in (10, 100)],
+        ),
+        "sparse sprqlp (one pass), p = 10, 100": (
+            0,
+            [
+                partial(jaxqlp.sprqlp, KEY, a, k, oversample=p, test_matrix="sparse")
+                for p in (10, 100)
+            ],
+        ),
+        "skerch (one pass), 221, 440 samples": (
+            None,
+            [skerch_svd(host, k, size) for size in (221, 440)],
+        ),
+    }
+    figure, axes = plt.subplots(figsize=(7.5, 4.5), layout="constrained")
+    for name, (default, runs) in lines.items():
+        if t := list(race(dict(enumerate(runs)), partial(error, host), rounds=2).values()):
+            x, y = [1e3 * s.seconds for s in t], [s.error / best - 1 for s in t]
+            (line,) = axes.loglog(x, y, "o-", label=name)
+            if default is not None:
+                axes.plot(x[default], y[default], "*", markersize=15, color=line.get_color())
+            print(f"- {name}: {', '.join(map(str, t))}")
+    axes.set(
+        xlabel="time (ms)",
+        ylabel="error / best possible − 1",
+        title="8000×4000 float32, k = 100; stars are defaults",
+    )
+    axes.legend(fontsize=8, loc="lower left")
+    axes.grid(alpha=0.3, which="both")
+    figure.savefig(FIGURES / "error_against_time.png", dpi=110)

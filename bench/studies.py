@@ -1,0 +1,138 @@
+"""Compilation, gradients, tolerances, sparse input and Monte Carlo."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+import jaxqlp
+
+from .harness import KEY, Timed, decaying, error, head, race, ratio, row
+from .peers import sklearn_svd
+from .pivoted import lapack_qlp
+
+CALLS: dict[str, Callable[..., Any]] = {
+    "qrcp": lambda key, a: jaxqlp.qrcp(a, 50),
+    "qlp": lambda key, a: jaxqlp.qlp(a, 50),
+    **{name: partial(getattr(jaxqlp, name), rank=50) for name in ("rqlp", "sprqlp", "sorqlp")},
+    "adaptive_qlp": lambda key, a: jaxqlp.adaptive_qlp(key, a, 0.1, max_rank=50),
+}
+
+
+def compile_times() -> None:
+    a = jnp.asarray(decaying(2000, 2000), "float32")
+    head("first call, 2000×2000, k = 50", *CALLS)
+    times = []
+    for call in CALLS.values():
+        jax.clear_caches()
+        began = time.perf_counter()
+        jax.block_until_ready(call(KEY, a))
+        times.append(f"{time.perf_counter() - began:.1f} s")
+    row("float32", *times)
+
+
+def gradients() -> None:
+    def loss(call: Callable[..., Any], key: jax.Array, a: jax.Array) -> jax.Array:
+        return sum(jnp.sum(x**3) for x in call(key, a) if x.dtype == a.dtype)
+
+    head("gradient / forward, k = 50, float32", *CALLS)
+    for shape in (2000, 2000), (8000, 4000):
+        a, ratios = jnp.asarray(decaying(*shape), "float32"), []
+        for call in CALLS.values():
+            gradient = jax.jit(jax.grad(partial(loss, call), 1))
+            t = race({"forward": partial(call, KEY, a), "gradient": partial(gradient, KEY, a)})
+            ratios.append(ratio(t, "gradient", "forward"))
+        row("{}×{}".format(*shape), *ratios)
+
+
+def adaptive() -> None:
+    host = decaying(8000, 4000).astype("float32")
+    a = jnp.asarray(host)
+    head("8000×4000, float32", "rank found", "max_rank = 100", "max_rank = 600")
+    for rtol in (0.2, 0.07, 0.02):
+        runs = {str(k): partial(jaxqlp.adaptive_qlp, KEY, a, rtol, max_rank=k) for k in (100, 600)}
+        row(
+            f"rtol = {rtol}",
+            runs["600"]().numerical_rank(0),
+            *race(runs, partial(error, host)).values(),
+        )
+
+
+def sparse() -> None:
+    rng, n = np.random.default_rng(0), 200_000
+    i, j = rng.integers(0, n, (2, 10**6))
+    a = scipy.sparse.csr_array((rng.standard_normal(10**6) / (1.0 + i), (i, j)), (n, n)).astype(
+        "f4"
+    )
+
+    def measure(factors: Any) -> float:
+        q, middle, p = (np.asarray(x, float) for x in factors)
+        middle, square = (
+            np.diag(middle) if middle.ndim == 1 else middle,
+            np.sum(a.data**2, dtype=float),
+        )
+        return float(np.sqrt(1 - (2 * np.vdot(q @ middle, a @ p) - np.sum(middle**2)) / square))
+
+    head(
+        "200000×200000, 10⁶ entries, k = 20, float32", "rqlp", "scikit-learn", "scikit-learn / rqlp"
+    )
+    for q in (0, 2):
+        t = race(
+            {
+                "rqlp": partial(jaxqlp.rqlp, KEY, a, 20, power_iters=q),
+                "sklearn": sklearn_svd(a, 20, n_iter=q),
+            },
+            measure,
+        )
+        row(f"{q} power iterations", t["rqlp"], t.get("sklearn"), ratio(t, "sklearn", "rqlp"))
+
+
+def monte_carlo() -> None:
+    def loop(a: np.ndarray, trials: int) -> float:
+        """The same measures as `monte_carlo`, with the cheapest spectral norm in SciPy."""
+        rng, errors = np.random.default_rng(0), []
+        for _ in range(trials):
+            v = scipy.linalg.qr(a @ rng.standard_normal((200, 20), a.dtype), mode="economic")[0]
+            q, l, p = lapack_qlp(v.T @ a, None)
+            scipy.linalg.svdvals(l)
+            for k in (10, 20):
+                rest = a - v @ q[:, :k] @ l[:k, :k] @ p[:, :k].T
+                scipy.linalg.eigvalsh(rest.T @ rest, subset_by_index=[199, 199], check_finite=False)
+                errors.append(np.linalg.norm(rest))
+        return float(np.mean(errors[::2]) / np.linalg.norm(a))
+
+    def rate(run: Callable[[], Any], trials: int) -> tuple[float, str]:
+        began = time.perf_counter()
+        mean = run()
+        speed = trials / (time.perf_counter() - began)
+        return speed, f"{speed:.0f} ({mean:.4f})"
+
+    def study(a: np.ndarray, trials: int) -> float:
+        return jaxqlp.bounds.monte_carlo(KEY, a, 10, method="rqlp", trials=trials).frobenius.mean()
+
+    from threadpoolctl import threadpool_limits
+
+    head(
+        "trials a second (mean E_F), 200×200, k = 10",
+        "monte_carlo, 10000 trials",
+        "NumPy loop",
+        "on one BLAS thread",
+        "over the faster loop",
+        "compiling",
+    )
+    for dtype in ("float32", "float64"):
+        a, began = decaying(200, 200).astype(dtype), time.perf_counter()
+        study(a, 100)
+        compiling = Timed(time.perf_counter() - began)
+        ours, threaded = rate(partial(study, a, 10_000), 10_000), rate(partial(loop, a, 200), 200)
+        with threadpool_limits(1):
+            single = rate(partial(loop, a, 1000), 1000)
+        row(
+            dtype, ours[1], threaded[1], single[1], ours[0] / max(threaded[0], single[0]), compiling
+        )

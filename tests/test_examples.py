@@ -1,0 +1,86 @@
+"""The README, the docs, their examples and the notebooks all run."""
+
+import json
+import re
+import shlex
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from helpers import RANDOMIZED, ROOT, decaying, error, python
+
+slow = pytest.mark.slow
+EXAMPLES = ROOT / "docs" / "examples"
+PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if "```python" in page.read_text("utf-8")]
+
+
+def run_page(page, folder):
+    """Run a page's Python blocks as one program, then its `jaxqlp` commands."""
+    text = page.read_text("utf-8")
+    done = python("-c", "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), cwd=folder)
+    for command in re.findall(r"^jaxqlp (decompose .*)$", text, re.MULTILINE):
+        python("-m", "jaxqlp", *shlex.split(command, comments=True), cwd=folder)
+    return done.stdout
+
+
+def test_readme_prints_estimates_near_the_truth(tmp_path):
+    lines = run_page(ROOT / "README.md", tmp_path).splitlines()
+    estimate, truth = (np.array(line.strip("[]").split(), float) for line in lines)
+    np.testing.assert_allclose(estimate, truth, rtol=0.01)
+
+
+@slow
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_docs(page, tmp_path):
+    assert "nan" not in run_page(page, tmp_path)
+
+
+@slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+def test_notebook(path, tmp_path):
+    import nbclient
+    import nbformat
+
+    def pictures(notebook):
+        return sum(
+            "image/png" in out.get("data", {})
+            for c in notebook.cells
+            for out in c.get("outputs", [])
+        )
+
+    notebook = nbformat.read(path, as_version=4)
+    stored = pictures(notebook)
+    nbclient.NotebookClient(
+        notebook, timeout=200, resources={"metadata": {"path": tmp_path}}
+    ).execute()
+    assert pictures(notebook) == stored > 0
+
+
+@slow
+def test_training_with_rqlp_keeps_up_with_the_svd():
+    out = python(EXAMPLES / "low_rank_training.py", "--width", 128).stdout
+    (first, ours), (_, theirs) = (map(float, x) for x in re.findall(r"loss (\S+) -> (\S+),", out))
+    assert ours < first / 4 and ours < 1.2 * theirs
+
+
+@slow
+def test_two_processes_each_read_their_own_rows(rng, key, tmp_path):
+    np.save(path := tmp_path / "a.npy", a := decaying(rng, 600, 50, np.float32))
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+
+    def run(i):
+        done = python(EXAMPLES / "two_processes.py", path, "--process", i, "--coordinator", address)
+        return json.loads(done.stdout[done.stdout.index("{") :].splitlines()[0])
+
+    with ThreadPoolExecutor() as pool:
+        reports = list(pool.map(run, range(2)))
+    assert [report["rows_read"] for report in reports] == [[[0, 300]], [[300, 600]]]
+    for name, method in RANDOMIZED.items():
+        f = method(key, a, 10)
+        for report in reports:
+            np.testing.assert_allclose(report[name]["values"], f.values, rtol=1e-4)
+            assert report[name]["error"] == pytest.approx(error(a, f), rel=1e-4)
+            assert report[name]["own_rows_of_Q"] == 300
