@@ -82,6 +82,7 @@ def single_pass() -> None:
         "torch (two passes)": torch_svd(host, 100, niter=0),
         "skerch, 110 samples": skerch_svd(host, 100, 110),
         "skerch, 221 samples": skerch_svd(host, 100, 221),
+        "skerch, 110 and 221 core samples": skerch_svd(host, 100, 110, "oversampled_221"),
     }
     t = race(contestants, partial(error, host), rounds=5)
     head("8000×4000, 100, float32", "time (error)", "over sparse sprqlp")
@@ -150,9 +151,9 @@ def tradeoff() -> None:
                 for p in (10, 100)
             ],
         ),
-        "skerch (one pass), 221, 440 samples": (
+        "skerch (one pass, oversampled), 110, 200": (
             None,
-            [skerch_svd(host, k, size) for size in (221, 440)],
+            [skerch_svd(host, k, size, f"oversampled_{2 * size + 1}") for size in (110, 200)],
         ),
     }
     figure, axes = plt.subplots(figsize=(7.5, 4.5), layout="constrained")

@@ -47,16 +47,12 @@ def ours(path: Path, **options: str) -> jaxqlp.QLP:
     return jaxqlp.stream_qlp(KEY, path, K, progress=False, **options).factors
 
 
-def by_dask(a: np.ndarray) -> tuple[Any, ...]:
-    array = peer("dask.array")
-    # Slices of the memory map: `from_array` would copy the whole file first.
-    blocks = [
-        array.from_delayed(
-            peer("dask").delayed(lambda i: np.asarray(a[i : i + CHUNK]))(i), (CHUNK, N), a.dtype
-        )
-        for i in range(0, len(a), CHUNK)
-    ]
-    u, s, vh = array.compute(*array.linalg.svd_compressed(array.concatenate(blocks), K, seed=0))
+def by_dask(a: np.ndarray, *, copy: bool) -> tuple[Any, ...]:
+    """`from_array` is the usual way in. It copies every block, which views of the map avoid."""
+    array, view = peer("dask.array"), peer("dask").delayed(lambda i: np.asarray(a[i : i + CHUNK]))
+    views = [array.from_delayed(view(i), (CHUNK, N), a.dtype) for i in range(0, len(a), CHUNK)]
+    lazy = array.from_array(a, chunks=(CHUNK, N)) if copy else array.concatenate(views)
+    u, s, vh = array.compute(*array.linalg.svd_compressed(lazy, K, seed=0))
     return u, s, vh.T
 
 
@@ -69,7 +65,8 @@ def table() -> None:
         contestants = {
             "stream_qlp": partial(ours, large),
             "stream_qlp, sprqlp": partial(ours, large, method="sprqlp"),
-            "dask svd_compressed": peer("dask.array") and partial(by_dask, a),
+            "dask svd_compressed": peer("dask.array") and partial(by_dask, a, copy=True),
+            "dask, on views of the map": peer("dask.array") and partial(by_dask, a, copy=False),
         }
         t = race(contestants, partial(error, a))
         name = "IncrementalPCA, 10 × its time on a tenth of the rows"

@@ -128,7 +128,7 @@ def monte_carlo() -> None:
     )
     for dtype in ("float32", "float64"):
         a, began = decaying(200, 200).astype(dtype), time.perf_counter()
-        study(a, 100)
+        study(a, 300)
         compiling = Timed(time.perf_counter() - began)
         ours, threaded = rate(partial(study, a, 10_000), 10_000), rate(partial(loop, a, 200), 200)
         with threadpool_limits(1):

@@ -107,7 +107,7 @@ class AdaptiveInfo(NamedTuple):
 
     Attributes:
         rank: The rank found; ``L`` is zero past it.
-        error: An estimate of the relative Frobenius error.
+        error: An estimate of the relative Frobenius error, on the high side.
         converged: Whether that is within ``rtol``. If not, raise ``max_rank`` or ``rtol``.
     """
 

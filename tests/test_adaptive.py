@@ -22,6 +22,17 @@ def test_meets_the_tolerance_near_the_least_rank(rng, key, dtype):
         assert not np.asarray(f.L)[int(info.rank) :].any()
 
 
+def test_slow_decay_is_not_overshot(rng):
+    sigma = 1 / np.arange(1.0, 151)
+    a = with_spectrum(rng, 200, 150, sigma, np.float32)
+    for seed in range(30):
+        f = jaxqlp.adaptive_qlp(jax.random.key(seed), a, 0.2, max_rank=140)
+        assert error(a, f) <= 0.2 and int(f.numerical_rank(0)) <= 1.3 * least_rank(sigma, 0.2)
+    assert not jaxqlp.adaptive_qlp(jax.random.key(0), a, 1e-9, max_rank=140, return_info=True)[
+        1
+    ].converged
+
+
 def test_lanes_find_their_own_rank_and_say_when_it_was_not_enough(rng, key):
     m, n = 90, 70
     few = np.zeros((m, n))

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from .. import _checks as check
 from .._kernels.control import any_lane
-from .._kernels.growing_basis import SAFETY, Basis, completed, grow_basis
+from .._kernels.growing_basis import Basis, completed, grow_basis
 from .._kernels.operators import Matrix
 from .._kernels.products import abs2, adjoint, dot
 from .._kernels.scaling import times
@@ -106,8 +106,10 @@ def _adaptive_qlp(
     which = sum(any_lane(basis.used > size).astype(jnp.int32) for size in sizes)
     f, tails = lax.switch(which, [functools.partial(finish, size) for size in sizes], basis)
 
-    residual = basis.residual * unit
-    allowed = jnp.maximum(rtol**2 - (SAFETY * residual) ** 2, 0)
+    residual = (
+        jnp.hypot(basis.residual, 4 * jnp.finfo(norm.dtype).eps * norm) * unit
+    )  # with rounding
+    allowed = jnp.maximum(rtol**2 - residual**2, 0)
     keep = ~(tails[:k] <= allowed)  # NaN is kept
     rank = jnp.sum(keep)
     error = jnp.sqrt(residual**2 + tails[rank])

@@ -1,10 +1,14 @@
 """The results of a pass so far: each block's tall part, and the summaries merged in pairs."""
 
+import jax
 import numpy as np
 from jax import Array
 
 from .._algorithms.blockwise import Summary, merge
+from .._kernels.products import dot
 from .checkpoint import Parts
+
+_dot = jax.jit(dot)
 
 
 class MergeTree:
@@ -36,10 +40,15 @@ class MergeTree:
         size, width = pieces[0][0].shape
         tall = np.empty((size * (blocks - 1) + len(pieces[-1][0]), width), pieces[0][0].dtype)
 
+        def turned(rows: np.ndarray, t: np.ndarray) -> np.ndarray:
+            # By XLA, whose threads NumPy's would go on competing with, and at one shape.
+            padded = np.pad(rows, ((0, size - len(rows)), (0, 0))) if len(rows) < size else rows
+            return np.asarray(_dot(padded, t.astype(rows.dtype)))[: len(rows)]
+
         def descend(first: int, end: int, t: np.ndarray | None) -> None:
             if end - first == 1:
                 rows, pieces[first] = pieces[first][0], ()
-                tall[first * size : end * size] = rows if t is None else rows @ t.astype(rows.dtype)
+                tall[first * size : end * size] = rows if t is None else turned(rows, t)
                 return
             middle = first + (1 << (end - first - 1).bit_length() - 1)
             w = np.asarray(self.parts[f"turn {first} {end}"][0], np.result_type(tall, np.float64))

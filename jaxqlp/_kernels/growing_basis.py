@@ -15,12 +15,12 @@ from .operators import Matrix, left_product, right_product, scaled_product
 from .products import abs2, adjoint, dot
 from .qr import pivoted_qr
 from .random import gaussian
-from .scaling import frobenius, times
+from .scaling import frobenius, largest, scale_for, times
 from .sketching import Gaussian
 
-# The measured error counts for this much more. It is that far too small only if the residual has
-# a few dominant directions, and the block that measured it then removes them.
-SAFETY = 1.25
+# Standard errors added to the measured error. Its spread is large only if the residual has a few
+# dominant directions, and the block that measured it then removes them.
+MARGIN = 4
 
 
 class Basis(NamedTuple):
@@ -29,7 +29,7 @@ class Basis(NamedTuple):
     vh: Array  # Vᴴ, (capacity or more, m)
     b: Array
     used: Array  # how many columns of Ω went in
-    residual: Array  # the measured ‖scale·A − V B‖_F
+    residual: Array  # ‖scale·A − V B‖_F, measured and raised by the margin
     captured: Array  # ‖B‖_F
     scale: Array
 
@@ -61,20 +61,21 @@ def grow_basis(a: Matrix, test: Gaussian, rtol: Array, precision: lax.Precision)
             keep = (
                 jnp.sum(abs2(times(s, 1 / size)), axis=1) > 4 * jnp.finfo(y.dtype).eps ** 2 / width
             )
-            return (jnp.where(keep[None, :], q, 0), keep), frobenius(rest)
+            return (jnp.where(keep[None, :], q, 0), keep), _upper_estimate(rest)
 
         y = right_product(a, times(omega(count), basis.scale), precision)
         room = live & (count + index < capacity)
         (q, _), rests = lax.scan(purify, (y, room), length=2)
         b = left_product(times(adjoint(q), basis.scale), a, precision)
-        residual = jnp.where(live, rests[0] / width**0.5, basis.residual)
-        unmet = SAFETY * residual > rtol * jnp.hypot(basis.captured, residual)
+        before, gain = rests[0], frobenius(b)
+        unmet = before > rtol * jnp.hypot(basis.captured, before)
+        after = jnp.sqrt(jnp.maximum(before - gain, 0)) * jnp.sqrt(before + gain)
         basis = Basis(
             lax.dynamic_update_slice_in_dim(basis.vh, adjoint(q), count, 0),
             lax.dynamic_update_slice_in_dim(basis.b, b, count, 0),
             basis.used + jnp.sum(room, dtype=jnp.int32),
-            residual,
-            jnp.hypot(basis.captured, frobenius(b)),
+            jnp.where(live, after, basis.residual),
+            jnp.hypot(basis.captured, gain),
             basis.scale,
         )
         return count + width, room[0] & unmet, basis
@@ -86,6 +87,13 @@ def grow_basis(a: Matrix, test: Gaussian, rtol: Array, precision: lax.Precision)
     )
     start = (jnp.int32(0), zero == 0, basis)
     return lax.stop_gradient(lax.while_loop(lambda c: any_lane(c[1]), grow, start)[2])
+
+
+def _upper_estimate(samples: Array) -> Array:
+    """Of ``‖R‖_F``, from the columns ``R ω``, each of which has that norm on average."""
+    scale = scale_for(largest(samples))
+    squares = jnp.sum(abs2(times(samples, scale)), axis=0)
+    return jnp.sqrt(squares.mean() + MARGIN * squares.std() / len(squares) ** 0.5) / scale
 
 
 def completed(q: Array, keep: Array) -> Array:

@@ -20,7 +20,7 @@ from ._errors import frobenius_error, spectral_error
 from ._paper import singular_values_lower, singular_values_upper
 from ._problem import Bound, fraction, problem
 
-CHUNK_ENTRIES = 2**21  # of the residuals held at once
+CHUNK_ENTRIES = 2**22  # of the residuals held at once
 
 
 class Check(NamedTuple):
@@ -109,7 +109,7 @@ def monte_carlo(
 ) -> Study:
     """Run ``method`` on one dense matrix with each key of ``jax.random.split(key, trials)``.
 
-    Trials are vmapped ``chunk`` at a time, by default about 2²¹/(m·n), so memory does not grow
+    Trials are vmapped ``chunk`` at a time, by default about 2²²/(m·n), so memory does not grow
     with their number. ``refine`` is 0 by default, as in the paper. Not for use under ``jit``.
     """
     key, a = check.key(key), check.dense(a, "monte_carlo")
@@ -190,17 +190,24 @@ def _trials(
     """For each key: both norms of the error after and before the cut, the L-values, and σ(L)."""
     options = {"row_samples": l2} if method == "sprqlp" else {}
 
-    def errors(left: Array, p: Array) -> tuple[Array, Array]:
+    def spectral(left: Array, p: Array) -> Array:
+        """‖A − left Pᴴ‖₂. Under ``vmap`` the products with A become one for all trials."""
+
         def gram(x: Array) -> Array:
             y = dot(a, x) - dot(left, dot(x, jnp.conj(p)))
             return dot(y, jnp.conj(a)) - dot(p, dot(y, jnp.conj(left)))
 
-        return jnp.sqrt(jnp.sum(abs2(a - dot(left, adjoint(p))))), spectral_norm(gram, p[:, 0])
+        return spectral_norm(gram, p[:, 0])
 
     def trial(key: Array) -> tuple[Array, ...]:
         f = getattr(randomized, method)(key, a, l1, oversample=0, refine=refine, **options)
-        both = [errors(dot(g.Q, g.L), g.P) for g in (f.truncate(k), f)]
-        frobenius, spectral = (jnp.stack(pair) for pair in zip(*both, strict=True))
-        return frobenius, spectral, f.values[:k], singular_values(f.L)[:k]
+        cut = f.truncate(k)
+        lefts, inside = (dot(cut.Q, cut.L), dot(f.Q, f.L)), dot(a, f.P)
+        # What lies outside the span of P is common to both errors.
+        outside = jnp.sum(abs2(dot(inside, adjoint(f.P)) - a))
+        padded = jnp.stack([jnp.pad(lefts[0], ((0, 0), (0, l1 - k))), lefts[1]])
+        frobenius = jnp.sqrt(outside + jnp.sum(abs2(inside[None] - padded), axis=(1, 2)))
+        norms = jnp.stack([spectral(lefts[0], cut.P), spectral(lefts[1], f.P)])
+        return frobenius, norms, f.values[:k], singular_values(f.L)[:k]
 
     return jax.vmap(trial)(keys)
