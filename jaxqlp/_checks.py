@@ -45,7 +45,8 @@ def key(value: Any) -> Array:
         raise TypeError(f"key must be a JAX PRNG key, got {_describe(value)}. {remedy}.")
     if value.shape:
         raise ValueError(
-            f"key must be a single key, got keys of shape {value.shape}. Use jax.vmap to map over keys."
+            f"key must be a single key, got keys of shape {value.shape}. "
+            "Use jax.vmap to map over keys."
         )
     return value
 
@@ -155,7 +156,8 @@ def working_dtype(dtype: Any, *, warn: bool = False) -> np.dtype:
         dtype, warn = float, False
     elif not jnp.issubdtype(dtype, jnp.inexact) or np.dtype(dtype).char in "gG":
         raise TypeError(
-            f"the matrix has dtype {dtype}, which JAX cannot factor. Convert it to a float or complex dtype."
+            f"the matrix has dtype {dtype}, which JAX cannot factor. "
+            "Convert it to a float or complex dtype."
         )
     elif np.dtype(dtype).itemsize < 4:
         dtype = np.float32
@@ -220,7 +222,8 @@ def matrix(a: Any, function: str) -> Matrix:
     if isinstance(a, LinearOperator):
         if not callable(a.matmat) or not (a.rmatmat is None or callable(a.rmatmat)):
             raise TypeError(
-                "LinearOperator(shape, dtype, matmat, rmatmat) needs functions as its last two arguments."
+                "LinearOperator(shape, dtype, matmat, rmatmat) needs functions as its last two "
+                "arguments."
             )
         return LinearOperator(shape(a.shape), working_dtype(a.dtype), a.matmat, a.rmatmat)
     if hasattr(a, "matmat"):

@@ -37,7 +37,7 @@ class QLP(NamedTuple):
 
     Attributes:
         Q: ``(..., m, rank)``, orthonormal columns.
-        L: ``(..., rank, rank)``, lower triangular; its diagonal is real, non-negative, non-increasing.
+        L: ``(..., rank, rank)``, lower triangular; its diagonal is as ``QRCP.R``'s.
         P: ``(..., n, rank)``, orthonormal columns.
     """
 
@@ -68,7 +68,7 @@ class QLP(NamedTuple):
         return QLP(self.Q[..., :k], self.L[..., :k, :k], self.P[..., :k])
 
     def svd(self) -> tuple[Array, Array, Array]:
-        """``(U, S, Vh)`` of the approximation, of shapes ``(m, rank)``, ``(rank,)``, ``(rank, n)``."""
+        """``(U, S, Vh)`` of the approximation: ``(m, rank)``, ``(rank,)`` and ``(rank, n)``."""
         return _svd(self)
 
     def numerical_rank(self, rtol: ArrayLike | None = None) -> Array:

@@ -1,4 +1,4 @@
-"""Run by test_sharding.py on four devices: results, layouts and traffic of the compiled programs."""
+"""Run by test_sharding.py on four devices: results, layouts and compiled traffic."""
 
 import math
 import re

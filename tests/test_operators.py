@@ -44,5 +44,18 @@ def test_large_sparse_matrix_is_never_dense_and_compiles_once(key):
 
 
 @slow
+def test_new_operator_sees_new_data_and_an_old_one_does_not_compile(key):
+    def matmat(x):
+        return weight * x
+
+    for weight in (2.0, 3.0):
+        operator = jaxqlp.LinearOperator((4, 4), jnp.float32, matmat)
+        np.testing.assert_allclose(jaxqlp.rqlp(key, operator, 2, refine=0).values, weight, 1e-6)
+    with compilations() as seen:
+        jaxqlp.rqlp(key, operator, 2, refine=0)
+    assert not seen
+
+
+@slow
 def test_sparse_matrix_without_entries(key):
     assert not np.asarray(jaxqlp.rqlp(key, scipy.sparse.csr_array((5, 4)), 2).L).any()

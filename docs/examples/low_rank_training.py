@@ -77,7 +77,8 @@ def train(find_basis: Basis, width: int, steps: int) -> str:
         losses.append(float(loss))
     return (
         f"loss {losses[0]:.4f} -> {np.mean(losses[-REFRESH:]):.4f}, "
-        f"{1e3 * np.mean(seconds):.1f} ms a step, {1e3 * np.median(seconds[::REFRESH]):.1f} ms with a refresh"
+        f"{1e3 * np.mean(seconds):.1f} ms a step, {1e3 * np.median(seconds[::REFRESH]):.1f} ms "
+        "with a refresh"
     )
 
 

@@ -59,7 +59,7 @@ class Summary(NamedTuple):
 
 
 def centered(x: Array, axis: int = 0) -> tuple[Array, Array]:
-    """``x`` less its mean along ``axis``, and that mean. The second step mends the first's rounding."""
+    """``x`` less its mean along ``axis``, and that mean. A second step mends the rounding."""
     first = jnp.mean(x, axis, keepdims=True)
     second = jnp.mean(x - first, axis, keepdims=True)
     return jax.lax.optimization_barrier(x - first) - second, (first + second).squeeze(axis)
@@ -77,7 +77,7 @@ def begin(plan: Plan, seed: Array, block: Array) -> tuple[Array, Array]:
 def absorb(
     plan: Plan, seed: Array, right: Array, shift: Array, x: Array, first: Array, count: Array
 ) -> tuple[Array, Array, Summary]:
-    """The tall part, row means and summary of ``count`` rows from ``first`` on, padded with zeros."""
+    """The tall part, row means and summary of ``count`` zero-padded rows from ``first`` on."""
     index = jnp.arange(len(x), dtype=jnp.int32)
     ones, means = (index < count).astype(x.dtype), jnp.zeros(0, x.dtype)
     if plan.shifts:

@@ -91,7 +91,7 @@ def _sweeps(l: Array, count: int) -> QLP:
 
 
 def with_signs_fixed(f: QLP) -> QLP:
-    """Make the largest entry of each column of P positive; of entries tied to rounding, the first."""
+    """Make the largest entry of each column of P positive; of tied entries, the first."""
     size = abs(lax.stop_gradient(f.P))
     tied = size >= (1 - 256 * jnp.finfo(size.dtype).eps) * jnp.max(size, axis=0, keepdims=True)
     entry = jnp.take_along_axis(f.P, jnp.argmax(tied, axis=0, keepdims=True), axis=0)

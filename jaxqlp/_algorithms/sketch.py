@@ -114,7 +114,8 @@ class Sketch:
         mine, theirs = self._settings(), other._settings()
         if differences := [f"{k} {mine[k]} and {theirs[k]}" for k in mine if mine[k] != theirs[k]]:
             raise ValueError(
-                f"cannot merge sketches of {', '.join(differences)}. Make both with the same arguments."
+                f"cannot merge sketches of {', '.join(differences)}. "
+                "Make both with the same arguments."
             )
         traced = check.is_traced(self._seed) or check.is_traced(other._seed)
         if not traced and not np.array_equal(self._seed, other._seed):
@@ -164,7 +165,8 @@ class Sketch:
     def _converted(self, x: Any) -> Any:
         if x.dtype.kind == "c" and self.dtype.kind != "c":
             raise TypeError(
-                f"a {self.dtype} sketch cannot take {x.dtype} data. Give Sketch.empty a complex dtype."
+                f"a {self.dtype} sketch cannot take {x.dtype} data. "
+                "Give Sketch.empty a complex dtype."
             )
         return (
             dataclasses.replace(x, dtype=self.dtype)
@@ -181,7 +183,8 @@ class Sketch:
         ):
             wanted = (f"(b, {self.shape[1]})", f"({self.shape[0]}, b)")[axis]
             raise ValueError(
-                f"a block of {name} must have shape {wanted} with b ≤ {self.shape[axis]}, got {size}."
+                f"a block of {name} must have shape {wanted} with b ≤ {self.shape[axis]}, got "
+                f"{size}."
             )
         what = f"start, for a block of {size[axis]} {name} in shape {self.shape},"
         first = check.positions(what, start, self.shape[axis] - size[axis] + 1)

@@ -37,7 +37,8 @@ def parser() -> argparse.ArgumentParser:
     add(
         "source",
         metavar="SOURCE",
-        help=".npy, .npz, HDF5, Zarr, .mat, Matrix Market or CSV; - for standard input; or gallery:NAME[:N] with pds, eds, heat, deriv2 or kahan (N = 1000)",
+        help=".npy, .npz, HDF5, Zarr, .mat, Matrix Market or CSV; - for standard input; or "
+        "gallery:NAME[:N] with pds, eds, heat, deriv2 or kahan (N = 1000)",
     )
     add("--rank", type=int, required=True, metavar="K", help="columns to keep")
     add("--dataset", metavar="NAME", help="which matrix, in a file of several")
@@ -46,7 +47,8 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--method",
         choices=["sorqlp", "sprqlp", "rqlp", "qlp"],
-        help="sorqlp and sprqlp stream; rqlp and qlp load the matrix (default: sorqlp, or rqlp for a sparse file or with --power-iters)",
+        help="sorqlp and sprqlp stream; rqlp and qlp load the matrix (default: sorqlp, or rqlp for "
+        "a sparse file or with --power-iters)",
     )
     add("--center", action="store_true", help="subtract the column means, as for PCA")
     add("--seed", type=int, default=0, metavar="N", help="of the random key (default: 0)")

@@ -27,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with jax.enable_x64(True):  # each file is computed in its own precision
             _run(args)
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
-        _say(f"error: {error or 'out of memory. Lower the rank.'}")
+        _say(f"error: {str(error) or 'out of memory. Lower the rank.'}")
         return 2
     except KeyboardInterrupt:
         _say("interrupted." + (" Run the same command to resume." if args.checkpoint else ""))

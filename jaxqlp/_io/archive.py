@@ -31,7 +31,8 @@ def save(path: PathLike, value: Storable) -> None:
         arrays = value._asdict()
     else:
         raise TypeError(
-            f"save(path, value) takes a Sketch, QLP, QRCP or StreamResult, got a {type(value).__name__}."
+            "save(path, value) takes a Sketch, QLP, QRCP or StreamResult, got a "
+            f"{type(value).__name__}."
         )
     with atomic(path) as file:
         np.savez(file, kind=type(value).__name__, format_version=VERSION, **arrays)

@@ -50,14 +50,16 @@ class Checkpoint:
                 self.db.execute(f"PRAGMA user_version = {VERSION}")
                 self.db.execute("CREATE TABLE run (settings TEXT, mark TEXT)")
                 self.db.execute(
-                    "CREATE TABLE parts (name TEXT, chunk INTEGER, npz BLOB, PRIMARY KEY (name, chunk))"
+                    "CREATE TABLE parts (name TEXT, chunk INTEGER, npz BLOB, PRIMARY KEY (name, "
+                    "chunk))"
                 )
                 self.db.execute("INSERT INTO run VALUES (?, 'null')", [json.dumps(settings)])
         if ask("PRAGMA application_id") != APPLICATION:
             raise sqlite3.DatabaseError("another program's database")
         if (version := ask("PRAGMA user_version")) != VERSION:
             raise ValueError(
-                f"checkpoint {self.name} has format version {version}, but this release reads {VERSION}. Upgrade jaxqlp."
+                f"checkpoint {self.name} has format version {version}, but this release reads "
+                f"{VERSION}. Upgrade jaxqlp."
             )
         stored = json.loads(ask("SELECT settings FROM run"))
         if different := [name for name in settings if stored.get(name) != settings[name]]:
@@ -107,9 +109,11 @@ class Checkpoint:
             yield
         except sqlite3.OperationalError as error:
             raise OSError(
-                f"cannot use checkpoint {self.name}: {error}. Check for a full disk or another run on it."
+                f"cannot use checkpoint {self.name}: {error}. "
+                "Check for a full disk or another run on it."
             ) from error
         except (sqlite3.DatabaseError, zipfile.BadZipFile) as error:
             raise ValueError(
-                f"{self.name} is not a jaxqlp checkpoint, or is damaged ({error}). Choose another path."
+                f"{self.name} is not a jaxqlp checkpoint, or is damaged ({error}). "
+                "Choose another path."
             ) from error

@@ -63,7 +63,8 @@ def _contents(name: str, stack: contextlib.ExitStack, say: Say, options: Options
     if hdf5 or matlab or head.startswith(b"PK\x03\x04"):
         if size is None:
             raise ValueError(
-                "this format cannot be read from a pipe or through compression. Give the plain file's path."
+                "this format cannot be read from a pipe or through compression. "
+                "Give the plain file's path."
             )
         if hdf5:
             return containers.hdf5(name, stack, matlab=matlab)
@@ -119,5 +120,6 @@ def _explained(label: str) -> Iterator[None]:
         if type(error) is ValueError:
             raise ValueError(f"{label}: {error}") from error
         raise ValueError(
-            f"{label} is cut off or damaged ({error or type(error).__name__}). Copy or export it again."
+            f"{label} is cut off or damaged ({str(error) or type(error).__name__}). "
+            "Copy or export it again."
         ) from error

@@ -22,7 +22,8 @@ class Bar:
         now = time.monotonic()
         count = f"{done:,} {self.unit}"
         if total:
-            count = f"[{'#' * (24 * done // total):<24}] {done / total:4.0%}  {done:,} of {total:,} {self.unit}"
+            bar = "#" * (24 * done // total)
+            count = f"[{bar:<24}] {done / total:4.0%}  {done:,} of {total:,} {self.unit}"
         self.line = f"\r{count}  {now - self.began:.0f} s"
         if self.enabled and now >= self.due:
             self.due, self.shown = now + 0.1, True

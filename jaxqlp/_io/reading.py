@@ -15,7 +15,7 @@ BLOCK_BYTES = 2**25
 
 def block_size(source: Source, dtype: np.dtype, least: int, block_rows: int | None) -> int:
     """Rows in a block: at least ``least``, and whole stored chunks where they are not too large."""
-    row = source.width * dtype.itemsize
+    row = max(source.width, 64) * dtype.itemsize  # a narrow row still has its row of sketch
     if block_rows is not None:
         size = -(-least // block_rows) * block_rows
     else:
@@ -35,7 +35,7 @@ class Reader:
         self._position: Any = None
 
     def advance(self) -> int:
-        """Read the next block, padded with zeros. The present one stays intact for one more call."""
+        """Read the next block, padded with zeros. The present one lasts for one more call."""
         ended = 0 < self.count < len(self.block)
         self.first += self.count
         self.block, self._spare = self._spare, self.block

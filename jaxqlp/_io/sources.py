@@ -53,7 +53,8 @@ class Sliced(Source):
     def __init__(self, array: Any, *, holds_transpose: bool = False) -> None:
         if len(array.shape) != 2:
             raise ValueError(
-                f"the source must be a matrix, got shape {tuple(array.shape)}. Reshape it to two axes."
+                f"the source must be a matrix, got shape {tuple(array.shape)}. "
+                "Reshape it to two axes."
             )
         self.array = array.tocsr() if hasattr(array, "tocoo") else array
         shape = check.shape(tuple(array.shape))
@@ -102,14 +103,16 @@ class Sliced(Source):
             if (found := np.argwhere(piece == value)).size:
                 where = self.entry(self.next + found[0, 0], found[0, 1])
                 raise ValueError(
-                    f"{where} is missing: it holds the declared fill value {value}. Fill in or drop such entries."
+                    f"{where} is missing: it holds the declared fill value {value}. "
+                    "Fill in or drop such entries."
                 )
         self.next += size
         return piece if self.packing == [1, 0] else piece * self.packing[0] + self.packing[1]
 
     def tell(self) -> Any:
         in_memory = type(self.array) is np.ndarray or isinstance(self.array, jax.Array)
-        return None if in_memory else self.next  # which costs nothing to read again, and check
+        # What is in memory costs nothing to read again, which checks all of it.
+        return None if in_memory or self.ahead else self.next
 
     def seek(self, position: Any) -> None:
         self.next, self.ahead = position, ()
@@ -144,13 +147,15 @@ class Blocks(Source):
     def _check(self, piece: np.ndarray, dtype: np.dtype) -> None:
         if piece.shape[1:] != (self.width,):
             raise ValueError(
-                f"the block at row {self.seen} has shape {piece.shape}, but every block must have shape (b, {self.width})."
+                f"the block at row {self.seen} has shape {piece.shape}, but every block must have "
+                f"shape (b, {self.width})."
             )
         if piece.dtype.kind not in "biu" and not np.can_cast(
             check.working_dtype(piece.dtype), dtype
         ):
             raise TypeError(
-                f"the block at row {self.seen} is {piece.dtype}, but the stream began as {self.dtype}. Give all blocks one dtype."
+                f"the block at row {self.seen} is {piece.dtype}, but the stream began as "
+                f"{self.dtype}. Give all blocks one dtype."
             )
 
 

@@ -162,7 +162,8 @@ def _open(source: Any, options: dict[str, Any], stack: contextlib.ExitStack) -> 
         return Sliced(source)
     if not hasattr(source, "__iter__") or hasattr(source, "keys") or hasattr(source, "read"):
         raise TypeError(
-            f"source must be a path, an array or an iterable of row blocks, got a {type(source).__name__}."
+            "source must be a path, an array or an iterable of row blocks, got a "
+            f"{type(source).__name__}."
         )
     return Blocks(source)
 

@@ -23,7 +23,8 @@ def optional(module: str, extra: str, purpose: str) -> ModuleType:
     except ImportError as error:
         package = module.split(".")[0]
         raise ImportError(
-            f'{purpose} needs {package}: run `pip install {package}`, or `pip install ".[{extra}]"` in a clone of jaxqlp.'
+            f"{purpose} needs {package}: run `pip install {package}`, or `pip install "
+            f'".[{extra}]"` in a clone of jaxqlp.'
         ) from error
 
 
@@ -41,7 +42,8 @@ def require_memory(size: float, what: str, remedy: str) -> None:
     """Refuse work that cannot fit, before any of it is done."""
     if size > (limit := memory_limit()):
         raise ValueError(
-            f"{what} would take {size / 1e9:.3g} GB, but the memory limit is {limit / 1e9:.3g} GB. {remedy}"
+            f"{what} would take {size / 1e9:.3g} GB, but the memory limit is {limit / 1e9:.3g} GB. "
+            f"{remedy}"
         )
 
 
@@ -83,7 +85,8 @@ def check_writable(path: PathLike, name: str, others: dict[str, Any]) -> None:
         probe.unlink()
     except OSError as error:
         raise ValueError(
-            f"cannot write {name} {os.fspath(path)!r}: {error.strerror}. Choose a file in a writable folder."
+            f"cannot write {name} {os.fspath(path)!r}: {error.strerror}. "
+            "Choose a file in a writable folder."
         ) from None
 
 

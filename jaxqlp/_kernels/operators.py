@@ -30,8 +30,8 @@ class LinearOperator:
         matmat: Maps an ``(n, k)`` array ``x`` to ``a @ x``, in JAX operations.
         rmatmat: Maps an ``(m, k)`` array ``y`` to ``aᴴ @ y``. If absent, it is derived.
 
-    An algorithm is compiled once for each function. To change the arrays inside without
-    compiling again, bind them with ``jax.tree_util.Partial``.
+    An algorithm is compiled once for each operator, with the arrays that its functions use at
+    that time. To change them without compiling again, bind them with ``jax.tree_util.Partial``.
     """
 
     shape: tuple[int, int]
@@ -39,10 +39,15 @@ class LinearOperator:
     matmat: Product
     rmatmat: Product | None = None
 
+    def __post_init__(self) -> None:
+        for name in ("matmat", "rmatmat"):
+            # The new wrapper keeps a new operator from reusing the trace of a function whose
+            # global variables have changed since.
+            if callable(f := getattr(self, name)) and not isinstance(f, Partial):
+                object.__setattr__(self, name, Partial(lambda x, f=f: f(x)))
+
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        functions = (self.matmat, self.rmatmat)
-        leaves = tuple(f if f is None or isinstance(f, Partial) else Partial(f) for f in functions)
-        return leaves, (tuple(self.shape), self.dtype)
+        return (self.matmat, self.rmatmat), (tuple(self.shape), self.dtype)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> "LinearOperator":

@@ -121,7 +121,7 @@ KINDS = {"gaussian": Gaussian, "sparse": SparseSign}
 
 
 def column_test(seed: Array, l1: int, n: int | None, dtype: Any) -> Gaussian:
-    """Ω₁ᵀ, the same for every algorithm, for ``n`` columns; ``None`` stands for more than ``l1``."""
+    """Ω₁ᵀ of every algorithm, for ``n`` columns; ``None`` stands for more than ``l1``."""
     return (Identity if l1 == n else Gaussian)(seed, Use.COLUMNS, l1, dtype)
 
 

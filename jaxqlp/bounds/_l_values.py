@@ -138,7 +138,8 @@ def _split(
     l = len(f.L)
     if check.count("rank", rank, 1) > l or check.count("split", s, 1) >= l:
         raise ValueError(
-            f"f has {l} columns, so rank must be at most {l} and split below it; got {rank} and {s}."
+            f"f has {l} columns, so rank must be at most {l} and split below it; got {rank} and "
+            f"{s}."
         )
     x = problem(method, values, (len(f.Q), len(f.P)), rank, l - rank, row_samples, failure)
     r0 = pivoted_qr(dot(f.L, adjoint(f.P)))[1]

@@ -83,7 +83,8 @@ def check_bound(
     values, limit = np.asarray(observed), np.asarray(bound.value)
     if values.ndim == 0 or not len(values) or values.shape[1:] != limit.shape:
         raise ValueError(
-            f"observed must have a row of shape {limit.shape} for each trial, got shape {values.shape}."
+            f"observed must have a row of shape {limit.shape} for each trial, got shape "
+            f"{values.shape}."
         )
     held = values >= limit - slack if lower else values <= limit + slack
     n, tail = len(held), (1 - fraction("confidence", confidence)) / 2

@@ -64,7 +64,7 @@ class Problem(NamedTuple):
         return frobenius(self.sigma[self.k :])
 
     def chance(self, failure: Any, hypotheses: Mapping[str, Any]) -> tuple[Array, dict[str, Array]]:
-        """``1 − failure``, or 0 where that is negative or a hypothesis fails; and the hypotheses."""
+        """``1 − failure``, or 0 if that is negative or a hypothesis fails; and the hypotheses."""
         met = {name: jnp.asarray(flag) for name, flag in hypotheses.items()}
         met["finite, non-negative singular values"] = jnp.all(
             jnp.isfinite(self.sigma) & (self.sigma >= 0)
@@ -96,7 +96,8 @@ def problem(
     if sigma.shape != (min(m, n),) or jnp.iscomplexobj(sigma):
         raise ValueError(
             f"singular_values must be all {min(m, n)} real values of a {m}×{n} matrix, got shape "
-            f"{sigma.shape} and dtype {sigma.dtype}. Pad with zeros if the rest are zero; use jax.vmap for several."
+            f"{sigma.shape} and dtype {sigma.dtype}. "
+            "Pad with zeros if the rest are zero; use jax.vmap for several."
         )
     if row_samples is not None and not two_sketches:
         raise ValueError(f"row_samples belongs to 'sprqlp', not {method!r}.")

@@ -68,7 +68,8 @@ def sketch_sizes(
         if enough.any():
             return SketchSizes(int(p[enough][0]), None)
     raise ValueError(
-        f"the bounds give no sketch for factor {factor} at failure={failure}. Raise factor or failure, or leave failure out."
+        f"the bounds give no sketch for factor {factor} at failure={failure}. "
+        "Raise factor or failure, or leave failure out."
     )
 
 

@@ -25,7 +25,8 @@ def read(file: Any, encoding: str, size: int | None) -> Any:
     stored = entries if layout == "coordinate" or symmetry == "general" else (entries - n) // 2
     if size is not None and 2 * stored > size:
         raise ValueError(
-            f"the header claims {stored} entries, more than its {size} bytes can hold. It is cut off or damaged."
+            f"the header claims {stored} entries, more than its {size} bytes can hold. "
+            "It is cut off or damaged."
         )
     require_memory(
         128 * entries,
@@ -44,7 +45,8 @@ def read(file: Any, encoding: str, size: int | None) -> Any:
     if end < len(body):
         where, wrong = len(lines) + body.count("\n", 0, end) + 1, body[end : body.index("\n", end)]
         raise ValueError(
-            f"line {where} is {wrong[:60]!r}, but each line of a {field} {layout} file holds {count} "
+            f"line {where} is {wrong[:60]!r}, but each line of a {field} {layout} file holds "
+            f"{count} "
             "plain numbers. It is cut off or was edited."
         )
     return scipy.io.mmread(io.BytesIO((head + body.replace("+", "")).encode()), spmatrix=False)

@@ -22,7 +22,8 @@ class Npy(Source):
         shape, self.transposed, self.dtype = read_header(file)
         if len(shape) != 2 or self.dtype.kind not in "biufc":
             raise ValueError(
-                f"the array has shape {shape} and dtype {self.dtype}. Save a numeric array with two axes."
+                f"the array has shape {shape} and dtype {self.dtype}. "
+                "Save a numeric array with two axes."
             )
         self.length, self.width = shape[::-1] if self.transposed else shape
         self.file, self.next, self.seekable = file, 0, size is not None
@@ -56,6 +57,7 @@ class Npy(Source):
     def _cut_off(self, size: int) -> ValueError:
         unit = "column" if self.transposed else "row"
         return ValueError(
-            f"the file is cut off in {unit} {size // self.row}: its header claims shape {self.shape}, "
+            f"the file is cut off in {unit} {size // self.row}: its header claims shape "
+            f"{self.shape}, "
             f"but it holds {size} bytes of data. Copy or save it again."
         )

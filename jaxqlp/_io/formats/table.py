@@ -72,7 +72,7 @@ def work_out(lines: list[str], options: Options) -> Layout:
         raise ValueError(
             "found no rows of plain numbers. For a text table, try --delimiter or --encoding."
         )
-    # Of widths that are equally common, the first is taken, so that the later row is the ragged one.
+    # Of equally common widths the first is taken, so that the later row is the ragged one.
     width = collections.Counter(map(len, numeric)).most_common(1)[0][0]
     columns = list(zip(*(cells for cells in numeric if len(cells) == width), strict=True))
     blank = [j for j, cells in enumerate(columns) if not "".join(cells).strip()]
@@ -103,7 +103,8 @@ def work_out(lines: list[str], options: Options) -> Layout:
     ):
         j = next((j for j in blank if names[j].strip()), width)
         raise ValueError(
-            f"line {body[0][0]}, column {j + 1} is empty, though the header names it. Fill in or drop it."
+            f"line {body[0][0]}, column {j + 1} is empty, though the header names it. "
+            "Fill in or drop it."
         )
     doubt = ""
     if options.label_columns is None and len(data) > 1:
@@ -128,7 +129,10 @@ def work_out(lines: list[str], options: Options) -> Layout:
         if labels
         else "no label columns",
     ]
-    note = f"{'; '.join(said)}.{doubt} To overrule: --header, --no-header, --label-columns, --skip-rows, --delimiter (in Python: header=, label_columns=, …)."
+    note = (
+        f"{'; '.join(said)}.{doubt} To overrule: --header, --no-header, --label-columns, "
+        "--skip-rows, --delimiter (in Python: header=, label_columns=, …)."
+    )
     above = (
         header[0]
         if header
@@ -152,7 +156,7 @@ def _rows(lines: list[str], delimiter: str, skipped: int) -> list[Row]:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The one that puts the most characters into numbers. Labels hold spaces, so those come last."""
+    """The one that puts the most characters into numbers. Spaces come last: labels hold them."""
 
     def cells(delimiter: str) -> list[str]:
         rows = split([line[:2000] for line in lines[-40:]], delimiter)
@@ -217,7 +221,8 @@ def _header(
             else "is all numbers, but in order like an axis"
         )
         raise ValueError(
-            f"cannot tell whether line {first[0]} is a header: it {why}. Say which with --header or --no-header (header=)."
+            f"cannot tell whether line {first[0]} is a header: it {why}. "
+            "Say which with --header or --no-header (header=)."
         )
     return None, rows[start:]
 
@@ -233,7 +238,7 @@ def _counts(rows: list[Row], j: int) -> bool:
 
 
 def _is_axis(rows: list[list[str]]) -> bool:
-    """Whether the first row looks like wavelengths, years or column numbers, and the rest do not."""
+    """Whether the first row looks like wavelengths, years or column numbers, unlike the rest."""
     values = np.array(
         [[parse(cell, ".") or parse(cell, ",") or 0 for cell in row] for row in rows[:20]], float
     )

@@ -91,11 +91,13 @@ class Text(Source):
                     return count
         if self.label.strip().lower() in _TOTALS:
             self.say(
-                f"the last row is labelled {self.label!r} and is read as data. Remove it if it is a total."
+                f"the last row is labelled {self.label!r} and is read as data. "
+                "Remove it if it is a total."
             )
         if not self.last.endswith("\n"):
             self.say(
-                f"line {self.line} has no line break. If the file was cut off there, its last number is wrong."
+                f"line {self.line} has no line break. "
+                "If the file was cut off there, its last number is wrong."
             )
         return count
 
@@ -103,14 +105,16 @@ class Text(Source):
         layout = self.layout
         if not layout.data[-1] < len(cells) <= layout.width:
             raise ValueError(
-                f"line {self.line} has {len(cells)} cells where the other rows have {layout.width}: "
+                f"line {self.line} has {len(cells)} cells where the other rows have "
+                f"{layout.width}: "
                 "the row is ragged, cut off or ends in an empty cell. Complete or remove it."
             )
         if self.width < layout.width:
             for j in layout.blank:
                 if j < len(cells) and cells[j].strip():
                     raise ValueError(
-                        f"line {self.line} has {cells[j][:40]!r} in column {j + 1}, which is empty above. Fill in or drop it."
+                        f"line {self.line} has {cells[j][:40]!r} in column {j + 1}, which is empty "
+                        "above. Fill in or drop it."
                     )
             self.label = (
                 cells[layout.labels[0]] if layout.labels and layout.labels[0] < len(cells) else ""
@@ -121,7 +125,8 @@ class Text(Source):
             self.decimal, doubtful = decimal_mark(cells, layout.delimiter)
             if doubtful:
                 raise ValueError(
-                    f"line {self.line}: {doubtful!r} may have a decimal mark or a thousands separator. "
+                    f"line {self.line}: {doubtful!r} may have a decimal mark or a thousands "
+                    "separator. "
                     "Name the decimal mark with --decimal (decimal=)."
                 )
         plain = joined.replace(".", "_").replace(",", ".") if self.decimal == "," else joined
@@ -148,10 +153,12 @@ class Text(Source):
             )
         if is_missing(cell):
             raise ValueError(
-                f"{where} is {repr(cell) if cell.strip() else 'empty'}. Fill in or drop missing values."
+                f"{where} is {repr(cell) if cell.strip() else 'empty'}. "
+                "Fill in or drop missing values."
             )
         raise ValueError(
-            f"{where}: {cell[:40]!r} is not a plain number. Correct it, or see --label-columns, --decimal and --encoding."
+            f"{where}: {cell[:40]!r} is not a plain number. "
+            "Correct it, or see --label-columns, --decimal and --encoding."
         )
 
     def tell(self) -> Any:
