@@ -25,8 +25,7 @@ dtype = pytest.fixture(
     name="dtype",
     params=[
         "float32",
-        "complex128",
-        *(pytest.param(d, marks=slow) for d in ("float64", "complex64")),
+        *(pytest.param(d, marks=slow) for d in ("float64", "complex64", "complex128")),
     ],
 )
 

@@ -70,6 +70,7 @@ def test_sorqlp_is_stable_where_the_printed_form_is_not(key, x64, monkeypatch):
     assert distance(a, paper.cut(paper.algorithm_4(a, draws(key, a, 210, 211)[0]), 200)) > 1e-9
 
 
+@pytest.mark.slow
 def test_sparse_sketch_is_as_good_on_coherent_input(rng, x64):
     decay = np.arange(1.0, 1201) ** -1.5
     rows = np.zeros((1200, N))

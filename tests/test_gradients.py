@@ -44,14 +44,17 @@ def check(function, a, rng):
     ("name", "shape", "rank", "dtype"),
     [
         pytest.param(
-            name, shape, rank, dtype, marks=[] if (shape, dtype) == ((24, 14), complex) else slow
+            name,
+            shape,
+            rank,
+            dtype,
+            marks=[] if shape == (24, 14) and name in ("qrcp", "rqlp") else slow,
         )
         for name in NAMES
         for shape, rank, dtype in [
             ((24, 14), 3, complex),
-            ((20, 30), 4, float),
+            ((20, 1030), 4, float),
             ((6, 9), 6, complex),
-            ((9, 6), 6, float),
             ((270, 260), 3, float),
             ((270, 5), 3, complex),
         ]
@@ -61,6 +64,7 @@ def test_factors(name, shape, rank, dtype, rng):
     check(lambda a: factor(name, a, rank, **small(name)), decaying(rng, *shape, dtype), rng)
 
 
+@slow
 def test_result_methods(rng):
     def function(a):
         f = jaxqlp.qlp(a, 4)

@@ -28,6 +28,7 @@ def test_pivots_stay_right_while_norms_cancel(rng, x64):
     np.testing.assert_array_equal(jaxqlp.qrcp(a).perm, scipy.linalg.qr(a, pivoting=True)[2])
 
 
+@pytest.mark.slow
 def test_large_matrix_in_stages(rng, x64):
     a = decaying(rng, 700, 760)
     f = jaxqlp.qrcp(a, rtol=0.0)

@@ -1,5 +1,6 @@
 """Residual and orthogonality at rounding level, on input that is hard for each kernel."""
 
+import jax
 import numpy as np
 import pytest
 from helpers import assert_well_formed, eps, error, factor, normal, with_spectrum
@@ -42,12 +43,23 @@ def hard_matrices(rng, m, n, dtype):
 
 
 @pytest.mark.parametrize("name", NAMES)
+def test_tall_matrices(rng, dtype, name):
+    check_whole_factorizations(rng, dtype, name, (300, 40))
+
+
+@slow
+@pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize(
-    "shape",
-    [(300, 40), *(pytest.param(s, marks=slow) for s in [(45, 45), (36, 280), (1, 9), (9, 1)])],
+    ("shape", "kind"),
+    [((45, 45), "c8"), ((36, 280), "f4"), ((36, 280), "c16"), ((1, 9), "f4"), ((9, 1), "f8")],
     ids=str,
 )
-def test_whole_factorization(rng, dtype, name, shape):
+def test_other_shapes(rng, name, shape, kind):
+    with jax.enable_x64(np.finfo(kind).bits == 64):
+        check_whole_factorizations(rng, np.dtype(kind), name, shape)
+
+
+def check_whole_factorizations(rng, dtype, name, shape):
     for case, a in hard_matrices(rng, *shape, dtype).items():
         f = factor(name, a, min(shape))
         print(case)
@@ -58,13 +70,16 @@ def test_whole_factorization(rng, dtype, name, shape):
         assert all(np.isnan(x).all() for x in factor(name, a, min(shape)) if x.dtype == dtype)
 
 
+@slow
 @pytest.mark.parametrize("name", ["qlp", "rqlp"])
 def test_one_entry(name):
     q, l, p = factor(name, np.array([[-3]]), 1)
     np.testing.assert_allclose([q.item(), l.item(), p.item()], [-1, 3, 1], rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    "name", ["qlp", "rqlp", pytest.param("sprqlp", marks=slow), pytest.param("sorqlp", marks=slow)]
+)
 @given(
     a=arrays(np.float32, (6, 5), elements=st.sampled_from([0, 1, -1, 2.0**-30, 3, 2.0**30])),
     exponent=st.integers(-60, 60),

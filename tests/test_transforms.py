@@ -28,7 +28,8 @@ def lane(tree, i):
 
 
 @pytest.mark.parametrize(
-    "name", [*NAMES, *(pytest.param(n, marks=slow) for n in ("power", "adaptive", "sketch"))]
+    "name",
+    [pytest.param(n, marks=[] if n in ("qrcp", "rqlp") else slow) for n in CALLS if n != "sparse"],
 )
 def test_vmap_equals_the_loop_and_nan_stays_in_its_lane(name, rng, key, x64):
     a = np.stack([decaying(rng, 40, 30) * scale for scale in (1, 1e-250, 1e250, 1, 1)])
@@ -43,9 +44,8 @@ def test_vmap_equals_the_loop_and_nan_stays_in_its_lane(name, rng, key, x64):
     assert all(np.isnan(x[3:]).all() for x in stack if x.dtype == a.dtype)
 
 
-@pytest.mark.parametrize(
-    "name", ["rqlp", *(pytest.param(n, marks=slow) for n in ("sprqlp", "sorqlp"))]
-)
+@slow
+@pytest.mark.parametrize("name", RANDOMIZED)
 def test_vmap_over_keys_and_matrices_apart(name, rng, key, x64):
     a, keys = np.stack([decaying(rng, 40, 30) for _ in range(2)]), jax.random.split(key, 3)
     grid = jax.vmap(jax.vmap(lambda a, k: factor(name, a, 4, k), (None, 0)), (0, None))(a, keys)
@@ -65,6 +65,7 @@ def test_same_shapes_do_not_compile_again(rng, key, x64):
         assert seen
 
 
+@slow
 def test_two_batched_calls_in_one_program_do_not_hang():
     script = """
 import os

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from .. import _checks as check
 from .._kernels.indexing import columns_of, inverse_of
 from .._kernels.products import adjoint, dot
-from .._kernels.qr import pivoted_qr
+from .._kernels.qr import compressed, pivoted_qr
 from .._kernels.scaling import times
 from .._results import QLP, QRCP
 from .stacks import for_each_matrix
@@ -71,12 +71,14 @@ def algorithm_1(
 ) -> QLP:
     """QLP(a), refined and cut to rank ``k``."""
     q0, r0, perm0 = pivoted_qr(a, steps, rtol)  # 1. A P₀ = Q₀ R₀
-    q1, lh, perm1 = pivoted_qr(adjoint(r0))  # 2. R₀ᴴ P₁ = Q₁ Lᴴ
-    f = QLP(columns_of(q0, perm1), adjoint(lh), q1[inverse_of(perm0)])  # 3. Q = Q₀ P₁, P = P₀ Q₁
+    expand, r0h = compressed(adjoint(r0))  # so that the next steps work on a small matrix
+    q1, lh, perm1 = pivoted_qr(r0h)  # 2. R₀ᴴ P₁ = Q₁ Lᴴ
+    f = QLP(columns_of(q0, perm1), adjoint(lh), q1)  # 3. Q = Q₀ P₁
     if refine:
         u, l, w = _sweeps(f.L, refine)
-        f = QLP(dot(f.Q, u[:, :k]), l, dot(f.P, w[:, :k]))
-    return with_signs_fixed(f.truncate(k))
+        f = QLP(dot(f.Q, u), l, dot(f.P, w))
+    q, l, p = f.truncate(k)
+    return with_signs_fixed(QLP(q, l, expand(p)[inverse_of(perm0)]))  # P = P₀ Q₁
 
 
 def _sweeps(l: Array, count: int) -> QLP:

@@ -10,6 +10,7 @@ never move: ``place`` records where the swaps would have put them. Vectors are s
 so is the matrix (``at``), because XLA's matrix-vector product is faster that way.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from .indexing import best, columns_of, inverse_of, pick, put
 from .products import abs2, dot
 from .scaling import magnitude, scale_for, times
 
-BLOCK = 32
+BLOCK = 64
 # A downdated square has an error of eps times its starting value. The block ends, and the norms
 # are recomputed, once the next pivot's has fallen this far. LAPACK waits for √eps, but its near
 # ties then come out in the wrong order by more than rounding, and ours must not.
@@ -82,14 +83,13 @@ def _stages(
     at: Array, steps: int, live: Array, limit: Array, rtol: Array
 ) -> tuple[Array, Array, Array]:
     n, m = at.shape
-    large = min(m, n) > SMALL_WINDOW
-    block = 2 * BLOCK if large else BLOCK
-    now = -(-min(m, n) // (4 * block)) * block
-    if not large or steps < 2 * now:
+    now = -(-min(m, n) // (4 * BLOCK)) * BLOCK
+    if min(m, n) <= SMALL_WINDOW or steps < 2 * now:
         now = steps
+    block = math.ceil(now / math.ceil(now / BLOCK))
     place = jnp.arange(n, dtype=jnp.int32) + filled(at, (), 0, jnp.int32)
     s = _Sweep(jnp.int32(0), live, limit, place, filled(at, (now, n)))
-    at, s, reflectors = _sweep(at, s, min(block, now), rtol, keep_rest=now < steps)
+    at, s, reflectors = _sweep(at, s, block, rtol, keep_rest=now < steps)
     perm = inverse_of(s.place)
     q = jnp.eye(m, steps, dtype=at.dtype) + filled(at, ())
     if now == steps:

@@ -17,13 +17,15 @@ def put(x: Array, i: Array, row: Array) -> Array:
 
 def best(x: Array) -> Array:
     """The first index of the maximum. Without `jnp.argmax`'s care for NaN it is faster."""
+    index, last = jnp.arange(len(x), dtype=jnp.int32), np.int32(len(x) - 1)
+    if len(x) > 512:  # two vectorized passes then take half the time of one scalar pass
+        return jnp.min(jnp.where(x == jnp.max(x), index, last))
 
     def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
         swap = (b[0] > a[0]) | ((b[0] == a[0]) & (b[1] < a[1]))
         return lax.select(swap, b[0], a[0]), lax.select(swap, b[1], a[1])
 
-    start = (np.array(-np.inf, x.dtype), np.int32(len(x) - 1))
-    return lax.reduce((x, jnp.arange(len(x), dtype=jnp.int32)), start, better, (0,))[1]
+    return lax.reduce((x, index), (np.array(-np.inf, x.dtype), last), better, (0,))[1]
 
 
 def inverse_of(perm: Array) -> Array:

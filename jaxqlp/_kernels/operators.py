@@ -16,6 +16,9 @@ from .products import HIGHEST, adjoint, dot
 from .scaling import rescue_scale, times
 
 Product = Callable[[Array], Array]
+# XLA's products are up to 15 % faster with the thin factor first and stored by rows. From this
+# length of row on, that pays for transposing it, and barriers keep XLA from folding that away.
+LONG_ROW = 1024
 ENTRIES_AT_ONCE = 2**11  # the rows gathered for this many entries stay in cache
 
 
@@ -61,8 +64,9 @@ def right_product(a: Matrix, x: Array, precision: lax.Precision) -> Array:
     """``a @ x``."""
     if isinstance(a, LinearOperator):
         return _call(a, "matmat", x, a.shape[0], precision)
-    # With the thin factor first XLA is up to 15 % faster, which on long rows pays for transposing.
-    return dot(x.T, a.T, precision).T if len(x) >= 1024 else dot(a, x, precision)
+    if len(x) < LONG_ROW:
+        return dot(a, x, precision)
+    return lax.optimization_barrier(dot(lax.optimization_barrier(x.T), a.T, precision)).T
 
 
 def products(a: Matrix, precision: lax.Precision) -> tuple[Product, Product]:
@@ -91,7 +95,7 @@ def scaled_product(a: Matrix, x: Array, precision: lax.Precision) -> tuple[Array
 def left_product(y: Array, a: Matrix, precision: lax.Precision) -> Array:
     """``y @ a``."""
     if not isinstance(a, LinearOperator):
-        return dot(y, a, precision)
+        return dot(y if a.shape[-1] < LONG_ROW else lax.optimization_barrier(y), a, precision)
     if a.rmatmat is not None:
         return adjoint(_call(a, "rmatmat", adjoint(y), a.shape[1], precision))
     # The pullback at zero, since `linear_transpose` refuses loops and custom derivatives.

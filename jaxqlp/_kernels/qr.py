@@ -5,6 +5,7 @@ Directions below rounding have no derivative; the rules leave them out, which ke
 derivative finite and those of the leading directions exact.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jax import Array, lax
 
 from .cholesky_qr import cholesky_qr
 from .derivatives import with_rule
-from .householder import BLOCK, householder_qr
+from .householder import householder_qr
 from .indexing import columns_of, inverse_of
 from .products import adjoint, dot
 from .scaling import largest, scale_for, times
@@ -25,7 +26,7 @@ def pivoted_qr(
     """``a[:, perm] ≈ q @ r``; the diagonal of ``r`` is real, non-negative and non-increasing."""
     steps = min(a.shape) if steps is None else steps
     # Compressing costs m n², but in products, which run some eight times as fast as the steps.
-    compress = is_tall(a) and a.shape[1] <= 8 * (steps if rtol is None else min(steps, BLOCK))
+    compress = _is_tall(a) and a.shape[1] <= 8 * (steps if rtol is None else min(steps, 32))
     fixed, rtol = lax.stop_gradient((a, jnp.zeros(()) if rtol is None else rtol))
     v, s = cholesky_qr(fixed) if compress else (None, fixed)
     q, r, perm = householder_qr(s, steps, rtol)
@@ -33,10 +34,18 @@ def pivoted_qr(
     return q, r, perm
 
 
-def is_tall(a: Array) -> bool:
+def _is_tall(a: Array) -> bool:
     """Whether ``a`` is better reduced to a square before pivoting. The pivots are the same."""
     m, n = a.shape
-    return m >= 4 * n and m > 8 * BLOCK
+    return m >= 4 * n and m > 256
+
+
+def compressed(y: Array) -> tuple[Callable[[Array], Array], Array]:
+    """``y = Z s`` with orthonormal ``Z``, as ``x ↦ Z x`` and ``s``, square if that pays."""
+    if not _is_tall(y):
+        return lambda x: x, y
+    z, s = orthonormalize(y)
+    return lambda x: dot(z, x), s
 
 
 def orthonormalize(y: Array) -> tuple[Array, Array]:

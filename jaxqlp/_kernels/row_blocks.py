@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .cholesky_qr import cholesky_qr
 from .control import any_lane, filled
-from .operators import right_product
+from .operators import left_product, right_product
 from .products import adjoint, dot
 from .scaling import rescue_scale
 from .sharding import by_device
@@ -69,7 +69,9 @@ def _pass(
         w = w.reshape(y.shape)
         wa, wb = jnp.sum(w[:, :l], axis=0), w[:, l:]
         # Each group keeps its own share of B, so that B crosses between devices only once.
-        b = jax.vmap(dot, (None, 0))(adjoint(wa), b) + dot(adjoint(wb) * scale, block, precision)
+        b = jax.vmap(dot, (None, 0))(adjoint(wa), b) + left_product(
+            adjoint(wb) * scale, block, precision
+        )
         return (s, b), (wa, wb)
 
     def expand(
