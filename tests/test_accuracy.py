@@ -48,6 +48,7 @@ def test_qlp_is_algorithm_1(a):
     assert error(a, jaxqlp.qlp(a, K)) == pytest.approx(expected, rel=0.01)
 
 
+@pytest.mark.slow
 def test_complex_input_follows_the_paper(rng, key, x64):
     a = decaying(rng, 50, 40, complex)
     omega1, omega2 = draws(key, a, 16, 33)

@@ -33,6 +33,7 @@ def test_slow_decay_is_not_overshot(rng):
     ].converged
 
 
+@pytest.mark.slow
 def test_lanes_find_their_own_rank_and_say_when_it_was_not_enough(rng, key):
     m, n = 90, 70
     few = np.zeros((m, n))
@@ -50,20 +51,15 @@ def test_lanes_find_their_own_rank_and_say_when_it_was_not_enough(rng, key):
         assert error(matrix, f) == pytest.approx(float(info.error[i]), rel=0.1, abs=1e-5)
 
 
-@pytest.mark.parametrize(
-    "shape",
-    [
-        (21, 37),
-        pytest.param((37, 21), marks=pytest.mark.slow),
-        pytest.param((1, 5), marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(21, 37), (37, 21), (1, 5)])
 def test_can_use_the_whole_rank(rng, key, shape):
     a = normal(rng, shape, np.float32)
     f, info = jaxqlp.adaptive_qlp(key, a, 1e-4, max_rank=min(shape), return_info=True)
     assert info.converged and error(a, f) < 1e-5
 
 
+@pytest.mark.slow
 def test_products_follow_the_rank_found(rng, key):
     a, widths = jax.numpy.asarray(with_spectrum(rng, 200, 150, np.ones(5), np.float32)), []
 

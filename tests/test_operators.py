@@ -13,13 +13,14 @@ import jaxqlp
 slow = pytest.mark.slow
 
 
+@slow
 @pytest.mark.parametrize(
     "call",
     [
         lambda key, a: jaxqlp.rqlp(key, a, 5),
-        pytest.param(lambda key, a: jaxqlp.rqlp(key, a, 5, power_iters=1), marks=slow),
-        pytest.param(lambda key, a: jaxqlp.sprqlp(key, a, 5, test_matrix="sparse"), marks=slow),
-        pytest.param(lambda key, a: jaxqlp.adaptive_qlp(key, a, 0.9, max_rank=9), marks=slow),
+        lambda key, a: jaxqlp.rqlp(key, a, 5, power_iters=1),
+        lambda key, a: jaxqlp.sprqlp(key, a, 5, test_matrix="sparse"),
+        lambda key, a: jaxqlp.adaptive_qlp(key, a, 0.9, max_rank=9),
     ],
 )
 def test_every_form_of_a_matrix(call, rng, key, x64):

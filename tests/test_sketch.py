@@ -53,6 +53,7 @@ def test_any_mix_of_updates_gives_sprqlp(rng, key, kind, dtype, near):
         assert not np.asarray(empty.qlp().L).any() and empty.error(empty.qlp()) == 0
 
 
+@slow
 def test_carry_of_a_vmapped_scan_and_its_error_estimate(a, key):
     @jax.vmap
     def run(key):

@@ -91,6 +91,7 @@ def test_any_pattern_at_any_scale(name, a, exponent):
     assert error(a, f) <= 64 * eps(a.dtype)
 
 
+@slow
 def test_power_iterations_only_help(rng, key):
     sigma = np.logspace(0, -5, 60)
     a = with_spectrum(rng, 90, 60, sigma, np.float32)

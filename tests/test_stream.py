@@ -49,7 +49,7 @@ def ragged(a, rng):
 
 
 @pytest.mark.parametrize("center", [False, pytest.param(True, marks=slow)])
-@pytest.mark.parametrize("method", ["sorqlp", "sprqlp"])
+@pytest.mark.parametrize("method", ["sorqlp", pytest.param("sprqlp", marks=slow)])
 def test_one_pass_gives_the_result_in_memory(rng, key, dtype, method, center):
     a = decaying(rng, M, N, dtype) + center * normal(rng, N, dtype) / 10
     source, options = Counting(a), {"method": method, "center": center, "block_rows": B}

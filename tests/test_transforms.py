@@ -53,6 +53,7 @@ def test_vmap_over_keys_and_matrices_apart(name, rng, key, x64):
         chex.assert_trees_all_close(lane(grid, (i, j)), factor(name, a[i], 4, keys[j]), atol=1e-11)
 
 
+@slow
 def test_same_shapes_do_not_compile_again(rng, key, x64):
     for name in NAMES:
         factor(name, decaying(rng, 40, 30), 4, key)
@@ -113,6 +114,7 @@ def test_exports_with_every_product_pinned(name, gradient, key):
     assert found and all("precision = [HIGHEST, HIGHEST]" in line for line in found)
 
 
+@slow
 def test_serialized_program_gives_the_same_result(rng, x64):
     a, key = decaying(rng, 40, 30), jax.random.PRNGKey(0)
     function = jax.jit(lambda key, a: jaxqlp.rqlp(key, a, 4))
