@@ -109,3 +109,14 @@ def test_sorqlp_over_many_blocks(rng, key, monkeypatch):
         f = jaxqlp.sorqlp(key, a, n)
         assert_well_formed(f, a.dtype)
         assert error(a, f) <= 64 * eps(a.dtype), case
+
+
+@slow
+def test_singular_sparse_sketch_gives_nan_and_never_a_wrong_result(key):
+    a = np.eye(30, 20, dtype="f4") * (np.arange(20) < 6)
+    options = {"oversample": 0, "row_samples": 6, "test_matrix": "sparse"}
+    dense = jax.vmap(lambda k: jaxqlp.sprqlp(k, a, 6, **options).to_dense())(
+        jax.random.split(key, 500)
+    )
+    errors = abs(np.asarray(dense) - a).max(axis=(1, 2))
+    assert 0 < np.isnan(errors).sum() < 500 and np.nanmax(errors) < 1e-3

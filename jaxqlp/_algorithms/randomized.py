@@ -153,9 +153,10 @@ def _sprqlp(
 def solve_sketches(y1: Array, y2: Array, omega2: Gaussian) -> tuple[Array, Array]:
     """Steps 3 and 4 of Algorithm 3: ``A ≈ V B`` from the two sketches."""
     v, _ = orthonormalize(y1)  # 3.
-    inverse, full_rank = pseudo_inverse(omega2.apply(v))
+    inverse, pivot = pseudo_inverse(omega2.apply(v))
     # A singular Ω₂V has lost a direction of A, which must not pass for a result.
-    return v, dot(jnp.where(full_rank, inverse, jnp.nan), y2)  # 4. B = (Ω₂ V)⁺ Y₂
+    inverse = jnp.where(pivot > omega2.least_pivot, inverse, jnp.nan)
+    return v, dot(inverse, y2)  # 4. B = (Ω₂ V)⁺ Y₂
 
 
 @for_each_matrix()

@@ -38,14 +38,15 @@ def spectral_norm(gram: Callable[[Array], Array], like: Array) -> Array:
     ) -> tuple[Array, Array, Array, tuple[Array, ...]]:
         j, top, going, state = c
         state = lax.fori_loop(j, j + STEPS, step, state)
-        new = jnp.where(going, _top_eigenvalue(*state[2:], j + STEPS), top)
+        new = jnp.where(going, _top_eigenvalue(state[2], state[3], j + STEPS), top)
         return j + STEPS, new, going & (new > top * (1 + 2 * TOLERANCE)), state
 
     x = gaussian(
         jnp.zeros(2, jnp.uint32), Use.FILLER, jnp.arange(1), jnp.arange(len(like)), like.dtype
     )[0]
     x = times(x, lax.rsqrt(jnp.sum(abs2(x))))
-    state = (x, jnp.zeros_like(x), jnp.zeros(MAX_STEPS, real), jnp.zeros(MAX_STEPS + 1, real))
+    alphas, betas = jnp.zeros(MAX_STEPS, real), jnp.zeros(MAX_STEPS + 1, real)
+    state: tuple[Array, ...] = (x, jnp.zeros_like(x), alphas, betas)
     start = (jnp.int32(0), jnp.zeros((), real), jnp.array(True), state)
     return jnp.sqrt(
         lax.while_loop(lambda c: (c[0] < MAX_STEPS) & any_lane(c[2]), stretch, start)[1]

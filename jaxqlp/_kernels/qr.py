@@ -63,10 +63,13 @@ def as_basis_of(y: Array, v: Array, s: Array) -> tuple[Array, Array]:
 
 
 def pseudo_inverse(a: Array) -> tuple[Array, Array]:
-    """A left inverse of the numerically independent columns of ``a``, and whether all are."""
+    """A left inverse of the numerically independent columns of ``a``, and its least pivot.
+
+    That is relative to the first, in units of eps.
+    """
     q, r, perm = pivoted_qr(a)
-    keep = _above_rounding(r)
-    return dot(invert_upper(r, keep), adjoint(q))[inverse_of(perm)], keep[-1]
+    inverse = dot(invert_upper(r, _above_rounding(r)), adjoint(q))[inverse_of(perm)]
+    return inverse, r[-1, -1].real / r[0, 0].real / jnp.finfo(r.dtype).eps
 
 
 def _above_rounding(r: Array) -> Array:

@@ -22,6 +22,7 @@ class Gaussian:
     use: Use
     size: int
     dtype: Any
+    least_pivot = 4  # in eps: at or below it, the sketch of a basis counts as singular
 
     def columns(self, index: Array) -> Array:
         """The given columns, dense."""
@@ -56,6 +57,8 @@ class SparseSign(Gaussian):
     A group's product is then a sum of signed row gathers, which XLA runs twice as fast as the
     scatter that unstructured entries need. Each diagonal has its own share of the offsets.
     """
+
+    least_pivot = 512  # signs can be exactly dependent, which rounding must not hide
 
     @property
     def nonzeros(self) -> int:

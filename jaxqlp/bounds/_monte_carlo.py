@@ -133,7 +133,7 @@ def monte_carlo(
     unit, sizes = times(a, 1 / x.sigma[0]), (x.k, x.l1, x.l2, check.count("refine", refine))
     parts = []
     for first in range(0, trials, chunk):
-        keys = words.take(np.arange(first, first + chunk), axis=0, mode="clip")
+        keys = jnp.asarray(words.take(np.arange(first, first + chunk), axis=0, mode="clip"))
         parts.append(
             jax.device_get(
                 _trials(
