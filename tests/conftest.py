@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,6 +6,8 @@ import jax
 import numpy as np
 import pytest
 from hypothesis import settings
+
+from jaxqlp._mappings import CROWDED, share_in_use
 
 # Users may turn these on, so the package must not lean on implicit promotion.
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -28,6 +31,14 @@ dtype = pytest.fixture(
         *(pytest.param(d, marks=slow) for d in ("float64", "complex64", "complex128")),
     ],
 )
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Or the package would clear the caches in the middle of a test that counts compilations."""
+    if share_in_use() > CROWDED / 2:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

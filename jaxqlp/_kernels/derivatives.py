@@ -14,6 +14,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .._mappings import make_room
+
 # (values, inputs, tangents of the inputs, None where they are zero) -> tangents of the values
 Rule = Callable[[Sequence[Array], Sequence[Array], Sequence[Any]], Sequence[Array]]
 
@@ -45,6 +47,13 @@ def _values(*operands: Any, rule: Rule, count: int) -> Any:
     return operands[:count]
 
 
+def _lower(context: Any, *operands: Any, **params: Any) -> Any:
+    # Every factorization holds this primitive, so this runs before each is compiled, under
+    # whatever transformations, and never on a warm call.
+    make_room()
+    return _values(*operands, **params)
+
+
 def _jvp(primals: Any, tangents: Any, *, rule: Rule, count: int) -> Any:
     values = _attach.bind(*primals, rule=rule, count=count)
     still = (type(t) is ad.Zero or t.dtype == jax.dtypes.float0 for t in tangents[count:])
@@ -67,6 +76,6 @@ def _vmap(operands: Any, axes: Any, *, rule: Rule, count: int) -> Any:
 
 _attach.def_impl(_values)
 _attach.def_abstract_eval(_values)
-mlir.register_lowering(_attach, lambda context, *operands, **params: _values(*operands, **params))
+mlir.register_lowering(_attach, _lower)
 ad.primitive_jvps[_attach] = _jvp
 batching.primitive_batchers[_attach] = _vmap
