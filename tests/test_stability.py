@@ -101,20 +101,22 @@ def test_power_iterations_only_help(rng, key):
         assert error(a * scale, f) < 1.01 * best
 
 
-constant = pytest.mark.xfail(reason="84 eps on JAX 0.10.2: see Known limit in docs/algorithms.md")
-
-
-@pytest.mark.parametrize("ones", [False, pytest.param(True, marks=constant)])
-def test_sorqlp_over_many_blocks(rng, key, monkeypatch, ones):
+def test_sorqlp_over_many_blocks(rng, key, monkeypatch):
     monkeypatch.setattr("jaxqlp._kernels.row_blocks.BLOCK_BYTES", 1)
     m, n = 1003, 31  # blocks that do not divide the rows
     for case, a in hard_matrices(rng, m, n, np.dtype("float32")).items():
-        if (case == "ones") != ones:
-            continue
         a = a[::-1] if case == "identity" else a  # so that the first blocks are zero
         f = jaxqlp.sorqlp(key, a, n)
         assert_well_formed(f, a.dtype)
         assert error(a, f) <= 64 * eps(a.dtype), case
+
+
+@slow
+@pytest.mark.parametrize("m", [1500, 7900])
+def test_equal_rows_do_not_add_up_their_rounding_over_blocks(key, monkeypatch, m):
+    monkeypatch.setattr("jaxqlp._kernels.row_blocks.BLOCK_BYTES", 1)
+    a = np.ones((m, 31), np.float32)
+    assert error(a, jaxqlp.sorqlp(key, a, 31)) <= 64 * eps(a.dtype)
 
 
 @slow

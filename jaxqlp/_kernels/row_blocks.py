@@ -1,6 +1,6 @@
 """``V = orth(AΩ)`` and ``B = VᴴA`` from one pass over the rows of ``A``.
 
-Each block extends the basis: ``[S; AᵢΩ] = [Wa; Wb] S'`` and ``B' = WaᴴB + WbᴴAᵢ``. A backward
+Each block extends the basis: ``[AᵢΩ; S] = [Wb; Wa] S'`` and ``B' = WaᴴB + WbᴴAᵢ``. A backward
 sweep then turns the stored ``Wb`` into ``V``. Nothing is inverted, so any rank is safe.
 """
 
@@ -54,7 +54,7 @@ def _pass(
     count = min(max(m // least, 1), MAX_BLOCKS)
     size = -(-m // count)
     firsts = jnp.arange(0, m, size, dtype=jnp.int32)  # the last block is moved back to fit
-    leader = jnp.arange(groups) == 0  # S is stacked on the first group's rows
+    leader = jnp.arange(groups) == 0  # S joins the first group's rows
 
     def absorb(
         carry: tuple[Array, Array], first: Array
@@ -62,12 +62,14 @@ def _pass(
         s, b = carry
         block = lax.dynamic_slice_in_dim(parts, first, size, axis=1)
         new = jnp.arange(size, dtype=jnp.int32) >= first + size - m
-        rows = jnp.block([jnp.tile(leader[:, None] & (first > 0), l), jnp.tile(new, (groups, 1))])
+        rows = jnp.block([jnp.tile(new, (groups, 1)), jnp.tile(leader[:, None] & (first > 0), l)])
         y = right_product(block.reshape(-1, n), omega * scale, precision).reshape(groups, size, l)
-        y = jnp.concatenate([jnp.broadcast_to(s, (groups, l, l)), y], axis=1)
+        # S goes last: a sum that began with its large entries would round each of a run of
+        # equal rows the same way.
+        y = jnp.concatenate([y, jnp.broadcast_to(s, (groups, l, l))], axis=1)
         w, s = cholesky_qr(jnp.where(rows[..., None], y, 0).reshape(-1, l), rows.ravel())
         w = w.reshape(y.shape)
-        wa, wb = jnp.sum(w[:, :l], axis=0), w[:, l:]
+        wa, wb = jnp.sum(w[:, size:], axis=0), w[:, :size]
         # Each group keeps its own share of B, so that B crosses between devices only once.
         b = jax.vmap(dot, (None, 0))(adjoint(wa), b) + left_product(
             adjoint(wb) * scale, block, precision
