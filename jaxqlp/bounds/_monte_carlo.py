@@ -1,7 +1,9 @@
 """Monte Carlo studies: a method over many keys, and how often each bound fails."""
 
 import functools
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +23,7 @@ from ._paper import singular_values_lower, singular_values_upper
 from ._problem import Bound, fraction, problem
 
 CHUNK_ENTRIES = 2**22  # of the residuals held at once
+MAX_THREADS = 4
 
 
 class Check(NamedTuple):
@@ -111,7 +114,8 @@ def monte_carlo(
     """Run ``method`` on one dense matrix with each key of ``jax.random.split(key, trials)``.
 
     Trials are vmapped ``chunk`` at a time, by default about 2²²/(m·n), so memory does not grow
-    with their number. ``refine`` is 0 by default, as in the paper. Not for use under ``jit``.
+    with their number; on a CPU up to four chunks run at once. ``refine`` is 0 by default, as in
+    the paper. Not for use under ``jit``.
     """
     key, a = check.key(key), check.dense(a, "monte_carlo")
     if a.ndim != 2 or not np.isfinite(a).all() or not np.any(a):
@@ -123,30 +127,12 @@ def monte_carlo(
     x = problem(method, sigma, shape, rank, oversample, row_samples, failure)
     fraction("confidence", confidence)
 
-    chunk = (
-        min(max(CHUNK_ENTRIES // a.size, 1), 256)
-        if chunk is None
-        else check.count("chunk", chunk, 1)
-    )
-    chunk = min(chunk, trials)
-    words = np.asarray(jax.random.key_data(jax.random.split(key, trials)))
+    if chunk is None:
+        chunk = min(max(CHUNK_ENTRIES // a.size, 1), 256)
+    chunk = min(check.count("chunk", chunk, 1), trials)
     unit, sizes = times(a, 1 / x.sigma[0]), (x.k, x.l1, x.l2, check.count("refine", refine))
-    parts = []
-    for first in range(0, trials, chunk):
-        keys = jnp.asarray(words.take(np.arange(first, first + chunk), axis=0, mode="clip"))
-        parts.append(
-            jax.device_get(
-                _trials(
-                    jax.random.wrap_key_data(keys, impl=jax.random.key_impl(key)),
-                    unit,
-                    method,
-                    *sizes,
-                )
-            )
-        )
-    frobenius, spectral, values, whole = (
-        np.concatenate(part)[:trials] * sigma[0] for part in zip(*parts, strict=True)
-    )
+    measures = _in_chunks(jax.random.split(key, trials), chunk, unit, method, *sizes)
+    frobenius, spectral, values, whole = (measure * sigma[0] for measure in measures)
 
     norm = sigma[0] * np.linalg.norm(sigma / sigma[0])
     slack = 32 * float(jnp.finfo(a.dtype).eps) * norm
@@ -182,6 +168,22 @@ def monte_carlo(
         relative = absolute / sigma[: x.k]
     cut = frobenius[:, 0] / norm, spectral[:, 0] / sigma[0]
     return Study(*cut, absolute, relative, frobenius[:, 1], spectral[:, 1], whole, checks)
+
+
+def _in_chunks(keys: Array, chunk: int, a: Array, *static: Any) -> list[np.ndarray]:
+    """`_trials` for ``chunk`` keys at a time. The last chunk is filled up, so one program does."""
+    words, impl = np.asarray(jax.random.key_data(keys)), jax.random.key_impl(keys)
+    chunks = [
+        jax.random.wrap_key_data(words.take(first + np.arange(chunk), 0, mode="clip"), impl=impl)
+        for first in range(0, len(keys), chunk)
+    ]
+    # Compiled here, because JAX's context managers do not reach other threads.
+    program = _trials.lower(chunks[0], a, *static).compile()
+    # On a CPU most of a chunk's time is spent on one core, so several run side by side.
+    on_one_cpu = [device.platform for device in a.devices()] == ["cpu"]
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, MAX_THREADS) if on_one_cpu else 1) as pool:
+        parts = list(pool.map(lambda keys: jax.device_get(program(keys, a)), chunks))
+    return [np.concatenate(part)[: len(keys)] for part in zip(*parts, strict=True)]
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
