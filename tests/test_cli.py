@@ -1,5 +1,6 @@
 import json
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.io
@@ -101,6 +102,12 @@ def test_bad_input_gets_one_line_and_status_2(run, a, line, words, tmp_path):
     status, out, err = run(line)
     assert (status, out, err.count("\n")) == (2, "", 1) and words in err
     assert sorted(p.name for p in tmp_path.iterdir()) == ["a.mtx", "a.npy"]
+
+
+def test_an_allocation_that_fails_gets_one_line(run, a, monkeypatch):
+    monkeypatch.setattr("jaxqlp._cli.main.decompose", lambda *_: jnp.zeros((2**28, 2**28)))
+    status, out, err = run("a.npy --rank 2")
+    assert (status, out, err.count("\n")) == (2, "", 1) and "out of memory. Lower" in err
 
 
 def test_plot_shows_the_error_of_each_cut(a, key, x64):

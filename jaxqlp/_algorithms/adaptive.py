@@ -106,9 +106,8 @@ def _adaptive_qlp(
     which = sum(any_lane(basis.used > size).astype(jnp.int32) for size in sizes)
     f, tails = lax.switch(which, [functools.partial(finish, size) for size in sizes], basis)
 
-    residual = (
-        jnp.hypot(basis.residual, 4 * jnp.finfo(norm.dtype).eps * norm) * unit
-    )  # with rounding
+    rounding = 4 * jnp.finfo(norm.dtype).eps * norm
+    residual = jnp.hypot(basis.residual, rounding) * unit
     allowed = jnp.maximum(rtol**2 - residual**2, 0)
     keep = ~(tails[:k] <= allowed)  # NaN is kept
     rank = jnp.sum(keep)

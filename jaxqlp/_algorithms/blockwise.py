@@ -43,9 +43,8 @@ class Plan:
         """The test matrices to the right and to the left of ``X``, which has ``width`` columns."""
         kind, dtype = self.test_matrix, self.dtype
         if self.transposed and self.method == "sprqlp":
-            return row_test(seed, kind, self.l2, width, dtype), column_test(
-                seed, self.l1, None, dtype
-            )
+            right = row_test(seed, kind, self.l2, width, dtype)
+            return right, column_test(seed, self.l1, None, dtype)
         return column_test(seed, self.l1, width, dtype), row_test(seed, kind, self.l2, None, dtype)
 
 

@@ -1,7 +1,10 @@
 """The relative Frobenius error of a factorization, from the matrix or from a sketch of it."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._kernels.products import adjoint, dot
@@ -23,10 +26,24 @@ def estimated_error(seed: Array, probe: Array, f: QLP) -> Array:
     image = dot(dot(test.apply(f.Q), f.L), adjoint(f.P))
     residual, whole, part = (frobenius(x) / test.size**0.5 for x in (probe - image, probe, image))
     # Θ misjudges ‖a‖ much as it misjudges ‖f‖, which is known.
-    misjudged = _ratio(
-        frobenius(jnp.stack([part, residual])), frobenius(jnp.stack([frobenius(f.L), residual]))
-    )
-    return _ratio(residual, whole) * misjudged
+    seen, known = (frobenius(jnp.stack([norm, residual])) for norm in (part, frobenius(f.L)))
+    return _ratio(residual, whole) * _ratio(seen, known)
+
+
+def sparse_error(entries: Any, mean: np.ndarray, f: QLP) -> Array | None:
+    """The error for SciPy's COO ``entries``, free of repeats, less ``mean`` in each row.
+
+    It is ``‖a‖² − 2 Re⟨a, f⟩ + ‖f‖²``, in double precision; ``None`` where that cancels.
+    """
+    m, n = entries.shape
+    q, l, p = (np.asarray(x, np.result_type(x.dtype, np.float64)) for x in f)
+    zeros = m - np.bincount(entries.col, minlength=n)
+    with np.errstate(all="ignore"):
+        stored = entries.data - mean[entries.col].astype(l.dtype)
+        whole = np.sum(abs(stored) ** 2) + zeros @ abs(mean) ** 2
+        inner = np.vdot(q @ l, entries @ p - mean @ p).real
+        square = (whole - 2 * inner + np.sum(abs(l) ** 2)) / whole
+    return jnp.sqrt(square) if square > 1e4 * np.finfo(f.L.dtype).eps else None
 
 
 def _ratio(top: Array, bottom: Array) -> Array:

@@ -12,15 +12,14 @@ from jax import Array
 
 from .. import _checks as check
 from .. import gallery
-from .._algorithms.blockwise import centered
 from .._algorithms.deterministic import qlp
-from .._algorithms.errors import estimated_error, exact_error
+from .._algorithms.errors import estimated_error, sparse_error
 from .._algorithms.randomized import rqlp, sprqlp
 from .._io.files import Say, open_matrix
 from .._io.formats.table import Options
 from .._io.reading import read_whole
 from .._io.sources import Sliced
-from .._io.stream import StreamResult, finite, stream_qlp
+from .._io.stream import StreamResult, finite, in_memory, stream_qlp
 from .._io.system import require_memory
 from .._kernels.operators import less_row
 from .._kernels.random import seed_of
@@ -52,19 +51,16 @@ def decompose(
         method = "rqlp"
     if method in ("sorqlp", "sprqlp") and not sparse:
         names = "oversample", "center", "block_rows", "checkpoint", "progress"
-        return stream_qlp(
-            key, source, args.rank, method=method, **{n: getattr(args, n) for n in names}
-        ), method
+        options = {name: getattr(args, name) for name in names}
+        return stream_qlp(key, source, args.rank, method=method, **options), method
     if args.checkpoint:
         say("the matrix is read whole, so no checkpoint is written.")
     check.rank(args.rank, source.shape)
     if sparse and method != "qlp":
         return _sparse(key, source, method, args), method
     rows = Sliced(source) if sparse else source
-    a = jnp.asarray(read_whole(rows, check.working_dtype(rows.dtype)))
-    a, mean = centered(a) if args.center else (a, None)
-    f = qlp(a, args.rank) if method == "qlp" else _randomized(key, a, method, args)
-    return finite(StreamResult(f, exact_error(a, f), mean)), method
+    a = read_whole(rows, check.working_dtype(rows.dtype))
+    return finite(in_memory(a, args.center, lambda a: _factor(key, a, method, args))), method
 
 
 def _gallery(source: str, key: Array) -> Array:
@@ -79,7 +75,9 @@ def _gallery(source: str, key: Array) -> Array:
     return make(key, int(size)) if name in ("pds", "eds") else make(int(size))
 
 
-def _randomized(key: Array, a: Any, method: str, args: argparse.Namespace) -> QLP:
+def _factor(key: Array, a: Any, method: str, args: argparse.Namespace) -> QLP:
+    if method == "qlp":
+        return qlp(a, args.rank)
     if method == "sprqlp":
         return sprqlp(key, a, args.rank, oversample=args.oversample)
     return rqlp(key, a, args.rank, oversample=args.oversample, power_iters=args.power_iters)
@@ -104,21 +102,9 @@ def _sparse(key: Array, source: Any, method: str, args: argparse.Namespace) -> S
     mean = np.asarray(entries.sum(axis=0)).ravel() / m * args.center
     a = check.matrix(entries, method)
     a = less_row(a, jnp.asarray(mean, a.dtype)) if args.center else a
-    f = _randomized(key, a, method, args)
-
-    # ‖a − f‖² = ‖a‖² − 2 Re⟨a, f⟩ + ‖f‖², unless that cancels; then a sketch estimates it.
-    q, t, p = (np.asarray(x, np.result_type(x.dtype, np.float64)) for x in f)
-    zeros = m - np.bincount(entries.col, minlength=n)
-    with np.errstate(all="ignore"):
-        whole = (
-            np.sum(abs(entries.data - mean[entries.col].astype(t.dtype)) ** 2)
-            + zeros @ abs(mean) ** 2
-        )
-        inner = np.vdot(q @ t, entries @ p - mean @ p).real
-        square = (whole - 2 * inner + np.sum(abs(t) ** 2)) / whole
-    if square > 1e4 * np.finfo(a.dtype).eps:
-        error = jnp.sqrt(square)
-    else:
+    f = _factor(key, a, method, args)
+    error = sparse_error(entries, mean, f)
+    if error is None:
         seed = seed_of(key)
         error = estimated_error(seed, error_test(seed, a.dtype).apply(a), f)
     return finite(StreamResult(f, error, jnp.asarray(mean) if args.center else None))

@@ -29,6 +29,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
         _say(f"error: {str(error) or 'out of memory. Lower the rank.'}")
         return 2
+    except jax.errors.JaxRuntimeError as error:
+        if "out of memory" not in str(error).lower():
+            raise
+        _say("error: out of memory. Lower --rank or --block-rows.")
+        return 2
     except KeyboardInterrupt:
         _say("interrupted." + (" Run the same command to resume." if args.checkpoint else ""))
         return 130
@@ -82,14 +87,11 @@ def _report(result: StreamResult) -> dict[str, Any]:
 
 def _text(report: dict[str, Any]) -> str:
     def leading(values: list[float]) -> str:
-        return "  ".join(f"{value:.6g}" for value in values[:6]) + (
-            "  ..." if len(values) > 6 else ""
-        )
+        return "  ".join([f"{value:.6g}" for value in values[:6]] + ["..."] * (len(values) > 6))
 
+    m, n = report["shape"]
     lines = {
-        "shape": "{} x {}, ".format(*report["shape"])
-        + report["dtype"]
-        + ", centered" * report["centered"],
+        "shape": f"{m} x {n}, {report['dtype']}" + ", centered" * report["centered"],
         "rank": f"{report['rank']}, by {report['method']}",
         "L-values": leading(report["values"]),
         "singular values": leading(report["singular_values"]),

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import os
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -49,6 +50,14 @@ def finite(result: StreamResult) -> StreamResult:
             "sparse test matrix, raise row_samples."
         )
     return result
+
+
+def in_memory(matrix: np.ndarray, center: bool, factor: Callable[[Array], QLP]) -> StreamResult:
+    """Center a whole matrix if asked, ``factor`` it, and measure the error exactly."""
+    a = jnp.asarray(matrix)
+    a, mean = blockwise.centered(a) if center else (a, None)
+    f = factor(a)
+    return StreamResult(f, exact_error(a, f), mean)
 
 
 def stream_qlp(
@@ -174,14 +183,12 @@ def _single_block(
     """The whole matrix is at hand, so the error is exact and the storage order does not matter."""
     rows = reader.block[: reader.count]
     require_finite(reader.source, rows, 0)
-    a = jnp.asarray(rows.T if plan.transposed else rows)
-    a, mean = blockwise.centered(a) if plan.center else (a, None)
-    shared = {"oversample": plan.l1 - k, "refine": refine}
-    if plan.method == "sorqlp":
-        f = sorqlp(key, a, k, **shared)  # type: ignore[arg-type]
-    else:
-        f = sprqlp(key, a, k, row_samples=plan.l2, test_matrix=plan.test_matrix, **shared)  # type: ignore[arg-type]
-    return StreamResult(f, exact_error(a, f), mean)
+    options: dict[str, Any] = {"rank": k, "oversample": plan.l1 - k, "refine": refine}
+    if plan.method == "sprqlp":
+        options |= {"row_samples": plan.l2, "test_matrix": plan.test_matrix}
+    method: Callable[..., QLP] = sprqlp if plan.method == "sprqlp" else sorqlp
+    a = rows.T if plan.transposed else rows
+    return in_memory(a, plan.center, lambda a: method(key, a, **options))
 
 
 def _many_blocks(

@@ -73,9 +73,8 @@ def cholesky_qr(y: Array, rows: Array | None = None) -> tuple[Array, Array]:
 
     def noise(number: Array) -> Array:
         seed = jnp.full(2, number, jnp.uint32)
-        x = uniform(bits(seed, Use.FILLER, jnp.arange(l), jnp.arange(m))[0], size.dtype).T.astype(
-            y.dtype
-        )
+        words, _ = bits(seed, Use.FILLER, jnp.arange(l), jnp.arange(m))
+        x = uniform(words, size.dtype).T.astype(y.dtype)
         return x if rows is None else jnp.where(rows[:, None], x, 0)
 
     # Columns count as scaled to length 1, but only those whose squares are unsafe really are.

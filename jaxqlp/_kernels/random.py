@@ -68,8 +68,6 @@ def gaussian(seed: Array, use: Use, rows: Array, columns: Array, dtype: DTypeLik
     real, imag = (
         lax.erf_inv(uniform(w, jnp.finfo(dtype).dtype)) for w in bits(seed, use, rows, columns)
     )
-    return (
-        lax.complex(real, imag)
-        if jnp.issubdtype(dtype, jnp.complexfloating)
-        else real * math.sqrt(2)
-    )
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        return lax.complex(real, imag)
+    return real * math.sqrt(2)

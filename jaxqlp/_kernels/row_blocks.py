@@ -71,9 +71,8 @@ def _pass(
         w = w.reshape(y.shape)
         wa, wb = jnp.sum(w[:, size:], axis=0), w[:, :size]
         # Each group keeps its own share of B, so that B crosses between devices only once.
-        b = jax.vmap(dot, (None, 0))(adjoint(wa), b) + left_product(
-            adjoint(wb) * scale, block, precision
-        )
+        b = jax.vmap(dot, (None, 0))(adjoint(wa), b)
+        b += left_product(adjoint(wb) * scale, block, precision)
         return (s, b), (wa, wb)
 
     def expand(

@@ -173,9 +173,10 @@ def monte_carlo(
 def _in_chunks(keys: Array, chunk: int, a: Array, *static: Any) -> list[np.ndarray]:
     """`_trials` for ``chunk`` keys at a time. The last chunk is filled up, so one program does."""
     words, impl = np.asarray(jax.random.key_data(keys)), jax.random.key_impl(keys)
+    filled = np.pad(words, ((0, -len(keys) % chunk), (0, 0)), mode="edge")
     chunks = [
-        jax.random.wrap_key_data(words.take(first + np.arange(chunk), 0, mode="clip"), impl=impl)
-        for first in range(0, len(keys), chunk)
+        jax.random.wrap_key_data(jnp.asarray(part), impl=impl)
+        for part in filled.reshape(-1, chunk, words.shape[1])
     ]
     # Compiled here, because JAX's context managers do not reach other threads.
     program = _trials.lower(chunks[0], a, *static).compile()
