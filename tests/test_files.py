@@ -156,7 +156,7 @@ def test_matrix_market(saved, content):
         (bytes(range(256)), "unknown binary"),
         (MTX.replace("1.5", "1,5"), "line 4 is '1 1 1,5'"),
         (MTX[:-8], "line 5"),
-        (MTX.replace("2 2 2", "2 2 3"), "Truncated"),
+        (MTX.replace("2 2 2", "2 2 3"), "ends at line 5 with 2 entries, but its header claims 3"),
         (MTX.replace("2 2 2", "9 9 99999999999"), "header claims"),
     ],
     ids=range(13),
@@ -229,6 +229,59 @@ def test_table_as_people_save_it(saved, name):
 def test_doubtful_table_is_refused_with_the_place(saved, content, words):
     with pytest.raises(ValueError, match=words):
         read(saved(content))
+
+
+def matrix_market(a, **options):
+    return lambda file: scipy.io.mmwrite(file, a, **options)
+
+
+WRITERS = {
+    "a.npy": lambda file: np.save(file, A),
+    "a.npz": lambda file: np.savez_compressed(file, a=A),
+    "a.npy.gz": lambda file: file.write(gzip.compress(npy(A))),
+    "5.mat": lambda file: scipy.io.savemat(file, {"a": A}),
+    "4.mat": lambda file: scipy.io.savemat(file, {"a": A}, format="4"),
+    "dense.mtx": matrix_market(A),
+    "sparse.mtx": matrix_market(scipy.sparse.coo_array(A)),
+    "symmetric.mtx": matrix_market(A.T @ A, symmetry="symmetric"),
+    "skew.mtx": matrix_market(A[:3] - A[:3].T, symmetry="skew-symmetric"),
+    "hermitian.mtx": matrix_market(A.T @ A + 1j * (A[:3] - A[:3].T), symmetry="hermitian"),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_no_cut_is_misread_in_silence(saved, name):
+    WRITERS[name](buffer := io.BytesIO())
+    content, notes = buffer.getvalue(), []
+    read(saved(content, name), notes)
+    assert not notes
+    for size in range(len(content)):
+        notes = []
+        with contextlib.suppress(ValueError):
+            read(saved(content[:size], name), notes)
+            assert b"\n" not in content[size:-1] and "cut off" in notes[0], size
+
+
+def test_matrix_market_that_contradicts_its_symmetry(saved):
+    head, notes = "%%MatrixMarket matrix coordinate real symmetric\n", []
+    a = read(saved(head + "2 2 2\n2 1 3\n1 2 3\n", "a.mtx"), notes)
+    assert a.tolist() == [[0, 6], [6, 0]] and "added up. A symmetric file lists only" in notes[0]
+    with pytest.raises(ValueError, match="symmetric matrix cannot be 3×2"):
+        read(saved(head + "3 2 1\n3 1 3\n", "a.mtx"))
+
+
+@pytest.mark.parametrize("rows", [2, 4])
+@pytest.mark.parametrize("kind", ["hdf5", "zarr", "sharded zarr"])
+def test_chunks_that_were_never_written_are_reported(tmp_path, kind, rows):
+    layout, notes = {"shape": A.shape, "dtype": float, "chunks": (1, 2)}, []
+    if kind == "hdf5":
+        with h5py.File(tmp_path / "a", "w") as file:
+            file.create_dataset("a", compression="gzip", **layout)[:rows] = A[:rows]
+    else:
+        shards = (2, 4) if kind == "sharded zarr" else None
+        zarr.create_array(tmp_path / "a", shards=shards, **layout)[:rows] = A[:rows]
+    np.testing.assert_array_equal(read(tmp_path / "a", notes), A * (np.arange(4) < rows)[:, None])
+    assert ["4 of its chunks are not stored" in note for note in notes] == [True] * (rows == 2)
 
 
 def test_flags_overrule(saved):

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -24,11 +25,20 @@ def open_matrix(
     if name != "-" and not os.path.exists(name):
         raise FileNotFoundError(f"{name!r} does not exist. Check the path.")
     label = "standard input" if name == "-" else name
+
+    def note(message: str) -> None:
+        say(f"{label}: {message}")
+
     with _explained(label):
-        found = _contents(name, stack, lambda note: say(f"{label}: {note}"), options)
+        found = _contents(name, stack, note, options)
         if isinstance(found, dict):
             dataset = _choose(found, dataset)
             found = found[dataset].open()
+            if isinstance(found, Sliced) and (absent := containers.absent_chunks(found.array)):
+                note(
+                    f"{absent} of its chunks are not stored, and are read as the fill value. "
+                    "If the file is unfinished or cut off, the result is wrong."
+                )
         elif dataset is not None:
             raise ValueError(
                 "this format holds one matrix, so --dataset (dataset=) does not apply."
@@ -69,6 +79,8 @@ def _contents(name: str, stack: contextlib.ExitStack, say: Say, options: Options
         if hdf5:
             return containers.hdf5(name, stack, matlab=matlab)
         return containers.matlab(name) if matlab else containers.npz(name, stack)
+    if re.match(rb"MATLAB \d", head) and name.lower().endswith(".mat"):
+        raise ValueError("the file is cut off inside its header. Copy or save it again.")
     if name.lower().endswith(".mat") and b"\0" in head:  # version 4 has no signature
         return containers.matlab(name)
     suffix = os.path.splitext(name)[1].lower()
@@ -79,7 +91,7 @@ def _contents(name: str, stack: contextlib.ExitStack, say: Say, options: Options
     encoding = options.encoding or text.encoding_of(head)
     start = head.decode(encoding, "ignore").lstrip("\ufeff \t\r\n")
     if start.lower().lstrip("%").startswith("matrixmarket") or ".mtx" in name.lower()[-8:]:
-        return matrix_market.read(file, encoding, size)
+        return matrix_market.read(file, encoding, size, say)
     return text.Text(file, encoding, options, say)
 
 

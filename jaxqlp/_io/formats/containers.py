@@ -99,6 +99,16 @@ def hdf5(path: str, stack: contextlib.ExitStack, *, matlab: bool) -> dict[str, E
     return found
 
 
+def absent_chunks(array: Any) -> int:
+    """Chunks of a Zarr or HDF5 array that were never written, were lost, or are all fill value."""
+    if hasattr(array, "nchunks_initialized"):
+        return max(array.nchunks - array.nchunks_initialized, 0)
+    if getattr(array, "chunks", None) is None:
+        return 0
+    grid = (-(-size // chunk) for size, chunk in zip(array.shape, array.chunks, strict=True))
+    return max(math.prod(grid) - array.id.get_num_chunks(), 0)
+
+
 def _matlab_sparse(group: Any, shape: tuple[int, int]) -> Any:
     import scipy.sparse
 

@@ -58,6 +58,5 @@ class Npy(Source):
         unit = "column" if self.transposed else "row"
         return ValueError(
             f"the file is cut off in {unit} {size // self.row}: its header claims shape "
-            f"{self.shape}, "
-            f"but it holds {size} bytes of data. Copy or save it again."
+            f"{self.shape}, but it holds {size} bytes of data. Copy or save it again."
         )

@@ -3,25 +3,8 @@
 import re
 from collections.abc import Iterable
 
-MISSING = {
-    "",
-    "na",
-    "n/a",
-    "#n/a",
-    "nan",
-    "-nan",
-    "null",
-    "none",
-    "-",
-    "--",
-    "?",
-    ".",
-    "inf",
-    "+inf",
-    "-inf",
-    "infinity",
-    "-infinity",
-}
+MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "-", "--", "?", "."}
+MISSING |= {"inf", "+inf", "-inf", "infinity", "-infinity"}
 _SPACES = " \u00a0\u202f\u2009'’"
 
 

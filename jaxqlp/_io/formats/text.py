@@ -36,6 +36,11 @@ def encoding_of(head: bytes) -> str:
     return "utf-8-sig"
 
 
+def unfinished(line: int) -> str:
+    """The note on a last line without its break, which is all that shows a cut inside a number."""
+    return f"line {line} has no line break. If it was cut off there, its last number is wrong."
+
+
 class Text(Source):
     dtype = np.dtype(np.float64)
 
@@ -95,10 +100,7 @@ class Text(Source):
                 "Remove it if it is a total."
             )
         if not self.last.endswith("\n"):
-            self.say(
-                f"line {self.line} has no line break. "
-                "If the file was cut off there, its last number is wrong."
-            )
+            self.say(unfinished(self.line))
         return count
 
     def _numbers(self, cells: list[str]) -> np.ndarray:
@@ -106,8 +108,8 @@ class Text(Source):
         if not layout.data[-1] < len(cells) <= layout.width:
             raise ValueError(
                 f"line {self.line} has {len(cells)} cells where the other rows have "
-                f"{layout.width}: "
-                "the row is ragged, cut off or ends in an empty cell. Complete or remove it."
+                f"{layout.width}: the row is ragged, cut off or ends in an empty cell. "
+                "Complete or remove it."
             )
         if self.width < layout.width:
             for j in layout.blank:
@@ -126,8 +128,7 @@ class Text(Source):
             if doubtful:
                 raise ValueError(
                     f"line {self.line}: {doubtful!r} may have a decimal mark or a thousands "
-                    "separator. "
-                    "Name the decimal mark with --decimal (decimal=)."
+                    "separator. Name the decimal mark with --decimal (decimal=)."
                 )
         plain = joined.replace(".", "_").replace(",", ".") if self.decimal == "," else joined
         try:
