@@ -194,9 +194,25 @@ def array(x: Any, name: str) -> Array:
             raise TypeError(
                 f"{name} must be a numeric array, got {_describe(given)} (dtype object)."
             )
-        return jnp.asarray(x.astype(working_dtype(x.dtype), copy=False))
+        return jnp.asarray(_narrowed(x, name))
     dtype = working_dtype(x.dtype)
     return x if x.dtype == dtype and not x.weak_type else x.astype(dtype)
+
+
+def _narrowed(x: np.ndarray, name: str) -> np.ndarray:
+    """``x`` in its working dtype. NumPy warns if that overflows, but not if it vanishes."""
+    dtype = working_dtype(x.dtype)
+    if x.size and x.dtype.kind in "fc" and dtype.itemsize < x.dtype.itemsize:
+        least = np.finfo(dtype).tiny / np.finfo(dtype).eps
+        # The first entries nearly always settle it.
+        if abs(x.flat[:4096]).max() < least and 0 < (size := abs(x).max()) < least:
+            warnings.warn(
+                f"the entries of {name} are at most {size:.3g}, too small for {dtype}, in which "
+                "they are computed because JAX's x64 mode is off. Scale them up, or call "
+                "jax.config.update('jax_enable_x64', True) first.",
+                stacklevel=3,
+            )
+    return x.astype(dtype, copy=False)
 
 
 def dense(a: Any, function: str) -> Array:

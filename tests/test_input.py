@@ -9,6 +9,7 @@ import scipy.sparse.linalg
 from helpers import python
 
 import jaxqlp as jq
+from jaxqlp import _checks as check
 
 A = np.ones((6, 4), np.float32)
 KEY = jax.random.key(0)
@@ -92,3 +93,15 @@ def test_import_has_no_side_effects():
         "assert jax.config.values == before; jax.config.update('jax_num_cpu_devices', 2);"
         "assert not {'matplotlib', 'h5py', 'zarr', 'scipy.io'} & set(sys.modules)",
     )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("unit", [1, 1j])
+def test_data_that_vanish_in_single_precision_get_a_warning(unit):
+    a = np.zeros((5000, 2)) * unit
+    assert not check.array(a, "a").any()
+    a[-1, -1] = 1e-60 * unit
+    with pytest.raises(UserWarning, match="at most 1e-60, too small for .* x64"):
+        jq.qrcp(a)
+    a[-1, 0] = unit
+    assert check.array(a, "a")[-1, 0] == unit
