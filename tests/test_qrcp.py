@@ -43,6 +43,25 @@ def test_large_matrix_in_stages(rng, x64):
         assert error(a, f) == pytest.approx(np.linalg.norm(r[rank:]) / np.linalg.norm(a))
 
 
+@pytest.mark.slow
+def test_shortlist_changes_no_pivot(rng, x64):
+    a = np.stack([decaying(rng, 1030, 1040), normal(rng, (1030, 1040)), np.eye(1030, 1040)])
+    a[2, 9, 9] = np.nan
+    stack = jaxqlp.qrcp(a, 90)
+    assert np.isnan(stack.R[2]).all()
+    for i in range(2):
+        _, r, perm = scipy.linalg.qr(a[i], pivoting=True)
+        expected = (r * np.sign(np.diagonal(r))[:, None])[:, np.argsort(perm)]
+        whole = jaxqlp.qrcp(a[i])
+        np.testing.assert_array_equal(whole.perm, perm)
+        for f in (whole, jax.tree.map(lambda x, i=i: x[i], stack)):
+            assert_well_formed(f, a.dtype)
+            assert distance(expected[: len(f.R)], f.R[:, np.argsort(f.perm)]) < 64 * eps(a.dtype)
+    cut = jaxqlp.qrcp(a[1], 90, rtol=abs(r[37, 37] / r[0, 0]) * (1 + 1e-9))  # inside a run
+    assert cut.numerical_rank(0) == 37 and not cut.R[37:].any()
+    assert error(a[1], cut) == pytest.approx(np.linalg.norm(r[37:]) / np.linalg.norm(a[1]))
+
+
 def test_rank_gives_the_leading_steps(rng, x64):
     a = decaying(rng, 45, 45)
     f, (_, r, perm) = jaxqlp.qrcp(a, 7), scipy.linalg.qr(a, pivoting=True)

@@ -59,6 +59,13 @@ def test_other_shapes(rng, name, shape, kind):
         check_whole_factorizations(rng, np.dtype(kind), name, shape)
 
 
+@slow
+def test_pivoting_on_a_shortlist(rng, dtype, monkeypatch):
+    for name, value in {"CACHED": 0, "SMALL_WINDOW": 66, "SHORTLIST": 12}.items():
+        monkeypatch.setattr(f"jaxqlp._kernels.householder.{name}", value)
+    check_whole_factorizations(rng, dtype, "qrcp", (83, 101))  # a shape that no other test has
+
+
 def check_whole_factorizations(rng, dtype, name, shape):
     for case, a in hard_matrices(rng, *shape, dtype).items():
         f = factor(name, a, min(shape))

@@ -139,6 +139,14 @@ def test_exports_with_every_product_pinned(name, gradient, key):
 
 
 @slow
+def test_large_pivoted_qr_exports_with_every_product_pinned():
+    a = jax.ShapeDtypeStruct((2, 2000, 2000), jnp.float32)
+    exported = jax.export.export(jax.jit(jaxqlp.qrcp), platforms=["cpu", "cuda", "tpu"])(a)
+    found = products(exported.mlir_module())
+    assert found and all("precision = [HIGHEST, HIGHEST]" in line for line in found)
+
+
+@slow
 def test_serialized_program_gives_the_same_result(rng, x64):
     a, key = decaying(rng, 40, 30), jax.random.PRNGKey(0)
     function = jax.jit(lambda key, a: jaxqlp.rqlp(key, a, 4))

@@ -11,14 +11,16 @@ so is the matrix (``at``), because XLA's matrix-vector product is faster that wa
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .control import any_lane, filled, when
 from .indexing import best, columns_of, inverse_of, pick, put
-from .products import abs2, dot
+from .products import abs2, adjoint, dot
 from .scaling import magnitude, scale_for, times
 
 BLOCK = 64
@@ -29,6 +31,9 @@ STALE = 2.0**-9
 # Shapes are static, so the working window shrinks in stages, each compiled apart. A window with
 # a side shorter than this is finished in one.
 SMALL_WINDOW = 640
+# In a window of more than CACHED entries, up to RUN steps at a time read only the SHORTLIST longest
+# columns. That saves 10 to 50 % of the time there, and nothing in a smaller window.
+CACHED, RUN, SHORTLIST = 2**20, 16, 128
 
 
 class _Sweep(NamedTuple):
@@ -123,7 +128,13 @@ def _sweep(
         norms = exact * (1 + 4 * jnp.finfo(at.dtype).eps)
         empty = filled(at, (block, m))
         start = _Block(s, empty, empty, norms, best(norms))
-        s, u, v, _, _ = lax.while_loop(goes_on, lambda b: _step(at, first, b), start)
+
+        def advance(b: _Block) -> _Block:
+            if min(at.shape) > SMALL_WINDOW and at.size > CACHED and steps > BLOCK:
+                return _shortlist_steps(at, first, b, goes_on)
+            return _step(at, first, b, lambda q: dot(at, q))
+
+        s, u, v, _, _ = lax.while_loop(goes_on, advance, start)
 
         def update(at: Array) -> Array:
             rest = jnp.arange(m, dtype=jnp.int32)[None, :] >= s.j
@@ -141,7 +152,41 @@ def _sweep(
     return lax.while_loop(lambda c: unfinished(c[1]), run_block, (at, s, kept))
 
 
-def _step(at: Array, first: Array, b: _Block) -> _Block:
+def _shortlist_steps(
+    at: Array, first: Array, b: _Block, goes_on: Callable[[_Block], Array]
+) -> _Block:
+    """Steps that read only the longest columns, then one product to catch up on the others.
+
+    Their norms are upper bounds meanwhile, so a pivot that is on the list is the true one.
+    """
+    (n, m), begun = at.shape, b.sweep.j
+    index, slots = lax.top_k(b.norms, SHORTLIST)[1], jnp.arange(SHORTLIST, dtype=jnp.int32)
+    slot = filled(at, (n,), -1, jnp.int32).at[index].set(slots)
+    listed, short = slot >= 0, at[index]
+
+    def on_the_list(b: _Block) -> Array:
+        elsewhere = any_lane(b.sweep.live & ~pick(listed, b.p))
+        return (b.sweep.j == begun) | (goes_on(b) & (b.sweep.j < begun + RUN) & ~elsewhere)
+
+    def step(b: _Block) -> _Block:
+        return _step(at, first, b, lambda q: jnp.where(listed, dot(short, q)[slot], 0))
+
+    s, u, v, norms, _ = lax.while_loop(on_the_list, step, b)
+    top = jnp.minimum(begun, len(s.r) - RUN)
+    steps, rows = top + jnp.arange(RUN, dtype=jnp.int32), lax.dynamic_slice_in_dim(s.r, top, RUN)
+    heads = lax.dynamic_slice_in_dim(v, top, RUN, axis=1)
+    q = jax.nn.one_hot(steps, m, dtype=at.dtype) - dot(adjoint(heads), u)  # those columns of Q
+    taken, behind = (steps >= begun) & jnp.any(rows != 0, axis=1), ~listed & (norms > -jnp.inf)
+    # The barriers keep XLA from turning the product round, which would repack the whole window.
+    product = lax.optimization_barrier(dot(at, lax.optimization_barrier(adjoint(q))))
+    missing = jnp.where(taken[:, None] & behind[None, :], product.T, 0)
+    norms -= jnp.sum(abs2(missing), axis=0)
+    r = lax.dynamic_update_slice_in_dim(s.r, rows + missing, top, 0)
+    return _Block(s._replace(r=r), u, v, norms, best(norms))
+
+
+def _step(at: Array, first: Array, b: _Block, product: Callable[[Array], Array]) -> _Block:
+    """One reflection. ``product(q)`` is ``at @ q``, or a part of it."""
     s, u, v, norms, p = b
     j = s.j
     columns, rows = (jnp.arange(size, dtype=jnp.int32) for size in at.shape)
@@ -157,7 +202,7 @@ def _step(at: Array, first: Array, b: _Block) -> _Block:
     v = put(v, j - first, x)
     u = put(u, j - first, x - dot(dot(jnp.conj(v), x), u))
     q = (rows == j).astype(at.dtype) - dot(jnp.conj(pick(v, j, axis=1)), u)  # column j of Q
-    row = jnp.where(live, jnp.where(columns == p, pivot, dot(at, jnp.conj(q))), 0)
+    row = jnp.where(live, jnp.where(columns == p, pivot, product(jnp.conj(q))), 0)
 
     swapped = jnp.where(columns == p, j, jnp.where(s.place == j, pick(s.place, p), s.place))
     norms = jnp.where(columns == p, -jnp.inf, norms - abs2(row))
