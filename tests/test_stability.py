@@ -108,8 +108,13 @@ def test_power_iterations_only_help(rng, key):
         assert error(a * scale, f) < 1.01 * best
 
 
-def test_sorqlp_over_many_blocks(rng, key, monkeypatch):
+@pytest.fixture
+def small_blocks(monkeypatch):
     monkeypatch.setattr("jaxqlp._kernels.row_blocks.BLOCK_BYTES", 1)
+    monkeypatch.setattr("jaxqlp._kernels.row_blocks.ROWS_PER_COLUMN", 8)
+
+
+def test_sorqlp_over_many_blocks(rng, key, small_blocks):
     m, n = 1003, 31  # blocks that do not divide the rows
     for case, a in hard_matrices(rng, m, n, np.dtype("float32")).items():
         a = a[::-1] if case == "identity" else a  # so that the first blocks are zero
@@ -120,8 +125,7 @@ def test_sorqlp_over_many_blocks(rng, key, monkeypatch):
 
 @slow
 @pytest.mark.parametrize("m", [1500, 7900])
-def test_equal_rows_do_not_add_up_their_rounding_over_blocks(key, monkeypatch, m):
-    monkeypatch.setattr("jaxqlp._kernels.row_blocks.BLOCK_BYTES", 1)
+def test_equal_rows_do_not_add_up_their_rounding_over_blocks(key, small_blocks, m):
     a = np.ones((m, 31), np.float32)
     assert error(a, jaxqlp.sorqlp(key, a, 31)) <= 64 * eps(a.dtype)
 

@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from .control import any_lane, filled, when
 from .indexing import best, pick, put
-from .products import abs2, adjoint, dot
+from .products import abs2, adjoint, dot, gram_of
 from .random import Use, bits, uniform
 from .scaling import is_safe, magnitude, scale_for, times
 
@@ -49,7 +49,7 @@ def cholesky_qr(y: Array, rows: Array | None = None) -> tuple[Array, Array]:
     scale, finite = scale_for(size), jnp.all(jnp.isfinite(size))
 
     def run_round(c: _Round) -> _Round:
-        gram = dot(adjoint(c.y), c.y)
+        gram = gram_of(c.y)
         length = jnp.sqrt(jnp.diagonal(gram).real)
         dead = c.shrunk * length < eps / 16
         unit = jnp.where(dead, 0, 1 / length)

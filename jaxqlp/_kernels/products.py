@@ -16,6 +16,11 @@ def adjoint(a: Array) -> Array:
     return jnp.conj(a).mT
 
 
+def gram_of(y: Array) -> Array:
+    """``yᴴ y``. From about 100 columns on, XLA's faster product pays for a transposed copy."""
+    return dot(adjoint(y) if y.shape[1] < 100 else lax.optimization_barrier(adjoint(y)), y)
+
+
 def abs2(a: Array) -> Array:
     """``|a|²``, without a square root."""
     return a.real**2 + a.imag**2 if jnp.iscomplexobj(a) else a * a

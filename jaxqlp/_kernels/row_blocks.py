@@ -15,8 +15,8 @@ from .products import adjoint, dot
 from .scaling import rescue_scale
 from .sharding import by_device
 
-BLOCK_BYTES = 2**23  # a block should still be in cache for its second product
-ROWS_PER_COLUMN = 8  # a block's fixed costs are those of about l rows
+BLOCK_BYTES = 2**22  # a block should still be in cache for its second product
+ROWS_PER_COLUMN = 16  # a block's fixed costs are those of about l rows
 MAX_BLOCKS = 32  # each block adds a rounding error to all before it
 
 
