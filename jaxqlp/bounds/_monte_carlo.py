@@ -22,7 +22,7 @@ from ._errors import frobenius_error, spectral_error
 from ._paper import singular_values_lower, singular_values_upper
 from ._problem import Bound, fraction, problem
 
-CHUNK_ENTRIES = 2**22  # of the residuals held at once
+CHUNK_BYTES = 2**24  # of the residuals in a chunk; twice that is a quarter slower, in page faults
 MAX_THREADS = 4
 
 
@@ -113,7 +113,7 @@ def monte_carlo(
 ) -> Study:
     """Run ``method`` on one dense matrix with each key of ``jax.random.split(key, trials)``.
 
-    Trials are vmapped ``chunk`` at a time, by default about 2²²/(m·n), so memory does not grow
+    Trials are vmapped ``chunk`` at a time, by default 16 MB of residuals, so memory does not grow
     with their number; on a CPU up to four chunks run at once. ``refine`` is 0 by default, as in
     the paper. Not for use under ``jit``.
     """
@@ -128,7 +128,7 @@ def monte_carlo(
     fraction("confidence", confidence)
 
     if chunk is None:
-        chunk = min(max(CHUNK_ENTRIES // a.size, 1), 256)
+        chunk = min(max(CHUNK_BYTES // a.nbytes, 1), 256)
     chunk = min(check.count("chunk", chunk, 1), trials)
     unit, sizes = times(a, 1 / x.sigma[0]), (x.k, x.l1, x.l2, check.count("refine", refine))
     measures = _in_chunks(jax.random.split(key, trials), chunk, unit, method, *sizes)
