@@ -58,6 +58,12 @@ def key():
 
 
 @pytest.fixture
+def small_blocks(monkeypatch):
+    monkeypatch.setattr("jaxqlp._kernels.row_blocks.BLOCK_BYTES", 1)
+    monkeypatch.setattr("jaxqlp._kernels.row_blocks.ROWS_PER_COLUMN", 8)
+
+
+@pytest.fixture
 def data():
     if not (folder := os.environ.get("JAXQLP_TEST_DATA")):
         pytest.skip("JAXQLP_TEST_DATA does not name the folder of real matrices")

@@ -102,9 +102,7 @@ def test_other_paths(function, key, rng):
 
 
 @slow
-def test_sorqlp_whose_first_blocks_are_singular(key, rng, monkeypatch):
-    monkeypatch.setattr("jaxqlp._kernels.row_blocks.BLOCK_BYTES", 1)
-    monkeypatch.setattr("jaxqlp._kernels.row_blocks.ROWS_PER_COLUMN", 8)
+def test_sorqlp_whose_first_blocks_are_singular(key, rng, small_blocks):
     a = decaying(rng, 203, 17)
     a[:100] = 0
     check(lambda a: jaxqlp.sorqlp(key, a, 3, oversample=2), a, rng)

@@ -108,12 +108,6 @@ def test_power_iterations_only_help(rng, key):
         assert error(a * scale, f) < 1.01 * best
 
 
-@pytest.fixture
-def small_blocks(monkeypatch):
-    monkeypatch.setattr("jaxqlp._kernels.row_blocks.BLOCK_BYTES", 1)
-    monkeypatch.setattr("jaxqlp._kernels.row_blocks.ROWS_PER_COLUMN", 8)
-
-
 def test_sorqlp_over_many_blocks(rng, key, small_blocks):
     m, n = 1003, 31  # blocks that do not divide the rows
     for case, a in hard_matrices(rng, m, n, np.dtype("float32")).items():

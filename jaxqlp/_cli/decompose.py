@@ -92,7 +92,8 @@ def _sparse(key: Array, source: Any, method: str, args: argparse.Namespace) -> S
         f"factoring shape {(m, n)} at rank {args.rank}",
         "Lower the rank, or check the shape.",
     )
-    entries = source.astype(check.working_dtype(source.dtype)).tocoo()
+    # A copy would forget that its reader has sorted it, and be sorted again.
+    entries = source.astype(check.working_dtype(source.dtype), copy=False).tocoo()
     entries.sum_duplicates()
     if (bad := np.flatnonzero(~np.isfinite(entries.data))).size:
         i, j, value = entries.row[bad[0]], entries.col[bad[0]], entries.data[bad[0]]
