@@ -261,3 +261,20 @@ def matrix(a: Any, function: str) -> Matrix:
     return from_entries(
         size, jnp.asarray(rows, jnp.int32), jnp.asarray(columns, jnp.int32), array(a.data, "a")
     )
+
+
+def start(guess: Any, a: Matrix) -> Array | None:
+    """A guess at the right subspace of each matrix in ``a``, in its dtype."""
+    if guess is None:
+        return None
+    guess, (*batch, _, n) = array(guess, "start"), a.shape
+    if guess.ndim < 2 or guess.shape[-2] != n or list(guess.shape[:-2]) not in ([], batch):
+        wanted = f"({n}, j)" + f" or ({', '.join(map(str, batch))}, {n}, j)" * bool(batch)
+        raise ValueError(
+            f"start must have shape {wanted}, got {guess.shape}. Pass right vectors as columns, "
+            "such as f.P or Vh.conj().T."
+        )
+    if jnp.iscomplexobj(guess) and a.dtype.kind != "c":
+        raise TypeError("start is complex, but the matrix is real. Pass a real guess.")
+    guess = jnp.broadcast_to(guess.astype(a.dtype), (*batch, *guess.shape[-2:]))
+    return guess if guess.shape[-1] else None

@@ -12,7 +12,8 @@ from .._kernels.control import any_lane
 from .._kernels.growing_basis import Basis, completed, grow_basis
 from .._kernels.operators import Matrix
 from .._kernels.products import abs2, adjoint, dot
-from .._kernels.scaling import times
+from .._kernels.row_blocks import Projection
+from .._kernels.scaling import times_real
 from .._kernels.sketching import column_test
 from .._results import QLP, AdaptiveInfo
 from .deterministic import with_signs_fixed
@@ -93,9 +94,11 @@ def _adaptive_qlp(
         omega = column_test(seed, size, None, a.dtype).first(a.shape[1]).T
         omega = jnp.where(jnp.arange(size, dtype=jnp.int32)[None, :] < basis.used, omega, 0)
         v, b = adjoint(basis.vh[:size]), basis.b[:size]
-        v, b = as_projection_of(a, omega, v, dot(b, omega), b, basis.scale, precision)
+        # Columns past the capacity are zero, and so come last in their block.
+        found = Projection(v, dot(b, omega), _within(basis.order[:size]), b, basis.scale)
+        v, b, _ = as_projection_of(a, omega, found, precision)
         f = qlp_of_product(v, b, size, refine)
-        tails = lax.cumsum(jnp.sum(abs2(times(f.L, unit)), axis=1), reverse=True)
+        tails = lax.cumsum(jnp.sum(abs2(times_real(f.L, unit)), axis=1), reverse=True)
         q, t, p = f.truncate(min(size, k))
         more = (0, k - len(t))
         padded = QLP(jnp.pad(q, ((0, 0), more)), jnp.pad(t, more), jnp.pad(p, ((0, 0), more)))
@@ -112,7 +115,14 @@ def _adaptive_qlp(
     keep = ~(tails[:k] <= allowed)  # NaN is kept
     rank = jnp.sum(keep)
     error = jnp.sqrt(residual**2 + tails[rank])
-    t = jnp.where(keep[:, None], times(f.L, 1 / basis.scale), 0)
+    t = jnp.where(keep[:, None], times_real(f.L, 1 / basis.scale), 0)
     f = with_signs_fixed(QLP(completed(f.Q, keep), t, completed(f.P, keep)))
     poison = jnp.where(jnp.isfinite(norm), jnp.ones_like(norm), jnp.nan)
-    return QLP(*(times(x, poison) for x in f)), AdaptiveInfo(rank, error * poison, error <= rtol)
+    return QLP(*(times_real(x, poison) for x in f)), AdaptiveInfo(
+        rank, error * poison, error <= rtol
+    )
+
+
+def _within(order: Array) -> Array:
+    """The permutation that has the same order. Only derivatives need it."""
+    return jnp.argsort(jnp.argsort(order)).astype(order.dtype)

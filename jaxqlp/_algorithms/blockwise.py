@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._kernels.cholesky_qr import cholesky_qr
+from .._kernels.basis_step import extended_basis
 from .._kernels.operators import right_product
 from .._kernels.products import HIGHEST, adjoint, dot
+from .._kernels.qr import orthonormalize
 from .._kernels.sketching import Gaussian, column_test, error_test, row_test
 from .._results import QLP
 from .errors import estimated_error
@@ -92,11 +93,12 @@ def absorb(
     # With the constant vector in the basis, centering stays inside it.
     y = jnp.column_stack([y, ones]) if plan.shifts else y
     l = y.shape[1]
-    w, s = cholesky_qr(y, index < jnp.maximum(count, l))
+    in_use = index < jnp.maximum(count, l)
+    step = extended_basis(y[:0], x[None, :0], y[None], x[None], in_use[None])
     few = count < l  # then the rows themselves are the summary
-    w, s = jnp.where(few, jnp.eye(len(y), l, dtype=y.dtype), w), jnp.where(few, y[:l], s)
-    both = dot(jnp.vstack([adjoint(w), probes]), x)
-    return w, means, Summary(s, both[:l], both[l:], jnp.minimum(count, l))
+    w = jnp.where(few, jnp.eye(len(y), l, dtype=y.dtype), step.wb[0])
+    s, b = jnp.where(few, y[:l], step.s), jnp.where(few, x[:l], step.b[0])
+    return w, means, Summary(s, b, dot(probes, x), jnp.minimum(count, l))
 
 
 @jax.jit
@@ -105,10 +107,9 @@ def merge(upper: Summary, lower: Summary) -> tuple[Array, Summary]:
     l, probe = len(upper.s), upper.probe + lower.probe
     if l == 0:
         return upper.s, Summary(upper.s, upper.b + lower.b, probe, upper.rows)
-    w, s = cholesky_qr(
-        jnp.vstack([upper.s, lower.s]), jnp.arange(2 * l, dtype=jnp.int32) < l + lower.rows
-    )
-    return w, Summary(s, dot(adjoint(w), jnp.vstack([upper.b, lower.b])), probe, upper.rows)
+    in_use = jnp.concatenate([jnp.arange(l, dtype=jnp.int32) < x.rows for x in (lower, upper)])
+    step = extended_basis(upper.s, upper.b[None], lower.s[None], lower.b[None], in_use[None])
+    return jnp.vstack([step.wa, step.wb[0]]), Summary(step.s, step.b[0], probe, upper.rows)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -129,11 +130,11 @@ def finish(
         y1, y2 = (b.T, tall.T) if plan.transposed else (tall, less_mean(omega2, b))
         v, b = solve_sketches(y1 - dot(mean, right) if plan.shifts else y1, y2, omega2)
     elif plan.transposed:  # A ≈ Bᵀ Vᵀ
-        v, s = cholesky_qr(b.T)
+        v, s = orthonormalize(b.T)
         b = dot(s, tall.T)
     elif plan.shifts:
         constant = s[:, -1:]
-        w, _ = cholesky_qr(s[:, :-1] - dot(constant, dot(mean, right)))
+        w, _ = orthonormalize(s[:, :-1] - dot(constant, dot(mean, right)))
         v, b = dot(tall, w), dot(adjoint(w), b - dot(constant, mean))
     else:
         v = tall

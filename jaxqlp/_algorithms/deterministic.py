@@ -1,14 +1,17 @@
 """Pivoted QR and Stewart's QLP (Algorithm 1)."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .. import _checks as check
-from .._kernels.indexing import columns_of, inverse_of
-from .._kernels.products import adjoint, dot
-from .._kernels.qr import compressed, pivoted_qr
-from .._kernels.scaling import times
+from .._kernels.control import constant_like
+from .._kernels.indexing import columns_of, diagonal_of, entries_of, inverse_of
+from .._kernels.products import adjoint, dot, gram_of
+from .._kernels.qr import graded_qr, is_tall, orthonormalize, pivoted_qr
+from .._kernels.scaling import largest_entry, scale_for, times_real
+from .._kernels.signs import leading_phases
 from .._results import QLP, QRCP
 from .stacks import for_each_matrix
 
@@ -71,32 +74,50 @@ def algorithm_1(
 ) -> QLP:
     """QLP(a), refined and cut to rank ``k``."""
     q0, r0, perm0 = pivoted_qr(a, steps, rtol)  # 1. A P₀ = Q₀ R₀
-    expand, r0h = compressed(adjoint(r0))  # so that the next steps work on a small matrix
+    # A tall R₀ᴴ = Z S is reduced first, so that the next steps work on a small matrix.
+    z, r0h = orthonormalize(adjoint(r0)) if is_tall(r0.T) else (None, adjoint(r0))
     q1, lh, perm1 = pivoted_qr(r0h)  # 2. R₀ᴴ P₁ = Q₁ Lᴴ
     f = QLP(columns_of(q0, perm1), adjoint(lh), q1)  # 3. Q = Q₀ P₁
     if refine:
-        u, l, w = _sweeps(f.L, refine)
+        u, l, w = swept(f.L, refine)
         f = QLP(dot(f.Q, u), l, dot(f.P, w))
     q, l, p = f.truncate(k)
-    return with_signs_fixed(QLP(q, l, expand(p)[inverse_of(perm0)]))  # P = P₀ Q₁
+    p = p if z is None else dot(z, p)
+    return with_signs_fixed(QLP(q, l, entries_of(p, inverse_of(perm0))))  # P = P₀ Q₁
 
 
-def _sweeps(l: Array, count: int) -> QLP:
-    """Repeat QLP on a triangle. A sweep is two halves, each of which factors and transposes."""
+def swept(square: Array, count: int, *, head_start: bool = False) -> QLP:
+    """``count`` QLPs in a row. Each is two halves that factor the middle matrix and transpose.
 
-    def half(f: QLP, _: None) -> tuple[QLP, None]:
-        q, r, perm = pivoted_qr(f.L)
-        return QLP(columns_of(f.P, perm), adjoint(r), dot(f.Q, q)), None
+    With ``head_start`` the first half takes its basis from `_about_a_sweep_later`.
+    """
 
-    identity = jnp.eye(len(l), dtype=l.dtype) + jnp.zeros_like(l)
-    return lax.scan(half, QLP(identity, l, identity), length=2 * count)[0]
+    def half(f: QLP, first: Array) -> tuple[QLP, None]:
+        ahead = first & head_start
+        q, r, perm = graded_qr(jnp.where(ahead, _about_a_sweep_later(f.L), f.L))
+        middle = jnp.where(ahead, dot(adjoint(f.L), q), adjoint(r))
+        return QLP(jnp.where(ahead, f.P, columns_of(f.P, perm)), middle, dot(f.Q, q)), None
+
+    identity = jnp.eye(len(square), dtype=square.dtype) + constant_like(square, ())
+    return lax.scan(half, QLP(identity, square, identity), np.arange(2 * count) == 0)[0]
+
+
+def _about_a_sweep_later(t: Array) -> Array:
+    """Columns that span nearly what those of the graded ``t`` would after one more sweep.
+
+    That is ``t C``, with C the unit lower triangle of ``tᴴt = C D Cᴴ``. Here C is taken to first
+    order, which needs no loop. Any C would keep the factorization exact.
+    """
+    unit = times_real(t, scale_for(largest_entry(t)))
+    gram = gram_of(unit)
+    square = diagonal_of(gram).real
+    above_rounding = square > (16 * jnp.finfo(t.dtype).eps) ** 2
+    weight = jnp.where(above_rounding, 1 / jnp.where(above_rounding, square, 1), 0)
+    return t + dot(t, times_real(jnp.tril(gram, -1), weight[None, :]))
 
 
 def with_signs_fixed(f: QLP) -> QLP:
-    """Make the largest entry of each column of P positive; of tied entries, the first."""
-    size = abs(lax.stop_gradient(f.P))
-    tied = size >= (1 - 256 * jnp.finfo(size.dtype).eps) * jnp.max(size, axis=0, keepdims=True)
-    entry = jnp.take_along_axis(f.P, jnp.argmax(tied, axis=0, keepdims=True), axis=0)
-    phase = times(jnp.conj(entry), 1 / abs(entry)) if jnp.iscomplexobj(entry) else jnp.sign(entry)
+    """The same product, with the largest entry of each column of P positive."""
+    phase = leading_phases(f.P)[None, :]
     l = jnp.where(jnp.eye(len(f.L), dtype=bool), f.L, adjoint(phase) * f.L * phase)
     return QLP(f.Q * phase, l, f.P * phase)

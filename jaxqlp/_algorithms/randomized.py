@@ -11,14 +11,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .. import _checks as check
-from .._kernels.operators import Matrix, products, rescaled, scaled_product
+from .._kernels.operators import Matrix, first_sketch, product_at_scale, products
 from .._kernels.products import adjoint, dot
 from .._kernels.qr import as_basis_of, orthonormalize, pseudo_inverse
-from .._kernels.row_blocks import project_in_one_pass
-from .._kernels.scaling import times
-from .._kernels.sketching import Gaussian, column_test, row_test
+from .._kernels.row_blocks import Projection, project_in_one_pass
+from .._kernels.scaling import times_real
+from .._kernels.sketching import Gaussian, column_test, guided_test, row_test
 from .._results import QLP
-from .deterministic import algorithm_1
+from .deterministic import algorithm_1, swept, with_signs_fixed
 from .stacks import for_each_matrix
 
 Precision = str | lax.Precision
@@ -33,8 +33,12 @@ def rqlp(
     power_iters: int = 0,
     refine: int = 1,
     precision: Precision = "highest",
+    start: ArrayLike | None = None,
 ) -> QLP:
     """Randomized QLP (Algorithm 2). Reads ``a`` twice, and twice more for each power iteration.
+
+    It is the fastest way to a low-rank approximation, but its trailing singular values can be
+    tens of per cent low, and it does not know by how much. For those, use `svd`.
 
     Args:
         key: A PRNG key. Over leading axes each matrix gets its own split of it.
@@ -43,14 +47,17 @@ def rqlp(
         oversample: Extra columns in the sketch.
         power_iters: Subspace iterations. Use 1 to 4 where the spectrum decays slowly.
         refine: Extra QLP sweeps before the cut to ``rank``; 0 is the paper's algorithm.
-            Each power iteration adds as many again.
         precision: Of the products with ``a`` only: ``"highest"``, ``"high"`` or ``"default"``.
+        start: ``(..., n, j)``, a guess at the right subspace, such as an earlier ``P``. It widens
+            the sketch by its ``j`` columns, so a bad guess costs time but no accuracy.
 
     Returns:
         ``Q`` ``(..., m, rank)``, ``L`` ``(..., rank, rank)`` and ``P`` ``(..., n, rank)``.
     """
-    traced, a = {"key": check.key(key)}, check.matrix(a, "rqlp")
+    traced: dict[str, Any] = {"key": check.key(key)}
+    a = check.matrix(a, "rqlp")
     static = _settings(a, rank, oversample, refine, precision)
+    traced["start"] = check.start(start, a)
     return _rqlp(a, traced, power_iters=check.count("power_iters", power_iters), **static)
 
 
@@ -66,6 +73,9 @@ def sprqlp(
     precision: Precision = "highest",
 ) -> QLP:
     """Single-pass randomized QLP (Algorithm 3), from two independent sketches of ``a``.
+
+    It is the least accurate method. Where much of ``a`` is noise beyond the rank, its error can
+    exceed that of a zero matrix. Then raise ``row_samples``, or use `sorqlp`.
 
     Args:
         row_samples: The size of the row sketch, at least ``l = rank + oversample``. The default
@@ -112,24 +122,31 @@ def _settings(
 
 @for_each_matrix()
 def _rqlp(
-    a: Matrix, seed: Array, k: int, l: int, power_iters: int, refine: int, precision: lax.Precision
+    a: Matrix,
+    seed: Array,
+    start: Array | None,
+    k: int,
+    l: int,
+    power_iters: int,
+    refine: int,
+    precision: lax.Precision,
 ) -> QLP:
-    omega = column_test(seed, l, a.shape[1], a.dtype).first(a.shape[1]).T  # 1.
-    y, scale = scaled_product(a, omega, precision)  # 2. Y = A Ω
+    omega = guided_test(seed, l, start, a)  # 1.
+    y, scale = first_sketch(a, omega, precision)  # 2. Y = A Ω
     right, left = products(a, precision)
+    kept = k if power_iters else None
 
     def project(y: Array) -> tuple[Array, Array]:
-        v, _ = orthonormalize(y)  # 3.
-        return v, rescaled(left, adjoint(v), scale)  # 4. B = Vᴴ A
+        v, _ = orthonormalize(y, kept)  # 3.
+        return v, product_at_scale(left, adjoint(v), scale)  # 4. B = Vᴴ A
 
     def iterate(y: Array, _: None) -> tuple[Array, None]:
-        z, _s = orthonormalize(adjoint(project(y)[1]))
-        return rescaled(right, z, scale), None
+        z, _s = orthonormalize(adjoint(project(y)[1]), kept)
+        return product_at_scale(right, z, scale), None
 
     if power_iters:
         y, _ = lax.scan(iterate, y, length=power_iters)
-    # The cut to k must converge along with the basis, or a flat spectrum would gain nothing.
-    return qlp_of_product(*project(y), k, refine * (1 + power_iters), scale)  # 5, 6.
+    return qlp_of_product(*project(y), k, refine, scale, kept)  # 5, 6.
 
 
 @for_each_matrix()
@@ -145,7 +162,7 @@ def _sprqlp(
 ) -> QLP:
     omega1 = column_test(seed, l, a.shape[1], a.dtype).first(a.shape[1]).T  # 1.
     omega2 = row_test(seed, kind, l2, a.shape[0], a.dtype)
-    y1, scale = scaled_product(a, omega1, precision)  # 2. Y₁ = A Ω₁, Y₂ = Ω₂ A
+    y1, scale = first_sketch(a, omega1, precision)  # 2. Y₁ = A Ω₁, Y₂ = Ω₂ A
     y2 = omega2.apply(a, scale=scale, precision=precision)
     return qlp_of_product(*solve_sketches(y1, y2, omega2), k, refine, scale)  # 3 to 6.
 
@@ -153,9 +170,9 @@ def _sprqlp(
 def solve_sketches(y1: Array, y2: Array, omega2: Gaussian) -> tuple[Array, Array]:
     """Steps 3 and 4 of Algorithm 3: ``A ≈ V B`` from the two sketches."""
     v, _ = orthonormalize(y1)  # 3.
-    inverse, pivot = pseudo_inverse(omega2.apply(v))
+    inverse, margin = pseudo_inverse(omega2.apply(v))
     # A singular Ω₂V has lost a direction of A, which must not pass for a result.
-    inverse = jnp.where(pivot > omega2.least_pivot, inverse, jnp.nan)
+    inverse = jnp.where(margin > omega2.least_margin, inverse, jnp.nan)
     return v, dot(inverse, y2)  # 4. B = (Ω₂ V)⁺ Y₂
 
 
@@ -163,21 +180,28 @@ def solve_sketches(y1: Array, y2: Array, omega2: Gaussian) -> tuple[Array, Array
 def _sorqlp(a: Array, seed: Array, k: int, l: int, refine: int, precision: lax.Precision) -> QLP:
     omega = column_test(seed, l, a.shape[1], a.dtype).first(a.shape[1]).T  # 1.
     # 2 to 4. The paper's B = (Y₁ᴴ V)⁺ Y₁ᴴ A equals Vᴴ A but squares the condition number.
-    v, s, b, scale = project_in_one_pass(a, omega, precision)
-    v, b = as_projection_of(a, omega, v, s, b, scale, precision)
+    v, b, scale = as_projection_of(a, omega, project_in_one_pass(a, omega, precision), precision)
     return qlp_of_product(v, b, k, refine, scale)  # 5, 6.
 
 
 def as_projection_of(
-    a: Matrix, omega: Array, v: Array, s: Array, b: Array, scale: Array, precision: lax.Precision
-) -> tuple[Array, Array]:
-    """Differentiate ``V`` and ``B`` as steps 2 to 4 of Algorithm 2, however they were found."""
-    right, left = products(a, precision)
-    v, _ = as_basis_of(rescaled(right, omega, scale, dot(v, s)), v, s)
-    return v, rescaled(left, adjoint(v), scale, b)
+    a: Matrix, omega: Array, found: Projection, precision: lax.Precision
+) -> tuple[Array, Array, Array]:
+    """``V, B, scale``, differentiated as steps 2 to 4 of Algorithm 2, however they were found."""
+    (v, s, order, b, scale), (right, left) = found, products(a, precision)
+    v, _ = as_basis_of(product_at_scale(right, omega, scale, dot(v, s)), v, s, order)
+    return v, product_at_scale(left, adjoint(v), scale, b), scale
 
 
-def qlp_of_product(v: Array, b: Array, k: int, refine: int, scale: Array | float = 1.0) -> QLP:
+def qlp_of_product(
+    v: Array, b: Array, k: int, refine: int, scale: Array | float = 1.0, kept: int | None = None
+) -> QLP:
     """The last two steps of every algorithm: the QLP of ``V B / scale``, for orthonormal ``V``."""
-    q, l, p = algorithm_1(b, k, refine)  # 5. [Q̂, L, P] = QLP(B)
-    return QLP(dot(v, q), times(l, jnp.asarray(1 / scale)), p)  # 6. Q = V Q̂
+    if refine:
+        # Pivoting on the wide B buys nothing once L is refined, so B = Sᴴ Zᴴ is reduced first.
+        z, s = orthonormalize(adjoint(b), kept)
+        q, l, p = swept(adjoint(s), refine, head_start=True).truncate(k)
+        q, l, p = with_signs_fixed(QLP(q, l, dot(z, p)))
+    else:
+        q, l, p = algorithm_1(b, k, refine)  # 5. [Q̂, L, P] = QLP(B)
+    return QLP(dot(v, q), times_real(l, jnp.asarray(1 / scale)), p)  # 6. Q = V Q̂

@@ -20,7 +20,8 @@ def for_each_matrix(axes: Any = QLP_AXES) -> Callable[[Callable[..., Any]], Call
     """Jit ``algorithm(a, **traced, **static)`` and map it over the leading axes of ``a``.
 
     The result is called as ``f(a, traced, **static)``. A ``key`` in ``traced`` is split among the
-    matrices and handed on as ``seed``. ``axes`` names the axes of each output.
+    matrices and handed on as ``seed``, and a ``start`` is mapped like ``a``. ``axes`` names
+    the axes of each output.
     """
 
     def decorate(algorithm: Callable[..., Any]) -> Callable[..., Any]:
@@ -30,14 +31,16 @@ def for_each_matrix(axes: Any = QLP_AXES) -> Callable[[Callable[..., Any]], Call
             if key is not None and batch:
                 key = jax.random.split(key, math.prod(batch)).reshape(batch)
 
-            def one(a: Matrix, key: Array | None) -> Any:
+            own = {"start": shared.pop("start")} if "start" in shared else {}
+
+            def one(a: Matrix, key: Array | None, own: dict[str, Any]) -> Any:
                 seed = {} if key is None else {"seed": seed_of(key)}
-                return algorithm(a, **seed, **shared, **static)
+                return algorithm(a, **seed, **own, **shared, **static)
 
             function: Callable[..., Any] = one
             for _ in batch:
                 function = jax.vmap(function)
-            return function(a, key)
+            return function(a, key, own)
 
         def run(a: Matrix, traced: dict[str, Any], static: tuple[tuple[str, Any], ...]) -> Any:
             return on_any_mesh(

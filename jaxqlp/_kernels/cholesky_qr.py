@@ -1,125 +1,183 @@
-"""An orthonormal basis for a tall matrix of any rank, from products alone. In outline:
+"""Pivoted QR of a tall matrix of any rank, from products alone. In outline:
 
-    while y is not orthonormal:
-        r = cholesky(yᴴ y);  y = y r⁻¹;  s = r s
+    while yᴴ y is not near the identity:
+        r = pivoted_cholesky(yᴴ y);  y = y r⁻¹;  s = r s
+    one more such round, to first order
 
 Only Gram matrices cross between devices, and no LAPACK call stalls XLA's threads. Three guards
 make it backward stable:
 
 - A column that is too dependent for this round is only cleared of the others. The next round
-  scales what is left of it up.
-- A column that has shrunk below rounding is replaced by noise, with a zero row in ``s``.
+  scales what is left of it up (`_pivoted_cholesky`).
+- A column that has shrunk below rounding is replaced by noise, with a zero row in ``s``
+  (`_factor_gram`).
 - Multiplying by ``r⁻¹`` is as accurate as solving if ``r`` is graded, and pivoting nearly always
-  makes it so. Where it does not (Kahan's matrix), the product gets one step of refinement.
+  makes it so. Where it does not, the product is refined (`_divided`).
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .control import any_lane, filled, when
-from .indexing import best, pick, put
+from .control import any_lane, constant_like, updated_if
+from .indexing import diagonal_of, entries_of, first_argmax, slice_at, with_row
 from .products import abs2, adjoint, dot, gram_of
-from .random import Use, bits, uniform
-from .scaling import is_safe, magnitude, scale_for, times
+from .random import filler
+from .reductions import max_of, sum_of
+from .scaling import largest_entry, scale_for, times_real
 
-MAX_ROUNDS = 16  # 2 or 3 are usual, and exactly singular input takes about 5
+MAX_ROUNDS = 16  # 1 or 2 are usual, and exactly singular input takes about 4
 TRUSTED = 32  # a pivot is used if it is this many times its own rounding error
-GROWTH = 48  # the residual, in eps, beyond which the product is refined
+GROWTH = 32  # the residual, in eps, beyond which the product is refined
+
+
+class TallQR(NamedTuple):
+    """``y = v @ s``, where ``s[:, order]`` is upper triangular up to rounding."""
+
+    v: Array
+    s: Array
+    order: Array
+    inverse: Array  # of s; zero in the columns of v that are noise
 
 
 class _Round(NamedTuple):
     number: Array
-    y: Array
-    s: Array
-    shrunk: Array  # (l,) the factor by which each column has shrunk since it was last usable
-    done: Array
+    qr: TallQR  # the columns of its s are relative to those of y
+    gram: Array  # of qr.v
+    share: Array  # (l,) the largest entry in each row of qr.s
+    distance: Array  # of the Gram matrix from the identity, squared
 
 
-def cholesky_qr(y: Array, rows: Array | None = None) -> tuple[Array, Array]:
-    """``y = v @ s`` with orthonormal ``v``; ``s`` is square, its rows roughly largest first.
+class _Division(NamedTuple):
+    """What a round does to ``v``."""
 
-    ``v`` is zero outside the mask ``rows``, as ``y`` must be. Both are NaN if ``y`` is not finite.
+    r: Array  # v ≈ (the new v) r
+    inverse: Array
+    dead: Array  # the new columns that have vanished
+    needs_care: Array
+
+
+def cholesky_qr(
+    y: Array, confine: Callable[[Array], Array] = lambda v: v, *, refill: bool = True
+) -> TallQR:
+    """Factor ``y``. The result is NaN if ``y`` is not finite.
+
+    Args:
+        confine: An orthogonal projection that ``y`` has been through, such as onto the complement
+            of an earlier basis. Each round applies it again, so that ``v`` stays in its range.
+        refill: Whether columns that vanish become noise, which needs room for all columns in
+            that range. Otherwise they become zero.
     """
-    m, l = y.shape
-    eps = float(jnp.finfo(y.dtype).eps)
-    identity = jnp.eye(l, dtype=y.dtype) + filled(y, ())
-    size = magnitude(y, axis=0)
-    scale, finite = scale_for(size), jnp.all(jnp.isfinite(size))
+    near = 4 * jnp.finfo(y.dtype).eps
+
+    def unfinished(c: _Round) -> Array:
+        return (c.number < MAX_ROUNDS) & any_lane(c.distance > near)  # false for NaN
 
     def run_round(c: _Round) -> _Round:
-        gram = gram_of(c.y)
-        length = jnp.sqrt(jnp.diagonal(gram).real)
-        dead = c.shrunk * length < eps / 16
-        unit = jnp.where(dead, 0, 1 / length)
-        s = times(c.s, jnp.where(dead, 0, length)[:, None])
-        gram = times(gram, unit[:, None] * unit[None, :])
-        near = jnp.sum(abs2(gram - identity), axis=1) < eps
-        r, z, order, used = lax.cond(any_lane(~near & finite), _cholesky, _first_order, gram, s)
-        s = dot(r, s)
-        inverse = times(adjoint(z), unit[:, None])
-        v = dot(c.y, inverse)
+        small, share, division = _factor_gram(c.qr._replace(v=c.gram), c.share, norms)
+        v = confine(_divided(c.qr.v, division, c.number if refill else None))
+        gram = gram_of(v)
+        distance = sum_of(abs2(_excess(gram, refill)))
+        return _Round(c.number + 1, small._replace(v=v), gram, share, distance)
 
-        weight = jnp.sum(abs2(z), axis=1)
-        unstable = dot(weight, abs2(s)) > GROWTH**2 * jnp.sum(abs2(s), axis=0)
-        v = when(unstable, lambda v: v + dot(times(c.y, unit[None, :]) - dot(v, r), adjoint(z)), v)
-        dead = dead[order]
-        v = when(dead, lambda v: jnp.where(dead[None, :], noise(c.number), v), v)
-        shrunk = jnp.where(used | dead, 1, (c.shrunk * length)[order])
-        # Σ 1/λ − l is small only if the Gram matrix was near the identity, and then v is final.
-        done = jnp.all(used) & (jnp.sum(weight) < l + 2)
-        return _Round(c.number + 1, v, s, shrunk, done | ~finite)
-
-    def noise(number: Array) -> Array:
-        seed = jnp.full(2, number, jnp.uint32)
-        words, _ = bits(seed, Use.FILLER, jnp.arange(l), jnp.arange(m))
-        x = uniform(words, size.dtype).T.astype(y.dtype)
-        return x if rows is None else jnp.where(rows[:, None], x, 0)
-
-    # Columns count as scaled to length 1, but only those whose squares are unsafe really are.
-    now = jnp.where(is_safe(size * size), 1, scale)
-    y = when(now != 1, lambda y: times(y, now[None, :]), y)
-    later = scale / now
-    start = _Round(jnp.int32(0), y, times(identity, later[None, :]), later, jnp.zeros_like(finite))
-    end = lax.while_loop(lambda c: (c.number < MAX_ROUNDS) & any_lane(~c.done), run_round, start)
-    poison = jnp.where(finite & end.done, jnp.ones_like(scale), jnp.nan)
-    v = when(jnp.isnan(poison), lambda v: times(v, poison[None, :]), end.y)
-    return v, times(end.s, (poison / scale)[None, :])
+    scale = scale_for(largest_entry(y, axis=0))
+    y = times_real(y, scale[None, :])
+    gram = gram_of(y)
+    start, share, norms = _first_round(gram, scale)
+    first = _Round(jnp.int32(0), start._replace(v=y), gram, share, jnp.ones_like(share, shape=()))
+    _, qr, gram, _, distance = lax.while_loop(unfinished, run_round, first)
+    last = _last_round(qr._replace(v=gram), distance <= near, norms, refill)
+    return last._replace(v=dot(qr.v, last.v))
 
 
-def _cholesky(gram: Array, s: Array) -> tuple[Array, Array, Array, Array]:
-    """Pivoted Cholesky with its inverse: ``r``, ``z = r⁻ᴴ``, the order, and which pivots served.
+# The next three functions see only l×l matrices, so that jit traces them once for all heights.
+# In place of v they take its Gram matrix.
 
-    Both are triangular after the permutation. The pivot is the column that adds most to ``y s``.
+
+@jax.jit
+def _first_round(gram: Array, scale: Array) -> tuple[TallQR, Array, Array]:
+    """``y = y · I``, the shares, and the norms of the columns before they were scaled."""
+    diagonal = jnp.eye(len(gram), dtype=bool)
+    square = diagonal_of(gram).real
+    share = jnp.where(square > 0, lax.rsqrt(square), 0)
+    s, inverse = (jnp.where(diagonal, x[None, :], 0).astype(gram.dtype) for x in (share, scale))
+    order = jnp.arange(len(gram), dtype=jnp.int32) + constant_like(gram, (), 0, jnp.int32)
+    return TallQR(gram, s, order, inverse), share, square * share / scale
+
+
+@jax.jit
+def _factor_gram(qr: TallQR, share: Array, norms: Array) -> tuple[TallQR, Array, _Division]:
+    length = jnp.sqrt(diagonal_of(qr.v).real)
+    # Noise has no share in y, and vanishes only by its own length.
+    dead = jnp.where(share > 0, share, 1) * length < jnp.finfo(share.dtype).eps / 16
+    length = jnp.where(dead, 0, length)
+    unit = jnp.where(dead, 0, 1 / length)
+    # A row's largest entry is its pivot, so later rounds keep the order of earlier ones.
+    weight = max_of(abs(qr.s) * norms[None, :], 1) * length
+    r, z, order = _pivoted_cholesky(times_real(qr.v, unit[:, None] * unit[None, :]), weight)
+    r, inverse = times_real(r, length[None, :]), times_real(adjoint(z), unit[:, None])
+    s, dead = dot(r, qr.s), entries_of(dead, order)
+    share = max_of(abs(s), 1)
+    growth = sum_of(jnp.where(dead[:, None], jnp.inf, abs2(z) * share[:, None] ** 2))
+    following = TallQR(qr.v, s, entries_of(qr.order, order), dot(qr.inverse, inverse))
+    return following, share, _Division(r, inverse, dead, growth > GROWTH**2 * len(s) ** 0.5)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _last_round(qr: TallQR, converged: Array, norms: Array, refill: bool) -> TallQR:
+    """To first order, I + E has the Cholesky factor I + half. Its inverse is returned as ``v``."""
+    diagonal, excess = jnp.eye(len(norms), dtype=bool), _excess(qr.v, refill)
+    half = jnp.where(diagonal, excess.real.astype(excess.dtype) / 2, jnp.triu(excess))
+    half = jnp.where(converged, half, jnp.nan)
+    inverse = jnp.where(diagonal, 1 - half, -half)
+    s = times_real(2 * qr.s - dot(inverse, qr.s), norms[None, :])
+    return TallQR(inverse, s, qr.order, dot(qr.inverse, inverse))
+
+
+def _excess(gram: Array, refill: bool) -> Array:
+    """The Gram matrix less what it should be."""
+    diagonal = jnp.eye(len(gram), dtype=bool)
+    return jnp.where(diagonal if refill else diagonal & (gram != 0), gram - 1, gram)
+
+
+def _pivoted_cholesky(gram: Array, weight: Array) -> tuple[Array, Array, Array]:
+    """``r``, ``z = r⁻ᴴ`` and the order in which the columns of ``r`` are triangular.
+
+    ``gram`` has a unit diagonal, but in the choice of pivots its columns count as ``weight`` long.
     """
     l = len(gram)
-    index = jnp.arange(2 * l, dtype=jnp.int32)
+    index = jnp.arange(l, dtype=jnp.int32)
     both = jnp.concatenate([gram, jnp.eye(l, dtype=gram.dtype)], axis=1)
-    priority = jnp.sum(abs2(s), axis=1)
     noise = TRUSTED * jnp.finfo(gram.dtype).eps
 
     def step(j: Array, c: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        rz, left, marks = c  # `left` is each column's remaining weight, or −1 once it is taken
-        p = best(left)
-        row = pick(both, p) - dot(jnp.conj(pick(rz, p, axis=1)), rz)
-        pivot = pick(row, p).real
-        good = pivot > noise * jnp.sum(abs2(row[l:]))
-        unused = jnp.where(index < l, (index == p).astype(row.dtype), row)
-        row = jnp.where(jnp.pad(left < 0, (0, l)), 0, times(row, lax.rsqrt(pivot)))
-        row = jnp.where(good, row, unused)
-        rest = jnp.maximum(left - priority * abs2(row[:l]), 0)
-        left = jnp.where((left < 0) | (index[:l] == p), -1, rest)
-        return put(rz, j, row), left, put(marks, j, jnp.where(good, p, ~p))
+        rz, left, order = c  # `left` is each column's remaining length, or −1 once it is taken
+        p = first_argmax(left)
+        row = slice_at(both, p) - dot(jnp.conj(slice_at(rz, p, axis=1)), rz)
+        pivot = slice_at(row, p).real
+        trusted = pivot > noise * sum_of(abs2(row[l:]))
+        r, z = (jnp.where(trusted, times_real(x, lax.rsqrt(pivot)), x) for x in (row[:l], row[l:]))
+        # An untrusted column keeps its length, and takes nothing out of the others.
+        is_pivot = index == p
+        r = jnp.where(trusted & (left >= 0), r, is_pivot.astype(r.dtype))
+        square = jnp.where(weight > 0, left / weight, 0) ** 2 - abs2(r)
+        left = jnp.where((left < 0) | is_pivot, -1, weight * jnp.sqrt(jnp.maximum(square, noise)))
+        return with_row(rz, j, jnp.concatenate([r, z])), left, with_row(order, j, p)
 
-    start = (jnp.zeros_like(both), priority, filled(gram, (l,), 0, jnp.int32))
-    rz, _, marks = lax.fori_loop(0, l, step, start)
-    return rz[:, :l], rz[:, l:], jnp.where(marks < 0, ~marks, marks), marks >= 0
+    order = index + constant_like(gram, (), 0, jnp.int32)
+    rz, _, order = lax.fori_loop(0, l, step, (jnp.zeros_like(both), weight, order))
+    return rz[:, :l], rz[:, l:], order
 
 
-def _first_order(gram: Array, s: Array) -> tuple[Array, Array, Array, Array]:
-    """`_cholesky` without its loop, for a Gram matrix within √eps of the identity."""
-    l = len(gram)
-    identity, above = jnp.eye(l, dtype=gram.dtype), jnp.triu(gram, 1)
-    order = jnp.arange(l, dtype=jnp.int32) + filled(gram, (), 0, jnp.int32)
-    return identity + above, identity - adjoint(above), order, filled(gram, (l,), True, bool)
+def _divided(y: Array, division: _Division, number: Array | None) -> Array:
+    """``y @ inverse``. Rarely it is refined, and gets noise of this ``number`` in dead columns."""
+
+    def with_care(v: Array) -> Array:
+        v += dot(y - dot(v, division.r), division.inverse)
+        return v if number is None else jnp.where(division.dead[None, :], filler(number, v), v)
+
+    return updated_if(division.needs_care, with_care, dot(y, division.inverse))

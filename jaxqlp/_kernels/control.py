@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from .reductions import any_of
+
 T = TypeVar("T")
 
 
@@ -17,7 +19,7 @@ def any_lane(flag: Array) -> Array:
     A loop on this condition keeps one counter for the whole batch, so its slices stay slices
     and its carry needs no per-lane select. The body must be harmless to lanes that are done.
     """
-    return jnp.any(flag)
+    return any_of(flag)
 
 
 @any_lane.def_vmap
@@ -25,13 +27,13 @@ def _any_lane_vmap(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
     return any_lane(flag), False
 
 
-def when(flag: Array, update: Callable[[T], T], state: T) -> T:
+def updated_if(flag: Array, update: Callable[[T], T], state: T) -> T:
     """``update(state)`` if any lane asks for it: a loop of zero or one trips, so in place."""
     return lax.while_loop(
         lambda c: c[0], lambda c: (c[0] & False, update(c[1])), (any_lane(flag), state)
     )[1]
 
 
-def filled(like: Array, shape: tuple[int, ...], value: Any = 0, dtype: Any = None) -> Array:
+def constant_like(like: Array, shape: tuple[int, ...], value: Any = 0, dtype: Any = None) -> Array:
     """A constant to start a loop's carry from. Under ``shard_map`` it varies as ``like`` does."""
     return jnp.full_like(like, value, dtype=dtype, shape=shape)

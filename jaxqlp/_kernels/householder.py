@@ -1,4 +1,4 @@
-"""Householder QR with column pivoting. The readable algorithm is
+"""Householder QR with column pivoting that can stop early. The readable algorithm is
 
     for j in range(steps):
         p = the column whose part a[j:, p] is longest      # stop if it is below the limit
@@ -18,10 +18,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .control import any_lane, filled, when
-from .indexing import best, columns_of, inverse_of, pick, put
+from .control import any_lane, constant_like, updated_if
+from .indexing import columns_of, diagonal_of, first_argmax, inverse_of, slice_at, with_row
 from .products import abs2, adjoint, dot
-from .scaling import magnitude, scale_for, times
+from .scaling import largest_entry, phase_of, scale_for, times_real
+from .triangular import tidy_triangle
 
 BLOCK = 64
 # A downdated square has an error of eps times its starting value. The block ends, and the norms
@@ -60,28 +61,16 @@ class _Reflectors(NamedTuple):
 
 def householder_qr(a: Array, steps: int, rtol: Array) -> tuple[Array, Array, Array]:
     """``a[:, perm] ≈ q @ r`` after ``steps`` steps, or when a pivot is ``rtol`` of the first."""
-    info = jnp.finfo(a.dtype)
-    size = magnitude(a)
+    info, size = jnp.finfo(a.dtype), largest_entry(a)
     # Scaled high, so that the squares of much smaller columns do not vanish.
     scale = scale_for(size, info.maxexp // 2 - 18)
-    floor = filled(a, (), (info.tiny / info.eps) ** 0.5, size.dtype)
+    floor = constant_like(a, (), (info.tiny / info.eps) ** 0.5, size.dtype)
     finite = jnp.isfinite(size)
-    q, r, perm = _stages(times(a.T, scale), steps, finite, floor, rtol.astype(size.dtype))
-
-    diagonal = jnp.diagonal(r)
-    phase = times(_phase(diagonal), jnp.where(finite, jnp.ones_like(size), jnp.nan))
-    # Ties can be out of order by rounding.
-    length = jnp.where(finite, lax.cummin(abs(diagonal)), jnp.nan)
-    row, column = jnp.indices(r.shape)
-    r = jnp.where(row < column, r, 0) * jnp.conj(phase)[:, None]
-    r = jnp.where(row == column, length[:, None].astype(r.dtype), r)
-    return q * phase[None, :], times(r, 1 / scale), perm
-
-
-def _phase(x: Array) -> Array:
-    if not jnp.iscomplexobj(x):
-        return jnp.where(x < 0, -1, jnp.ones_like(x))
-    return jnp.where(abs(x) > 0, times(x, 1 / abs(x)), 1)
+    q, r, perm = _stages(times_real(a.T, scale), steps, finite, floor, rtol.astype(size.dtype))
+    poison = jnp.where(finite, jnp.ones_like(size), jnp.nan)
+    phase = times_real(phase_of(diagonal_of(r)), poison)
+    r = tidy_triangle(r * jnp.conj(phase)[:, None])
+    return q * phase[None, :], times_real(r, poison / scale), perm
 
 
 def _stages(
@@ -92,11 +81,11 @@ def _stages(
     if min(m, n) <= SMALL_WINDOW or steps < 2 * now:
         now = steps
     block = math.ceil(now / math.ceil(now / BLOCK))
-    place = jnp.arange(n, dtype=jnp.int32) + filled(at, (), 0, jnp.int32)
-    s = _Sweep(jnp.int32(0), live, limit, place, filled(at, (now, n)))
+    place = jnp.arange(n, dtype=jnp.int32) + constant_like(at, (), 0, jnp.int32)
+    s = _Sweep(jnp.int32(0), live, limit, place, constant_like(at, (now, n)))
     at, s, reflectors = _sweep(at, s, block, rtol, keep_rest=now < steps)
     perm = inverse_of(s.place)
-    q = jnp.eye(m, steps, dtype=at.dtype) + filled(at, ())
+    q = jnp.eye(m, steps, dtype=at.dtype) + constant_like(at, ())
     if now == steps:
         return _reflect(reflectors, s.j, q), columns_of(s.r, perm), perm
     q2, r2, perm2 = _stages(at[perm[now:], now:], steps - now, s.live, s.limit, 0 * rtol)
@@ -121,13 +110,13 @@ def _sweep(
         s = s._replace(limit=jnp.maximum(s.limit, rtol * jnp.sqrt(jnp.max(exact))))
 
         def goes_on(b: _Block) -> Array:
-            stale = b.sweep.live & (pick(b.norms, b.p) < STALE * pick(exact, b.p))
+            stale = b.sweep.live & (slice_at(b.norms, b.p) < STALE * slice_at(exact, b.p))
             return unfinished(b.sweep) & (b.sweep.j < first + block) & ~any_lane(stale)
 
         # Raised by their coming error, so that a column with a stale norm is never passed over.
         norms = exact * (1 + 4 * jnp.finfo(at.dtype).eps)
-        empty = filled(at, (block, m))
-        start = _Block(s, empty, empty, norms, best(norms))
+        empty = constant_like(at, (block, m))
+        start = _Block(s, empty, empty, norms, first_argmax(norms))
 
         def advance(b: _Block) -> _Block:
             if min(at.shape) > SMALL_WINDOW and at.size > CACHED and steps > BLOCK:
@@ -145,9 +134,9 @@ def _sweep(
             lax.dynamic_update_slice_in_dim(kept.v, v, first, 0),
             jnp.where(jnp.arange(steps, dtype=jnp.int32) >= first, first, kept.start),
         )
-        return when(keep_rest | unfinished(s), update, at), s, kept
+        return updated_if(keep_rest | unfinished(s), update, at), s, kept
 
-    store = filled(at, (steps + block, m))
+    store = constant_like(at, (steps + block, m))
     kept = _Reflectors(store, store, jnp.zeros(steps, jnp.int32))
     return lax.while_loop(lambda c: unfinished(c[1]), run_block, (at, s, kept))
 
@@ -161,11 +150,11 @@ def _shortlist_steps(
     """
     (n, m), begun = at.shape, b.sweep.j
     index, slots = lax.top_k(b.norms, SHORTLIST)[1], jnp.arange(SHORTLIST, dtype=jnp.int32)
-    slot = filled(at, (n,), -1, jnp.int32).at[index].set(slots)
+    slot = constant_like(at, (n,), -1, jnp.int32).at[index].set(slots)
     listed, short = slot >= 0, at[index]
 
     def on_the_list(b: _Block) -> Array:
-        elsewhere = any_lane(b.sweep.live & ~pick(listed, b.p))
+        elsewhere = any_lane(b.sweep.live & ~slice_at(listed, b.p))
         return (b.sweep.j == begun) | (goes_on(b) & (b.sweep.j < begun + RUN) & ~elsewhere)
 
     def step(b: _Block) -> _Block:
@@ -182,7 +171,7 @@ def _shortlist_steps(
     missing = jnp.where(taken[:, None] & behind[None, :], product.T, 0)
     norms -= jnp.sum(abs2(missing), axis=0)
     r = lax.dynamic_update_slice_in_dim(s.r, rows + missing, top, 0)
-    return _Block(s._replace(r=r), u, v, norms, best(norms))
+    return _Block(s._replace(r=r), u, v, norms, first_argmax(norms))
 
 
 def _step(at: Array, first: Array, b: _Block, product: Callable[[Array], Array]) -> _Block:
@@ -190,24 +179,24 @@ def _step(at: Array, first: Array, b: _Block, product: Callable[[Array], Array])
     s, u, v, norms, p = b
     j = s.j
     columns, rows = (jnp.arange(size, dtype=jnp.int32) for size in at.shape)
-    x = pick(at, p)
+    x = slice_at(at, p)
     x = jnp.where(rows >= j, x - dot(dot(jnp.conj(u), x), v), 0)
     length = jnp.sqrt(jnp.sum(abs2(x)))
     live = s.live & (length > s.limit)
 
-    head = pick(x, j)
-    pivot = times(_phase(head), -length)
-    x = times(jnp.where(rows == j, x - pivot, x), lax.rsqrt(length * (length + abs(head))))
+    head = slice_at(x, j)
+    pivot = times_real(phase_of(head), -length)
+    x = times_real(jnp.where(rows == j, x - pivot, x), lax.rsqrt(length * (length + abs(head))))
     x = jnp.where(live, x, 0)  # H = I − x xᴴ
-    v = put(v, j - first, x)
-    u = put(u, j - first, x - dot(dot(jnp.conj(v), x), u))
-    q = (rows == j).astype(at.dtype) - dot(jnp.conj(pick(v, j, axis=1)), u)  # column j of Q
+    v = with_row(v, j - first, x)
+    u = with_row(u, j - first, x - dot(dot(jnp.conj(v), x), u))
+    q = (rows == j).astype(at.dtype) - dot(jnp.conj(slice_at(v, j, axis=1)), u)  # column j of Q
     row = jnp.where(live, jnp.where(columns == p, pivot, product(jnp.conj(q))), 0)
 
-    swapped = jnp.where(columns == p, j, jnp.where(s.place == j, pick(s.place, p), s.place))
+    swapped = jnp.where(columns == p, j, jnp.where(s.place == j, slice_at(s.place, p), s.place))
     norms = jnp.where(columns == p, -jnp.inf, norms - abs2(row))
-    s = _Sweep(j + 1, live, s.limit, jnp.where(live, swapped, s.place), put(s.r, j, row))
-    return _Block(s, u, v, norms, best(norms))
+    s = _Sweep(j + 1, live, s.limit, jnp.where(live, swapped, s.place), with_row(s.r, j, row))
+    return _Block(s, u, v, norms, first_argmax(norms))
 
 
 def _reflect(kept: _Reflectors, taken: Array, q: Array) -> Array:

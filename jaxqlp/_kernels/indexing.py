@@ -5,20 +5,20 @@ import numpy as np
 from jax import Array, lax
 
 
-def pick(x: Array, i: Array, axis: int = 0) -> Array:
+def slice_at(x: Array, i: Array, axis: int = 0) -> Array:
     """``x[i]`` along ``axis``, for ``i`` in range."""
     return lax.dynamic_index_in_dim(x, i, axis, keepdims=False, allow_negative_indices=False)
 
 
-def put(x: Array, i: Array, row: Array) -> Array:
+def with_row(x: Array, i: Array, row: Array) -> Array:
     """``x.at[i].set(row)``, for ``i`` in range."""
     return lax.dynamic_update_index_in_dim(x, row, i, 0, allow_negative_indices=False)
 
 
-def best(x: Array) -> Array:
-    """The first index of the maximum. Without `jnp.argmax`'s care for NaN it is faster."""
-    index, last = jnp.arange(len(x), dtype=jnp.int32), np.int32(len(x) - 1)
-    if len(x) > 512:  # two vectorized passes then take half the time of one scalar pass
+def first_argmax(x: Array) -> Array:
+    """``jnp.argmax(x, axis=0)``, which is faster without its care for NaN."""
+    index, last = lax.broadcasted_iota(jnp.int32, x.shape, 0), np.int32(len(x) - 1)
+    if x.ndim == 1 and len(x) > 512:  # two vectorized passes then take half the time
         return jnp.min(jnp.where(x == jnp.max(x), index, last))
 
     def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -34,8 +34,21 @@ def inverse_of(perm: Array) -> Array:
     return jnp.zeros_like(perm).at[perm].set(index, mode="promise_in_bounds", unique_indices=True)
 
 
+def entries_of(x: Array, index: Array) -> Array:
+    """``x[index]``, for distinct indices in range."""
+    return x.at[index].get(
+        mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+    )
+
+
 def columns_of(a: Array, index: Array) -> Array:
     """``a[:, index]``, for distinct indices in range."""
     return a.at[:, index].get(
         mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
     )
+
+
+def diagonal_of(a: Array) -> Array:
+    """``jnp.diagonal(a)`` as a strided slice, which fuses with its users as a gather does not."""
+    m, n = a.shape
+    return lax.slice(a.reshape(-1), (0,), ((min(m, n) - 1) * (n + 1) + 1,), (n + 1,))

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .control import any_lane
-from .indexing import pick, put
+from .indexing import slice_at, with_row
 from .products import abs2
 from .random import Use, gaussian
-from .scaling import times
+from .scaling import times_real
 
 STEPS = 6  # between looks at the estimate
 MAX_STEPS = 240
@@ -22,15 +22,15 @@ def spectral_norm(gram: Callable[[Array], Array], like: Array) -> Array:
 
     def step(j: Array, c: tuple[Array, ...]) -> tuple[Array, ...]:
         x, before, alphas, betas = c
-        y = gram(x) - times(before, pick(betas, j))
+        y = gram(x) - times_real(before, slice_at(betas, j))
         alpha = jnp.sum(jnp.conj(x) * y).real
-        y = y - times(x, alpha)
+        y = y - times_real(x, alpha)
         beta = jnp.sqrt(jnp.sum(abs2(y)))
         return (
-            times(y, jnp.where(beta > 0, 1 / beta, 0)),
+            times_real(y, jnp.where(beta > 0, 1 / beta, 0)),
             x,
-            put(alphas, j, alpha),
-            put(betas, j + 1, beta),
+            with_row(alphas, j, alpha),
+            with_row(betas, j + 1, beta),
         )
 
     def stretch(
@@ -44,7 +44,7 @@ def spectral_norm(gram: Callable[[Array], Array], like: Array) -> Array:
     x = gaussian(
         jnp.zeros(2, jnp.uint32), Use.FILLER, jnp.arange(1), jnp.arange(len(like)), like.dtype
     )[0]
-    x = times(x, lax.rsqrt(jnp.sum(abs2(x))))
+    x = times_real(x, lax.rsqrt(jnp.sum(abs2(x))))
     alphas, betas = jnp.zeros(MAX_STEPS, real), jnp.zeros(MAX_STEPS + 1, real)
     state: tuple[Array, ...] = (x, jnp.zeros_like(x), alphas, betas)
     start = (jnp.int32(0), jnp.zeros((), real), jnp.array(True), state)
@@ -64,7 +64,7 @@ def _top_eigenvalue(alphas: Array, betas: Array, size: Array) -> Array:
 
         def eliminate(j: Array, pivot: Array) -> Array:
             # A pivot that is not positive shows an eigenvalue above the shift, and stays.
-            following = shifts - pick(alphas, j) / low - (pick(betas, j) / low) ** 2 / pivot
+            following = shifts - slice_at(alphas, j) / low - (slice_at(betas, j) / low) ** 2 / pivot
             return jnp.where(pivot > 0, following, pivot)
 
         pivots = lax.fori_loop(jnp.int32(0), size, eliminate, jnp.ones_like(shifts))

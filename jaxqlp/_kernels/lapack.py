@@ -10,7 +10,7 @@ from jax.custom_batching import sequential_vmap
 
 from .derivatives import with_rule
 from .products import adjoint, dot
-from .scaling import largest, scale_for, times
+from .scaling import largest_entry, scale_for, times_real
 
 
 def _call(function: Callable[[Array], Any], a: Array) -> tuple[Any, Array]:
@@ -21,9 +21,9 @@ def _call(function: Callable[[Array], Any], a: Array) -> tuple[Any, Array]:
             return function(a)
 
     a = lax.stop_gradient(a)
-    size = largest(a)
+    size = largest_entry(a)
     scale, finite = scale_for(size), jnp.isfinite(size)
-    a = jnp.where(finite, times(a, scale), 0)  # LAPACK can loop for ever on Inf
+    a = jnp.where(finite, times_real(a, scale), 0)  # LAPACK can loop for ever on Inf
     # Two batched LAPACK calls in one program can deadlock XLA's CPU thread pool.
     result = lax.platform_dependent(a, cpu=sequential_vmap(pinned), default=pinned)
     return jax.tree.map(lambda x: jnp.where(finite, x, jnp.nan), result), 1 / scale
@@ -31,12 +31,12 @@ def _call(function: Callable[[Array], Any], a: Array) -> tuple[Any, Array]:
 
 def singular_values(a: Array) -> Array:
     """Largest first, without derivatives."""
-    return times(*_call(jnp.linalg.svdvals, a))
+    return times_real(*_call(jnp.linalg.svdvals, a))
 
 
 def unpivoted_r(a: Array) -> Array:
     """The triangle of a plain QR factorization, without derivatives."""
-    return times(*_call(lambda a: jnp.linalg.qr(a, mode="r"), a))
+    return times_real(*_call(lambda a: jnp.linalg.qr(a, mode="r"), a))
 
 
 def small_svd(a: Array) -> tuple[Array, Array, Array]:
@@ -54,7 +54,7 @@ def _svd_rule(values: Any, inputs: Any, tangents: Any) -> tuple[Array, Array, Ar
     def over(x: Array, gap: Array) -> Array:
         # Vectors of equal values can turn freely: they are held still.
         apart = abs(gap) > noise
-        return times(x, jnp.where(apart, 0.5 / jnp.where(apart, gap, 1), 0))
+        return times_real(x, jnp.where(apart, 0.5 / jnp.where(apart, gap, 1), 0))
 
     together = over(d + adjoint(d), s[None, :] - s[:, None])
     opposed = over(d - adjoint(d), s[None, :] + s[:, None])

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from .control import filled, when
+from .control import constant_like, updated_if
 from .derivatives import with_derivative_of
 from .products import HIGHEST, adjoint, dot
-from .scaling import rescue_scale, times
+from .scaling import rescue_scale, times_real
 
 Product = Callable[[Array], Array]
 # XLA's products are up to 15 % faster with the thin factor first and stored by rows. From this
@@ -74,22 +74,24 @@ def products(a: Matrix, precision: lax.Precision) -> tuple[Product, Product]:
     return lambda x: right_product(a, x, precision), lambda y: left_product(y, a, precision)
 
 
-def rescaled(product: Product, thin: Array, scale: Array, known: Array | None = None) -> Array:
+def product_at_scale(
+    product: Product, thin: Array, scale: Array, known: Array | None = None
+) -> Array:
     """``scale · product(thin)``, unless it is ``known``, at any magnitude of the matrix inside.
 
     The value needs the scale before the product, and reverse mode needs it after.
     """
-    value = product(times(thin, scale)) if known is None else known
-    return with_derivative_of(lambda: times(product(thin), scale), value)
+    value = product(times_real(thin, scale)) if known is None else known
+    return with_derivative_of(lambda: times_real(product(thin), scale), value)
 
 
-def scaled_product(a: Matrix, x: Array, precision: lax.Precision) -> tuple[Array, Array]:
+def first_sketch(a: Matrix, x: Array, precision: lax.Precision) -> tuple[Array, Array]:
     """``scale · a @ x`` and the ``scale`` that keeps it clear of the ends of the dtype's range."""
     product, _ = products(a, precision)
     y = lax.stop_gradient(product(x))
     scale = rescue_scale(y)
-    y = when(scale != 1, lambda _: product(times(x, scale)), y)
-    return rescaled(product, x, scale, y), scale
+    y = updated_if(scale != 1, lambda _: product(times_real(x, scale)), y)
+    return product_at_scale(product, x, scale, y), scale
 
 
 def left_product(y: Array, a: Matrix, precision: lax.Precision) -> Array:
@@ -137,7 +139,9 @@ def _entries_product(size: int, conjugate: bool) -> Callable[..., Array]:
         values = jnp.conj(values) if conjugate else values
         values = jnp.where(sources < len(x), values, 0).astype(x.dtype)
         sources = jnp.minimum(sources, len(x) - 1)
-        return scatter_rows(filled(x, (size, x.shape[1])), targets, sources, values, lambda i: x[i])
+        return scatter_rows(
+            constant_like(x, (size, x.shape[1])), targets, sources, values, lambda i: x[i]
+        )
 
     return product
 

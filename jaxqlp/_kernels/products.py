@@ -17,8 +17,8 @@ def adjoint(a: Array) -> Array:
 
 
 def gram_of(y: Array) -> Array:
-    """``yᴴ y``. From about 100 columns on, XLA's faster product pays for a transposed copy."""
-    return dot(adjoint(y) if y.shape[1] < 100 else lax.optimization_barrier(adjoint(y)), y)
+    """``yᴴ y``."""
+    return dot(adjoint(y), y)
 
 
 def abs2(a: Array) -> Array:

@@ -1,11 +1,11 @@
-"""The two factorizations that the algorithms call, and their derivatives.
+"""The QR factorizations that the algorithms call, and their derivatives.
 
 The loops behind them choose pivots and cannot be transposed, so each has a rule of its own.
 Directions below rounding have no derivative; the rules leave them out, which keeps every
 derivative finite and those of the leading directions exact.
 """
 
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,73 +16,85 @@ from .derivatives import with_rule
 from .householder import householder_qr
 from .indexing import columns_of, inverse_of
 from .products import adjoint, dot
-from .scaling import largest, scale_for, times
-from .triangular import invert_upper
+from .scaling import frobenius, scale_for, times_real
+from .triangular import invert_upper, tidy_triangle
+
+Factors = tuple[Array, Array, Array]
 
 
-def pivoted_qr(
-    a: Array, steps: int | None = None, rtol: Array | None = None
-) -> tuple[Array, Array, Array]:
+def pivoted_qr(a: Array, steps: int | None = None, rtol: Array | None = None) -> Factors:
     """``a[:, perm] ≈ q @ r``; the diagonal of ``r`` is real, non-negative and non-increasing."""
     steps = min(a.shape) if steps is None else steps
-    # Compressing costs m n², but in products, which run some eight times as fast as the steps.
-    compress = _is_tall(a) and a.shape[1] <= 8 * (steps if rtol is None else min(steps, 32))
+    # Reducing costs m n², but in products, which run some eight times as fast as the steps.
+    reduce = is_tall(a) and a.shape[1] <= 8 * (steps if rtol is None else min(steps, 32))
     fixed, rtol = lax.stop_gradient((a, jnp.zeros(()) if rtol is None else rtol))
-    v, s = cholesky_qr(fixed) if compress else (None, fixed)
+    v, s = cholesky_qr(fixed)[:2] if reduce else (None, fixed)
     q, r, perm = householder_qr(s, steps, rtol)
     q, r = with_rule(_qr_rule, (q if v is None else dot(v, q), r), (a, perm))
     return q, r, perm
 
 
-def _is_tall(a: Array) -> bool:
-    """Whether ``a`` is better reduced to a square before pivoting. The pivots are the same."""
+def graded_qr(a: Array) -> Factors:
+    """`pivoted_qr` of the transposed triangle of two or more pivoted QRs in a row.
+
+    Its columns are then far from dependent, so their Gram matrix gives the pivots to rounding.
+    """
+    q, s, perm, _ = cholesky_qr(lax.stop_gradient(a))
+    q, r = with_rule(_qr_rule, (q, tidy_triangle(columns_of(s, perm))), (a, perm))
+    return q, r, perm
+
+
+def is_tall(a: Array) -> bool:
+    """Whether ``a`` is better reduced to a square first. Its pivots and values stay the same."""
     m, n = a.shape
     return m >= 4 * n and m > 256
 
 
-def compressed(y: Array) -> tuple[Callable[[Array], Array], Array]:
-    """``y = Z s`` with orthonormal ``Z``, as ``x ↦ Z x`` and ``s``, square if that pays."""
-    if not _is_tall(y):
-        return lambda x: x, y
-    z, s = orthonormalize(y)
-    return lambda x: dot(z, x), s
+def orthonormalize(y: Array, kept: int | None = None) -> tuple[Array, Array]:
+    """``y = v @ s`` with orthonormal ``v``: a pivoted QR, with the columns of ``s`` left in place.
 
-
-def orthonormalize(y: Array) -> tuple[Array, Array]:
-    """``y = v @ s`` with orthonormal ``v`` and square ``s``.
-
-    Only the span of ``v`` is defined, so derivatives are those of results that need no more.
+    In a subspace iteration of which only ``kept`` columns are wanted, say so: see `_has_effect`.
     """
-    return as_basis_of(y, *cholesky_qr(lax.stop_gradient(y)))
+    return as_basis_of(y, *cholesky_qr(lax.stop_gradient(y))[:3], kept)
 
 
-def as_basis_of(y: Array, v: Array, s: Array) -> tuple[Array, Array]:
-    """Give ``v`` and ``s``, found in any way with ``y = v @ s``, their derivatives in ``y``."""
-    v, s = with_rule(_basis_rule, (v, s), (y,))
+def as_basis_of(
+    y: Array, v: Array, s: Array, order: Array, kept: int | None = None
+) -> tuple[Array, Array]:
+    """Give `orthonormalize`'s results, found in any way with pivots ``order``, its derivatives."""
+    v, s = with_rule(functools.partial(_basis_rule, kept), (v, s), (y, order))
     return v, s
 
 
 def pseudo_inverse(a: Array) -> tuple[Array, Array]:
-    """A left inverse of the numerically independent columns of ``a``, and its least pivot.
+    """The left inverse of a tall ``a``, and the reciprocal of its condition number, in eps."""
+    v, s, _, inverse = cholesky_qr(lax.stop_gradient(a))
+    singular = jnp.any(jnp.all(s == 0, axis=1))
+    reciprocal = len(s) ** 0.5 / (frobenius(s) * frobenius(inverse) * jnp.finfo(a.dtype).eps)
+    (left,) = with_rule(_inverse_rule, (dot(inverse, adjoint(v)),), (a,))
+    return left, jnp.where(singular, 0, reciprocal)
 
-    That is relative to the first, in units of eps.
+
+def _has_effect(diagonal: Array, kept: int | None) -> Array:
+    """Which directions to differentiate: those above rounding, less those that would add noise.
+
+    Past ``kept`` in a subspace iteration, a direction of size σ moves the result's derivative by
+    about (σ/σ_kept)², but the rounding in its own derivative moves it by eps·σ₁/σ.
     """
-    q, r, perm = pivoted_qr(a)
-    inverse = dot(invert_upper(r, _above_rounding(r)), adjoint(q))[inverse_of(perm)]
-    return inverse, r[-1, -1].real / r[0, 0].real / jnp.finfo(r.dtype).eps
+    relative = diagonal / jnp.max(diagonal)
+    eps = jnp.finfo(diagonal.dtype).eps
+    matters = relative > 4 * eps
+    return matters if kept is None else matters & (relative**3 >= eps * relative[kept - 1] ** 2)
 
 
-def _above_rounding(r: Array) -> Array:
-    diagonal = jnp.diagonal(r).real
-    return diagonal > 4 * jnp.finfo(r.dtype).eps * diagonal[0]
-
-
-def _qr_rule(values: Any, inputs: Any, tangents: Any) -> tuple[Array, Array]:
+def _qr_rule(
+    values: Any, inputs: Any, tangents: Any, kept: int | None = None
+) -> tuple[Array, Array]:
     (q, r), (a, perm), (da, _) = values, inputs, tangents
-    steps = len(r)
-    scale = scale_for(largest(r[:1, :1]))
-    inverse = invert_upper(times(r[:, :steps], scale), _above_rounding(r))
-    w = times(dot(columns_of(da, perm[:steps]), inverse), scale)
+    steps, diagonal = len(r), lax.stop_gradient(jnp.diagonal(r).real)
+    scale = scale_for(jnp.max(diagonal))
+    inverse = invert_upper(times_real(r[:, :steps], scale), _has_effect(diagonal, kept))
+    w = times_real(dot(columns_of(da, perm[:steps]), inverse), scale)
     c = dot(adjoint(q), w)
     # qᴴ dq is skew-Hermitian and equals c below the diagonal, because dr is upper triangular.
     below = jnp.tril(c, -1)
@@ -90,11 +102,16 @@ def _qr_rule(values: Any, inputs: Any, tangents: Any) -> tuple[Array, Array]:
     dq = dot(q, skew) if steps == len(a) else w + dot(q, skew - c)
     dr = jnp.triu(columns_of(dot(adjoint(dq), a) + dot(adjoint(q), da), perm))
     dr = jnp.where(jnp.eye(steps, r.shape[1], dtype=bool), dr.real.astype(r.dtype), dr)
-    dr = jnp.where(jnp.diagonal(r)[:, None] == 0, 0, dr)
-    return dq, dr
+    return dq, jnp.where(diagonal[:, None] == 0, 0, dr)
 
 
-def _basis_rule(values: Any, inputs: Any, tangents: Any) -> tuple[Array, Array]:
-    (v, s), (dy,) = values, tangents
-    ds, scale = dot(adjoint(v), dy), scale_for(largest(s))
-    return times(dot(dy - dot(v, ds), pseudo_inverse(times(s, scale))[0]), scale), ds
+def _basis_rule(kept: int | None, values: Any, inputs: Any, tangents: Any) -> tuple[Array, Array]:
+    (v, s), (_, order) = values, inputs
+    dv, dr = _qr_rule((v, columns_of(s, order)), inputs, tangents, kept)
+    return dv, columns_of(dr, inverse_of(order))
+
+
+def _inverse_rule(values: Any, inputs: Any, tangents: Any) -> tuple[Array]:
+    (left,), (a,), (da,) = values, inputs, tangents
+    outside = adjoint(da) - dot(dot(adjoint(da), a), left)
+    return (dot(dot(left, adjoint(left)), outside) - dot(dot(left, da), left),)

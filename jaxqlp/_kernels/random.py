@@ -24,6 +24,7 @@ class Use(enum.IntEnum):
     ROWS = 2
     ERROR = 3
     FILLER = 4
+    MIXING = 5
 
 
 def threefry(seed: Array, x: Word, y: Word) -> tuple[Array, Array]:
@@ -58,16 +59,31 @@ def bits(seed: Array, use: Use, rows: Array, columns: Array) -> tuple[Array, Arr
 _threefry = jax.jit(threefry)  # traced once for each shape
 
 
-def uniform(word: Array, dtype: DTypeLike) -> Array:
-    """Uniform on (−1, 1), exact in either precision."""
-    return ((word >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-22 - 1
+def _uniform(word: Array, half: Array) -> Array:
+    """Uniform on (−1, 1), exact in either precision. ``half`` is 2²²."""
+    return ((word >> 9).astype(jnp.int32).astype(half.dtype) + (0.5 - 2.0**22)) / half
 
 
 def gaussian(seed: Array, use: Use, rows: Array, columns: Array, dtype: DTypeLike) -> Array:
     """The given part of an endless Gaussian matrix whose entries have unit variance."""
-    real, imag = (
-        lax.erf_inv(uniform(w, jnp.finfo(dtype).dtype)) for w in bits(seed, use, rows, columns)
-    )
+    # XLA stores a quotient whose divisor it does not know. Given a constant, it would repeat the
+    # hash in each of the kernels of erf_inv, which adds a sixth to the time of compiling.
+    half = (2**22 + (seed[0] >> 31 >> 1)).astype(jnp.finfo(dtype).dtype)
+    real, imag = (lax.erf_inv(_uniform(w, half)) for w in bits(seed, use, rows, columns))
     if jnp.issubdtype(dtype, jnp.complexfloating):
         return lax.complex(real, imag)
     return real * math.sqrt(2)
+
+
+def scrambled(x: Array) -> Array:
+    """A cheap hash of 32-bit words: the finalizer of MurmurHash3."""
+    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
+def filler(number: Array, like: Array) -> Array:
+    """Noise for directions that are arbitrary anyway. It compiles faster than Threefry."""
+    row, column = (lax.broadcasted_iota(jnp.uint32, like.shape, axis) for axis in (0, 1))
+    word = scrambled(scrambled(row + (number.astype(jnp.uint32) << 24)) + column + np.uint32(1))
+    return lax.bitcast_convert_type(word, jnp.int32).astype(like.dtype) * 2.0**-31

@@ -3,16 +3,15 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .control import when
 from .products import abs2
+from .reductions import max_of, sum_of
 
 
-def largest(a: Array, axis: int | None = None) -> Array:
+def largest_entry(a: Array, axis: int | None = None) -> Array:
     """The largest real or imaginary part in magnitude; Inf if there is a NaN."""
     a = lax.stop_gradient(a)
     size = jnp.maximum(abs(a.real), abs(a.imag)) if jnp.iscomplexobj(a) else abs(a)
-    # XLA's vectorized maximum does not carry a NaN through on every backend.
-    return jnp.max(jnp.where(jnp.isnan(size), jnp.inf, size), axis=axis)
+    return max_of(size, axis)
 
 
 def scale_for(size: Array, exponent: int = 0) -> Array:
@@ -24,15 +23,15 @@ def scale_for(size: Array, exponent: int = 0) -> Array:
     return lax.bitcast_convert_type((wanted + bias) << info.nmant, size.dtype)
 
 
-def times(a: Array, factor: Array) -> Array:
+def times_real(a: Array, factor: Array) -> Array:
     """``a`` times a real ``factor`` that broadcasts against it."""
     return a * jnp.broadcast_to(factor, a.shape).astype(a.dtype)
 
 
 def frobenius(a: Array) -> Array:
     """The Frobenius norm at any magnitude. Its derivative at zero is zero."""
-    scale = scale_for(largest(a))
-    square = jnp.sum(abs2(times(a, scale)))
+    scale = scale_for(largest_entry(a))
+    square = jnp.sum(abs2(times_real(a, scale)))
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square))) / scale
 
 
@@ -42,18 +41,18 @@ def is_safe(square: Array) -> Array:
     return (square > info.tiny / info.eps**2) & (square < info.max * info.eps)
 
 
-def magnitude(a: Array, axis: int | None = None) -> Array:
-    """The 2-norm where that is safe, else `largest`, which takes three passes instead of one."""
-    square = jnp.sum(abs2(a), axis=axis)
-    safe = is_safe(square)
-    return when(~safe, lambda norm: jnp.where(safe, norm, largest(a, axis)), jnp.sqrt(square))
-
-
 def rescue_scale(sketch: Array) -> Array:
     """1, or the factor with which to sketch again a matrix near an end of the dtype's range.
 
     Finding the scale beforehand would cost one more pass over every matrix.
     """
-    square = jnp.sum(abs2(sketch))
+    square = sum_of(abs2(sketch))
     edge = jnp.full_like(square, 2.0 ** (jnp.finfo(square.dtype).maxexp // 2))
     return jnp.where(is_safe(square), 1, jnp.where(square < 1, edge, 1 / edge))
+
+
+def phase_of(x: Array) -> Array:
+    """``x / |x|``, and 1 for zero."""
+    if not jnp.iscomplexobj(x):
+        return jnp.where(x < 0, -1, jnp.ones_like(x))
+    return jnp.where(abs(x) > 0, times_real(x, 1 / abs(x)), 1)

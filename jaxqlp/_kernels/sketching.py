@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .control import filled
+from .control import constant_like
 from .operators import LinearOperator, Matrix, left_product
 from .products import HIGHEST
 from .random import Use, bits, gaussian
+from .scaling import largest_entry, scale_for, times_real
 from .sharding import by_device
 
 
@@ -22,7 +23,7 @@ class Gaussian:
     use: Use
     size: int
     dtype: Any
-    least_pivot = 4  # in eps: at or below it, the sketch of a basis counts as singular
+    least_margin = 4  # the sketch of a basis is singular if 1 / its condition is this many eps
 
     def columns(self, index: Array) -> Array:
         """The given columns, dense."""
@@ -58,7 +59,7 @@ class SparseSign(Gaussian):
     scatter that unstructured entries need. Each diagonal has its own share of the offsets.
     """
 
-    least_pivot = 512  # signs can be exactly dependent, which rounding must not hide
+    least_margin = 512  # signs can be exactly dependent, which rounding must not hide
 
     @property
     def nonzeros(self) -> int:
@@ -117,7 +118,7 @@ class SparseSign(Gaussian):
             return total, None
 
         steps = (inside.swapaxes(0, 1), weights.swapaxes(0, 1))
-        return lax.scan(add, filled(block, (size, block.shape[1])), steps)[0]
+        return lax.scan(add, constant_like(block, (size, block.shape[1])), steps)[0]
 
 
 KINDS = {"gaussian": Gaussian, "sparse": SparseSign}
@@ -126,6 +127,21 @@ KINDS = {"gaussian": Gaussian, "sparse": SparseSign}
 def column_test(seed: Array, l1: int, n: int | None, dtype: Any) -> Gaussian:
     """Ω₁ᵀ of every algorithm, for ``n`` columns; ``None`` stands for more than ``l1``."""
     return (Identity if l1 == n else Gaussian)(seed, Use.COLUMNS, l1, dtype)
+
+
+def guided_test(seed: Array, l: int, guess: Array | None, a: Matrix) -> Array:
+    """Ω₁ itself, after the columns of ``guess``, unless that many would span everything anyway."""
+    n, most = a.shape[1], min(a.shape)
+    if guess is not None and l + guess.shape[1] >= most:
+        l, guess = most, None
+    omega = column_test(seed, l, n, a.dtype).first(n).T
+    return omega if guess is None else jnp.concatenate([usable_guess(guess), omega], axis=1)
+
+
+def usable_guess(guess: Array) -> Array:
+    """Columns with entries of about a Gaussian's size, or zero if they are not finite."""
+    size = largest_entry(guess, axis=0)[None, :]
+    return times_real(jnp.where(jnp.isfinite(size), guess, 0), scale_for(size, 1))
 
 
 def row_test(seed: Array, kind: str, l2: int, m: int | None, dtype: Any) -> Gaussian:

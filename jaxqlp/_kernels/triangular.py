@@ -1,9 +1,18 @@
-"""Triangular solves by substitution, with no LAPACK call to deadlock in a batch."""
+"""Triangles. Solves are by substitution, with no LAPACK call to deadlock in a batch."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .indexing import diagonal_of
 from .products import dot
+from .reductions import running_minimum
+
+
+def tidy_triangle(r: Array) -> Array:
+    """The ``r`` of a pivoted QR, without the rounding below its diagonal and in its order."""
+    row, column = (lax.broadcasted_iota(jnp.int32, r.shape, axis) for axis in (0, 1))
+    length = running_minimum(abs(diagonal_of(r)))[:, None].astype(r.dtype)
+    return jnp.where(row < column, r, jnp.where(row == column, length, 0))
 
 
 def solve_lower(l: Array, b: Array, keep: Array) -> Array:

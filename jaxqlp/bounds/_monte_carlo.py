@@ -17,7 +17,7 @@ from .._algorithms import randomized
 from .._kernels.lanczos import spectral_norm
 from .._kernels.lapack import singular_values
 from .._kernels.products import abs2, adjoint, dot
-from .._kernels.scaling import times
+from .._kernels.scaling import times_real
 from ._errors import frobenius_error, spectral_error
 from ._paper import singular_values_lower, singular_values_upper
 from ._problem import Bound, fraction, problem
@@ -130,7 +130,7 @@ def monte_carlo(
     if chunk is None:
         chunk = min(max(CHUNK_BYTES // a.nbytes, 1), 256)
     chunk = min(check.count("chunk", chunk, 1), trials)
-    unit, sizes = times(a, 1 / x.sigma[0]), (x.k, x.l1, x.l2, check.count("refine", refine))
+    unit, sizes = times_real(a, 1 / x.sigma[0]), (x.k, x.l1, x.l2, check.count("refine", refine))
     measures = _in_chunks(jax.random.split(key, trials), chunk, unit, method, *sizes)
     frobenius, spectral, values, whole = (measure * sigma[0] for measure in measures)
 

@@ -1,0 +1,54 @@
+"""Algorithm 4's stable step, which extends ``AΩ = V S`` and ``B = VᴴA`` by more rows ``X``:
+
+    [XΩ; S] = [Wb; Wa] S'        B' = WbᴴX + WaᴴB        V' = [V Wa; Wb]
+
+Nothing is inverted, so any rank is safe. ``X`` may be the ``B`` of other rows, which merges two
+results. ``B' = V'ᴴA`` holds for any Ω, so with ``S = BΩ`` it may change from step to step.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .cholesky_qr import cholesky_qr
+from .operators import left_product
+from .products import HIGHEST, adjoint, dot
+
+
+class Step(NamedTuple):
+    """The new rows come in groups, one for each device. Each has its own share of ``B``."""
+
+    wb: Array  # (groups, rows, l)
+    wa: Array
+    s: Array
+    order: Array  # the pivots of s
+    b: Array  # (groups, l, n)
+
+
+def extended_basis(
+    s: Array,
+    b: Array,
+    y: Array,
+    x: Array,
+    in_use: Array,
+    scale: Array | float = 1.0,
+    precision: lax.Precision = HIGHEST,
+) -> Step:
+    """The step for the rows ``scale·x``, ``(groups, rows, n)``, whose sketch is ``y``.
+
+    ``in_use`` marks which of each group's rows of ``[y; s]`` are real. ``W`` is zero in the others.
+    """
+    groups, rows, l = y.shape
+    # S goes last: a sum that began with its large entries would round each of a run of equal
+    # rows the same way.
+    stack = jnp.concatenate([y, jnp.broadcast_to(s, (groups, *s.shape))], axis=1).reshape(-1, l)
+
+    def confine(w: Array) -> Array:
+        return jnp.where(in_use.reshape(-1, 1), w, 0)
+
+    w, s, order, _ = cholesky_qr(confine(stack), confine)
+    w = w.reshape(groups, -1, l)
+    wb, wa = w[:, :rows], jnp.sum(w[:, rows:], axis=0)
+    new = left_product(adjoint(wb) * jnp.asarray(scale, x.dtype), x, precision)
+    return Step(wb, wa, s, order, dot(adjoint(wa)[None], b) + new)

@@ -1,0 +1,55 @@
+"""Sums and maxima of small arrays, as one kernel each, without derivatives.
+
+On a CPU, XLA splits a plain reduction of more than 32 entries into a tree of kernels, and keeps
+the arithmetic before it in yet another. It leaves a reduction of two operands whole and fused.
+The second operand here records NaN, which XLA's maximum does not carry on every backend.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+SMALL = 2**17  # beyond this many entries the vectorized tree is worth compiling
+
+
+def sum_of(x: Array, axis: int | None = None) -> Array:
+    """``jnp.sum(x, axis)`` for real ``x``."""
+    return jnp.sum(x, axis) if x.size > SMALL else _fused(x, axis, lax.add, 0, np.nan)
+
+
+def max_of(x: Array, axis: int | None = None) -> Array:
+    """``jnp.max(x, axis)`` for ``x ≥ 0``. NaN counts as Inf."""
+    if x.size > SMALL:
+        return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, x), axis)
+    return _fused(x, axis, lax.max, 0, np.inf)
+
+
+def any_of(flags: Array) -> Array:
+    """``jnp.any(flags)``."""
+    return max_of(flags.astype(jnp.float32)) > 0 if flags.size > 32 else jnp.any(flags)
+
+
+def running_minimum(x: Array) -> Array:
+    """``lax.cummin(x)`` for a vector."""
+    if x.size**2 > SMALL:
+        return lax.cummin(x)
+    so_far = jnp.where(jnp.tri(len(x), dtype=bool), x[None, :], np.inf)
+    return _fused(so_far, 1, lax.min, np.inf, np.nan)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4), inline=True)
+def _fused(
+    x: Array, axis: int | None, combine: Callable[[Any, Any], Array], start: float, nan: float
+) -> Array:
+    def both(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return combine(a[0], b[0]), lax.bitwise_or(a[1], b[1])
+
+    x, axes = lax.stop_gradient(x), tuple(range(x.ndim)) if axis is None else (axis,)
+    starts = np.array(start, x.dtype), np.False_
+    total, spoiled = lax.reduce((x, lax.ne(x, x)), starts, both, axes)
+    return lax.select(spoiled, lax.full_like(total, nan), total)

@@ -1,0 +1,21 @@
+"""The sign rule: the largest entry of each right vector is real and positive."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .indexing import first_argmax
+from .reductions import max_of
+from .scaling import times_real
+
+TIED = 256  # in eps: of entries this close to the largest, the first counts
+
+
+def leading_phases(vectors: Array) -> Array:
+    """The unit factors that make the columns of ``vectors`` obey the rule."""
+    size = abs(lax.stop_gradient(vectors))
+    enough = (1 - TIED * jnp.finfo(size.dtype).eps) * max_of(size, 0)
+    row = first_argmax(jnp.minimum(size, enough[None, :]))
+    entry = jnp.take_along_axis(vectors, row[None, :], axis=0, mode="promise_in_bounds")[0]
+    if jnp.iscomplexobj(entry):
+        return times_real(jnp.conj(entry), 1 / abs(entry))
+    return jnp.sign(entry)
