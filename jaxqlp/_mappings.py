@@ -1,8 +1,8 @@
-"""Keeps a process that compiles many programs under Linux's limit on memory mappings.
+"""The last resort before a process runs into Linux's limit on memory mappings.
 
-On a CPU each kernel takes three mappings, a factorization some 600, and JAX keeps every program
-it has compiled. A loop over a hundred ranks would reach the usual limit of 65,530, where XLA ends
-the process with a segmentation fault.
+On a CPU each kernel takes three mappings, a factorization some 250, and JAX keeps every program
+it has compiled. A loop over three hundred ranks would reach the usual limit of 65,530, where XLA
+ends the process with a segmentation fault.
 """
 
 import gc
@@ -11,23 +11,30 @@ from pathlib import Path
 
 import jax
 
-CROWDED = 0.75  # the rest is room for one program with a dozen different factorizations
+RESERVE = 4096  # room for one program with a dozen different factorizations
+
+_kernels_that_stayed = 0  # after the last clearing: those of programs that the user holds
 
 
-def share_in_use() -> float:
-    """How much of the limit is taken; 0 on a system that has none to read."""
+def usage() -> tuple[float, int]:
+    """How many mappings are free, and how many kernels are mapped."""
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_bytes())
-        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
-    except (OSError, ValueError, ZeroDivisionError):
-        return 0.0
+        lines = Path("/proc/self/maps").read_bytes().splitlines()
+    except (OSError, ValueError):
+        return float("inf"), 0
+    return limit - len(lines), sum(b" r-xp 00000000 00:00 0" in line for line in lines)
 
 
 def make_room() -> None:
-    """Before a compilation: drop JAX's cached programs if the limit is near."""
-    if share_in_use() > CROWDED:
+    """Before a compilation: drop JAX's cached programs if room is short and that would double it."""
+    global _kernels_that_stayed
+    free, kernels = usage()
+    _kernels_that_stayed = min(_kernels_that_stayed, kernels)
+    if free < min(RESERVE, 3 * (kernels - _kernels_that_stayed)):
         jax.clear_caches()
         gc.collect()
+        _kernels_that_stayed = usage()[1]
         warnings.warn(
             "this process is near Linux's limit on memory mappings, which compiled programs use "
             "up, so jaxqlp cleared JAX's caches: earlier functions will compile again. Use fewer "

@@ -1,16 +1,22 @@
 """The result types. Every method also works on a stack of factorizations."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.export
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from . import _checks as check
+from ._checks.matrices import realized
 from ._kernels.lapack import small_svd
 from ._kernels.products import adjoint, dot
 from ._kernels.sharding import coordinates
+from ._kernels.signs import phases_on_any_mesh
+from ._kernels.sparse import Sparse
 from ._kernels.triangular import solve_lower
 
 
@@ -27,9 +33,11 @@ class QRCP(NamedTuple):
     R: Array
     perm: Array
 
+    __array_ufunc__ = None  # or NumPy would take square factors for a stack of matrices
+
     def numerical_rank(self, rtol: ArrayLike | None = None) -> Array:
         """How many diagonal entries exceed ``rtol`` times the first (default ``max(m, n)·eps``)."""
-        return jnp.sum(_significant(self.R, max(self.Q.shape[-2], self.R.shape[-1]), rtol), axis=-1)
+        return _rank(self.R, _cutoff(self, rtol))
 
 
 class QLP(NamedTuple):
@@ -45,6 +53,8 @@ class QLP(NamedTuple):
     L: Array
     P: Array
 
+    __array_ufunc__ = None  # NumPy then leaves `x @ f` to us, and refuses `a - f`
+
     @property
     def values(self) -> Array:
         """The L-values, ``(..., rank)``: estimates of the singular values. See also `svd`."""
@@ -56,50 +66,36 @@ class QLP(NamedTuple):
 
     def __matmul__(self, x: ArrayLike) -> Array:
         """``to_dense() @ x`` without forming the product; ``x`` is ``(n,)`` or ``(..., n, p)``."""
-        f, columns, vector = self._operands(x, "x", self.P.shape[-2])
-        y = _apply(f, columns)
-        return y[..., 0] if vector else y
+        return _apply(self, _operand(x, "x", self.P.shape[-2]))
+
+    def __rmatmul__(self, x: ArrayLike) -> Array:
+        """``x @ to_dense()`` without forming the product; ``x`` is ``(m,)`` or ``(..., p, m)``."""
+        return _apply_from_left(self, _operand(x, "x", self.Q.shape[-2], axis=-1))
 
     def truncate(self, k: int) -> "QLP":
         """The leading ``k`` columns of ``Q`` and ``P`` and the leading block of ``L``."""
         k, limit = check.count("k", k, 1), self.L.shape[-1]
         if k > limit:
             raise ValueError(f"k must be between 1 and the factorization's rank, {limit}, got {k}.")
-        return QLP(self.Q[..., :k], self.L[..., :k, :k], self.P[..., :k])
+        return _truncate(self, k)
 
     def svd(self) -> tuple[Array, Array, Array]:
-        """``(U, S, Vh)`` of the approximation: ``(m, rank)``, ``(rank,)`` and ``(rank, n)``."""
+        """``(U, S, Vh)`` of the approximation: ``(m, rank)``, ``(rank,)`` and ``(rank, n)``.
+
+        The largest entry of each row of ``Vh`` is real and positive.
+        """
         return _svd(self)
 
     def numerical_rank(self, rtol: ArrayLike | None = None) -> Array:
         """How many L-values exceed ``rtol`` times the first (default ``max(m, n)·eps``)."""
-        return jnp.sum(self._significant(rtol), axis=-1)
+        return _rank(self.L, _cutoff(self, rtol))
 
     def solve(self, b: ArrayLike, rtol: ArrayLike | None = None) -> Array:
         """The minimum-norm least-squares solution at ``numerical_rank(rtol)``.
 
         ``b`` is ``(m,)`` or ``(..., m, p)``.
         """
-        f, columns, vector = self._operands(b, "b", self.Q.shape[-2])
-        x = _solve(f, columns, self._significant(rtol))
-        return x[..., 0] if vector else x
-
-    def _significant(self, rtol: ArrayLike | None) -> Array:
-        return _significant(self.L, max(self.Q.shape[-2], self.P.shape[-2]), rtol)
-
-    def _operands(self, x: Any, name: str, rows: int) -> tuple["QLP", Array, bool]:
-        """The factors and ``x`` in one dtype, ``x`` as columns, and whether it was a vector."""
-        x = check.array(x, name)
-        columns = x[:, None] if x.ndim == 1 else x
-        if x.ndim == 0 or columns.shape[-2] != rows:
-            raise ValueError(
-                f"{name} must have shape ({rows},) or (..., {rows}, p), got {x.shape}."
-            )
-        with jax.numpy_dtype_promotion("standard"):
-            dtype = jnp.result_type(self.L, x)
-        columns = columns[(None,) * (self.L.ndim - columns.ndim)]
-        lead = (None,) * (columns.ndim - self.L.ndim)
-        return QLP(*(f.astype(dtype)[lead] for f in self)), columns.astype(dtype), x.ndim == 1
+        return _solve(self, _operand(b, "b", self.Q.shape[-2]), _cutoff(self, rtol))
 
 
 class AdaptiveInfo(NamedTuple):
@@ -116,32 +112,154 @@ class AdaptiveInfo(NamedTuple):
     converged: Array
 
 
-for _type in (QRCP, QLP, AdaptiveInfo):
+class ConvergenceInfo(NamedTuple):
+    """How `svd` or `eigh` fared.
+
+    Attributes:
+        converged: Whether ``error`` is within ``rtol``.
+        error: An estimate, on the high side, of the largest relative error of a value beyond
+            rounding. Inf if a larger value may still be missing; NaN for a matrix with NaN or Inf.
+        passes: The number of products with the matrix.
+    """
+
+    converged: Array
+    error: Array
+    passes: Array
+
+
+class PCA(NamedTuple):
+    """``(a − mean) / scale ≈ scores @ components``, with scikit-learn's names and signs.
+
+    Attributes:
+        components: ``(..., rank, n)``, orthonormal rows, each with its largest entry positive.
+        scores: ``(..., m, rank)``, the coordinates of each row of ``a``.
+        singular_values: ``(..., rank)``, of the centered and scaled matrix.
+        explained_variance: Their squares over m − 1.
+        explained_variance_ratio: Their squares over the exact total. NaN for an operator.
+        mean: ``(..., n)``; zeros without ``center``.
+        scale: ``(..., n)``, standard deviations with divisor m − 1; 1 for a constant column, and
+            without ``scale``.
+        converged: Whether the singular values are known to be within the tolerance.
+        error: An estimate of their largest relative error. Inf after a single pass over a stream,
+            which cannot tell.
+    """
+
+    components: Array
+    scores: Array
+    singular_values: Array
+    explained_variance: Array
+    explained_variance_ratio: Array
+    mean: Array
+    scale: Array
+    converged: Array
+    error: Array
+
+    def transform(self, x: Any) -> Array:
+        """The scores of the rows of ``x``: ``(n,)`` or ``(..., p, n)``, dense or sparse."""
+        n, x = self.components.shape[-1], realized(x, "x")
+        if not check.is_sparse(x):
+            x = _operand(x, "x", n, axis=-1)
+        elif x.shape[-1] == n and self.components.ndim == 2:
+            x = check.matrix(x, "transform")
+        else:
+            raise ValueError(f"a sparse x needs shape (p, {n}) and a single PCA, got {x.shape}.")
+        return _transform(self.components, self.mean, self.scale, x)
+
+    def inverse_transform(self, scores: ArrayLike) -> Array:
+        """The rows that have these ``scores``, ``(rank,)`` or ``(..., p, rank)``."""
+        scores = _operand(scores, "scores", self.components.shape[-2], axis=-1)
+        return _inverse_transform(self.components, self.mean, self.scale, scores)
+
+
+for _type in (QRCP, QLP, AdaptiveInfo, ConvergenceInfo, PCA):
     jax.export.register_namedtuple_serialization(_type, serialized_name=f"jaxqlp.{_type.__name__}")
 
 
+@jax.jit
 def _diagonal(triangle: Array) -> Array:
     return jnp.diagonal(triangle, axis1=-2, axis2=-1).real
 
 
-def _significant(triangle: Array, size: int, rtol: ArrayLike | None) -> Array:
+def _cutoff(f: QLP | QRCP, rtol: ArrayLike | None) -> Array:
+    size = max(f.Q.shape[-2], f.P.shape[-2] if isinstance(f, QLP) else f.R.shape[-1])
+    return check.tolerance(size * float(jnp.finfo(f.Q.dtype).eps) if rtol is None else rtol)
+
+
+def _significant(triangle: Array, rtol: Array) -> Array:
     values = _diagonal(triangle)
-    limit = size * float(jnp.finfo(values.dtype).eps) if rtol is None else check.tolerance(rtol)
-    return values > jnp.asarray(limit, values.dtype) * values[..., :1]
+    return values > rtol.astype(values.dtype) * values[..., :1]
+
+
+@jax.jit
+def _rank(triangle: Array, rtol: Array) -> Array:
+    return jnp.sum(_significant(triangle, rtol), axis=-1)
+
+
+def _operand(x: Any, name: str, size: int, axis: int = -2) -> Array:
+    """A vector of ``size`` entries, or matrices with that many along ``axis``."""
+    x = check.array(x, name)
+    if x.ndim == 0 or x.shape[max(axis, -x.ndim)] != size:
+        matrices = f"(..., {size}, p)" if axis == -2 else f"(..., p, {size})"
+        raise ValueError(f"{name} must have shape ({size},) or {matrices}, got {x.shape}.")
+    return x
+
+
+def _on_columns(action: Callable[[QLP, Array], Array], f: QLP, x: Array) -> Array:
+    """``action`` with the factors and ``x`` in one dtype and of one rank, and ``x`` as columns."""
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(f.L, x)
+    columns = x[:, None] if x.ndim == 1 else x
+    columns = columns[(None,) * (f.L.ndim - columns.ndim)]
+    lead = (None,) * (columns.ndim - f.L.ndim)
+    y = action(QLP(*(factor.astype(dtype)[lead] for factor in f)), columns.astype(dtype))
+    return y[..., 0] if x.ndim == 1 else y
 
 
 @jax.jit
 def _apply(f: QLP, x: Array) -> Array:
-    return dot(f.Q, dot(f.L, coordinates(f.P, x)))
+    return _on_columns(lambda f, x: dot(f.Q, dot(f.L, coordinates(f.P, x))), f, x)
+
+
+@jax.jit
+def _apply_from_left(f: QLP, x: Array) -> Array:
+    transposed = QLP(jnp.conj(f.P), f.L.mT, jnp.conj(f.Q))
+    return _apply(transposed, x) if x.ndim == 1 else _apply(transposed, x.mT).mT
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _truncate(f: QLP, k: int) -> QLP:
+    return QLP(f.Q[..., :k], f.L[..., :k, :k], f.P[..., :k])
 
 
 @jax.jit
 def _svd(f: QLP) -> tuple[Array, Array, Array]:
     u, s, vh = jnp.vectorize(small_svd, signature="(k,k)->(k,k),(k),(k,k)")(f.L)
-    return dot(f.Q, u), s, dot(vh, adjoint(f.P))
+    v = dot(f.P, adjoint(vh))
+    phase = phases_on_any_mesh(v)[..., None, :]
+    return dot(f.Q, u * phase), s, adjoint(v * phase)
 
 
 @jax.jit
-def _solve(f: QLP, b: Array, keep: Array) -> Array:
-    solve = jnp.vectorize(solve_lower, signature="(k,k),(k,p),(k)->(k,p)")
-    return dot(f.P, solve(f.L, coordinates(f.Q, b), keep.reshape(f.L.shape[:-1])))
+def _solve(f: QLP, b: Array, rtol: Array) -> Array:
+    def solve(f: QLP, b: Array) -> Array:
+        lower = jnp.vectorize(solve_lower, signature="(k,k),(k,p),(k)->(k,p)")
+        return dot(f.P, lower(f.L, coordinates(f.Q, b), _significant(f.L, rtol)))
+
+    return _on_columns(solve, f, b)
+
+
+@jax.jit
+def _transform(components: Array, mean: Array, scale: Array, x: Array | Sparse) -> Array:
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        mean, weights = mean[..., None, :], adjoint(components) / scale[..., None]
+        if isinstance(x, Sparse):
+            return x.times(weights.astype(jnp.result_type(weights, x.dtype))) - dot(mean, weights)
+        scores = dot(jnp.atleast_2d(x) - mean, weights)
+        return scores[..., 0, :] if x.ndim == 1 else scores
+
+
+@jax.jit
+def _inverse_transform(components: Array, mean: Array, scale: Array, scores: Array) -> Array:
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        rows = dot(jnp.atleast_2d(scores), components) * scale[..., None, :] + mean[..., None, :]
+        return rows[..., 0, :] if scores.ndim == 1 else rows

@@ -5,9 +5,10 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from helpers import x64_mode
 from hypothesis import settings
 
-from jaxqlp._mappings import CROWDED, share_in_use
+from jaxqlp._mappings import RESERVE, usage
 
 # Users may turn these on, so the package must not lean on implicit promotion.
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -18,7 +19,7 @@ settings.load_profile("seeded")
 
 def in_own_precision(request):
     """32-bit cases run with x64 off, as JAX does by default."""
-    with jax.enable_x64(np.finfo(request.param).bits == 64):
+    with x64_mode(np.finfo(request.param).bits == 64):
         yield np.dtype(request.param)
 
 
@@ -36,14 +37,14 @@ dtype = pytest.fixture(
 @pytest.fixture(autouse=True)
 def room_to_compile():
     """Or the package would clear the caches in the middle of a test that counts compilations."""
-    if share_in_use() > CROWDED / 2:
+    if usage()[0] < 4 * RESERVE:
         jax.clear_caches()
         gc.collect()
 
 
 @pytest.fixture
 def x64():
-    with jax.enable_x64(True):
+    with x64_mode(True):
         yield
 
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 import jaxqlp
+from jaxqlp._checks.dtypes import x64_mode as x64_mode
 
 ROOT = Path(__file__).parent.parent
 RANDOMIZED = {"rqlp": jaxqlp.rqlp, "sprqlp": jaxqlp.sprqlp, "sorqlp": jaxqlp.sorqlp}
@@ -79,20 +80,26 @@ def assert_well_formed(f, dtype):
         assert (p.real.max(axis=0) >= (1 - 300 * eps(dtype)) * abs(p).max(axis=0)).all()
 
 
+_watchers = []
+
+
+def _on_event(event, seconds, **_):
+    if event.endswith("backend_compile_duration"):
+        for seen in _watchers:
+            seen.append(seconds)
+
+
+jax.monitoring.register_event_duration_secs_listener(_on_event)
+
+
 @contextlib.contextmanager
 def compilations():
     """A list that grows by one for each compilation."""
-    seen = []
-
-    def listen(event, seconds, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append(seconds)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
+    _watchers.append(seen := [])
     try:
         yield seen
     finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+        _watchers.pop()
 
 
 def python(*arguments, env=None, check=True, **options):

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import decaying, distance, factor, normal, with_spectrum
+from helpers import decaying, distance, factor, normal, with_spectrum, x64_mode
 
 import jaxqlp
 
@@ -135,7 +135,7 @@ def test_exactly_low_rank(name, rng):
 
 @pytest.mark.parametrize("name", ["qlp", *(pytest.param(n, marks=slow) for n in NAMES[2:])])
 def test_matrix_of_twos_in_float32(name):
-    with jax.enable_x64(False):
+    with x64_mode(False):
         gradient = jax.jit(jax.grad(lambda a: factor(name, a, 1).values[0]))
         for scale in (2.0, 1e-30, 1e30):
             np.testing.assert_allclose(gradient(jnp.full((2, 4), scale)), 8**-0.5, rtol=1e-5)

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import assert_well_formed, eps, error, factor, normal, with_spectrum
+from helpers import assert_well_formed, eps, error, factor, normal, with_spectrum, x64_mode
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -55,7 +55,7 @@ def test_tall_matrices(rng, dtype, name):
     ids=str,
 )
 def test_other_shapes(rng, name, shape, kind):
-    with jax.enable_x64(np.finfo(kind).bits == 64):
+    with x64_mode(np.finfo(kind).bits == 64):
         check_whole_factorizations(rng, np.dtype(kind), name, shape)
 
 

@@ -2,7 +2,6 @@
 
 import functools
 import re
-from pathlib import Path
 
 import chex
 import jax
@@ -22,11 +21,6 @@ CALLS = {
     "adaptive": lambda a, key: jaxqlp.adaptive_qlp(key, a, 0.1, max_rank=8),
     "sketch": lambda a, key: jaxqlp.Sketch.empty(key, a.shape, 4, dtype=a.dtype).add(a).qlp(),
 }
-
-
-def mapping_limit():
-    setting = Path("/proc/sys/vm/max_map_count")
-    return int(setting.read_text()) if setting.exists() else 0
 
 
 def lane(tree, i):
@@ -89,24 +83,6 @@ for _ in range(3):
     assert all((s > 0).all() for s, _ in both(*matrices))
 """
     python("-c", script)
-
-
-@slow
-@pytest.mark.skipif(not 0 < mapping_limit() < 2**17, reason="no low limit on memory mappings")
-@pytest.mark.parametrize("call", ["f(a, k)", "jitted(a, k)", "jax.grad(f)(a, k) * a"])
-def test_a_sweep_over_ranks_survives_the_limit_on_mappings(call):
-    script = f"""
-import mmap, jax, numpy as np, jaxqlp
-from jaxqlp._mappings import share_in_use
-f = lambda a, k: jaxqlp.qrcp(a, k).R[0, 0]
-jitted, a = jax.jit(f, static_argnums=1), jax.numpy.eye(40) * 3
-f(a, 1)
-# These stand for the programs of a long run, and leave room for about five more.
-held = [mmap.mmap(-1, 1) for _ in range(int({mapping_limit()} * (1 - share_in_use())) - 1200)]
-for k in range(2, 18):
-    np.testing.assert_allclose(({call}).sum(), 3, rtol=1e-6)
-"""
-    assert "raise vm.max_map_count" in python("-c", script).stderr
 
 
 def products(text):

@@ -1,5 +1,6 @@
 """The relative Frobenius error of a factorization, from the matrix or from a sketch of it."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -44,6 +45,17 @@ def sparse_error(entries: Any, mean: np.ndarray, f: QLP) -> Array | None:
         inner = np.vdot(q @ l, entries @ p - mean @ p).real
         square = (whole - 2 * inner + np.sum(abs(l) ** 2)) / whole
     return jnp.sqrt(square) if square > 1e4 * np.finfo(f.L.dtype).eps else None
+
+
+def warn_if_useless(error: Array) -> None:
+    """Warn of a relative error of 1 or more, which Algorithm 3 can have. Not while tracing."""
+    if not isinstance(error, jax.core.Tracer) and (size := jax.device_get(error)) >= 1:
+        warnings.warn(
+            f"the relative error is about {size:.3g}: the factors are no nearer to the matrix than "
+            "zeros are. Algorithm 3 (sprqlp, Sketch) magnifies noise beyond the rank. Raise "
+            "row_samples or the rank, or use the method 'tracking' or 'sorqlp'.",
+            stacklevel=3,
+        )
 
 
 def _ratio(top: Array, bottom: Array) -> Array:

@@ -11,12 +11,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from .. import _checks as check
-from .._kernels.operators import LinearOperator, Matrix, right_product, scatter_rows
+from .._checks.dtypes import supported
+from .._checks.matrices import realized
+from .._kernels.operators import LinearOperator, Matrix, right_product
 from .._kernels.products import HIGHEST
 from .._kernels.random import seed_of
 from .._kernels.sketching import Gaussian, column_test, error_test, row_test
+from .._kernels.sparse import add_up, plan_sums
 from .._results import QLP
-from .errors import estimated_error
+from .errors import estimated_error, warn_if_useless
 from .randomized import qlp_of_product, solve_sketches
 
 _STATIC = {"static": True}
@@ -58,7 +61,7 @@ class Sketch:
     ) -> "Sketch":
         """The sketch of a zero matrix. The arguments are those of `sprqlp`."""
         seed, (m, n) = jax.jit(seed_of)(check.key(key)), check.shape(shape)
-        k, dtype = check.rank(rank, (m, n)), check.working_dtype(dtype, warn=True)
+        k, dtype = check.rank(rank, (m, n)), supported(check.working_dtype(dtype, warn=True))
         l1 = check.column_samples((m, n), k, oversample)
         l2 = check.row_samples(m, l1, row_samples, test_matrix)
         shapes = (m, l1), (n, l2), (n, error_test(seed, dtype).size)
@@ -83,7 +86,7 @@ class Sketch:
 
     def add(self, delta: Any) -> "Sketch":
         """Add a whole ``(m, n)`` matrix: dense, sparse or a `LinearOperator`."""
-        if np.shape(delta) != self.shape:
+        if np.shape(delta := realized(delta, "delta")) != self.shape:
             raise ValueError(
                 f"delta must have the sketch's shape {self.shape}, got {np.shape(delta)}. "
                 "Use add_rows or add_columns for a part."
@@ -138,7 +141,9 @@ class Sketch:
             raise ValueError(
                 f"f approximates a matrix of shape {size}, not the sketch's {self.shape}."
             )
-        return estimated_error(self._seed, self._data()[2].T, QLP(*map(self._converted, f)))
+        error = estimated_error(self._seed, self._data()[2].T, QLP(*map(self._converted, f)))
+        warn_if_useless(error)
+        return error
 
     def _data(self) -> tuple[Array, Array, Array]:
         if self._y1.ndim != 2:
@@ -175,6 +180,7 @@ class Sketch:
         )
 
     def _add_along(self, axis: int, start: ArrayLike, block: Any) -> "Sketch":
+        block = realized(block, "block")
         size, name = np.shape(block), ("rows", "columns")[axis]
         if (
             len(size) != 2
@@ -222,7 +228,8 @@ def _add_entries(s: Sketch, rows: Array, columns: Array, values: Array) -> Sketc
     rows, columns = jnp.maximum(rows, 0), jnp.maximum(columns, 0)
 
     def add(y: Array, test: Gaussian, targets: Array, sources: Array) -> Array:
-        return scatter_rows(y, targets, sources, values, lambda index: test.columns(index).T)
+        plan = plan_sums(targets, len(y))
+        return y + add_up(plan, len(y), sources, values, lambda index: test.columns(index).T)
 
     return s._with(
         *map(add, s._data(), s._tests(), (rows, columns, columns), (columns, rows, rows))

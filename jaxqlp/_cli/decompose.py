@@ -21,7 +21,7 @@ from .._io.reading import read_whole
 from .._io.sources import Sliced
 from .._io.stream import StreamResult, finite, in_memory, stream_qlp
 from .._io.system import require_memory
-from .._kernels.operators import less_row
+from .._kernels.operators import less_outer
 from .._kernels.random import seed_of
 from .._kernels.sketching import error_test
 from .._results import QLP
@@ -102,7 +102,7 @@ def _sparse(key: Array, source: Any, method: str, args: argparse.Namespace) -> S
         )
     mean = np.asarray(entries.sum(axis=0)).ravel() / m * args.center
     a = check.matrix(entries, method)
-    a = less_row(a, jnp.asarray(mean, a.dtype)) if args.center else a
+    a = less_outer(a, jnp.ones(m, a.dtype), jnp.asarray(mean, a.dtype)) if args.center else a
     f = _factor(key, a, method, args)
     error = sparse_error(entries, mean, f)
     if error is None:

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from .. import plot
+from .._checks.dtypes import x64_mode
 from .._io.archive import save
 from .._io.stream import StreamResult
 from .._io.system import atomic, check_writable, optional
@@ -24,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line. Bad input gives one line on standard error and status 2."""
     args = parser().parse_args(argv)
     try:
-        with jax.enable_x64(True):  # each file is computed in its own precision
+        with x64_mode(True):  # each file is computed in its own precision
             _run(args)
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
         _say(f"error: {str(error) or 'out of memory. Lower the rank.'}")

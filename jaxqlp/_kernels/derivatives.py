@@ -15,17 +15,25 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from .._mappings import make_room
+from .platforms import check_lowering
 
 # (values, inputs, tangents of the inputs, None where they are zero) -> tangents of the values
 Rule = Callable[[Sequence[Array], Sequence[Array], Sequence[Any]], Sequence[Array]]
+Adjust = Callable[[Sequence[Array]], Sequence[Array]]
 
 _attach = Primitive("jaxqlp_with_rule")
 _attach.multiple_results = True
 
 
-def with_rule(rule: Rule, values: Sequence[Array], inputs: Sequence[Array]) -> list[Array]:
-    """``values``, as functions of ``inputs`` whose derivative is ``rule``."""
-    return _attach.bind(*map(lax.stop_gradient, values), *inputs, rule=rule, count=len(values))
+def with_rule(
+    rule: Rule, values: Sequence[Array], inputs: Sequence[Array], adjust: Adjust = list
+) -> list[Array]:
+    """``values``, as functions of ``inputs`` whose derivative is ``rule``.
+
+    While they are being differentiated, ``adjust(values)`` takes their place.
+    """
+    operands = (*map(lax.stop_gradient, values), *inputs)
+    return _attach.bind(*operands, rule=rule, adjust=adjust, count=len(values))
 
 
 def with_derivative_of(formula: Callable[[], Array], value: Array) -> Array:
@@ -35,35 +43,42 @@ def with_derivative_of(formula: Callable[[], Array], value: Array) -> Array:
 
 
 def _by_formula(jaxpr: Any, values: Any, inputs: Sequence[Array], tangents: Sequence[Any]) -> Any:
+    return tangent_of(jaxpr, inputs, tangents)
+
+
+def tangent_of(jaxpr: Any, constants: Sequence[Array], tangents: Sequence[Any], *args: Any) -> Any:
+    """The tangents of a traced function's results as its constants move and ``args`` stay."""
     moving = {i: t for i, t in enumerate(tangents) if t is not None}
 
     def formula(changed: dict[int, Array]) -> Any:
-        return jax.core.eval_jaxpr(jaxpr, [changed.get(i, x) for i, x in enumerate(inputs)])
+        now = [changed.get(i, x) for i, x in enumerate(constants)]
+        return jax.core.eval_jaxpr(jaxpr, now, *args)
 
-    return jax.jvp(formula, ({i: inputs[i] for i in moving},), (moving,))[1]
+    return jax.jvp(formula, ({i: constants[i] for i in moving},), (moving,))[1]
 
 
-def _values(*operands: Any, rule: Rule, count: int) -> Any:
+def _values(*operands: Any, rule: Rule, adjust: Adjust, count: int) -> Any:
     return operands[:count]
 
 
 def _lower(context: Any, *operands: Any, **params: Any) -> Any:
     # Every factorization holds this primitive, so this runs before each is compiled, under
     # whatever transformations, and never on a warm call.
+    check_lowering(context.module_context.platforms, (x.dtype for x in context.avals_out))
     make_room()
     return _values(*operands, **params)
 
 
-def _jvp(primals: Any, tangents: Any, *, rule: Rule, count: int) -> Any:
-    values = _attach.bind(*primals, rule=rule, count=count)
+def _jvp(primals: Any, tangents: Any, *, rule: Rule, adjust: Adjust, count: int) -> Any:
     still = (type(t) is ad.Zero or t.dtype == jax.dtypes.float0 for t in tangents[count:])
     moving = [None if zero else t for zero, t in zip(still, tangents[count:], strict=True)]
     if all(t is None for t in moving):
-        return values, tangents[:count]
+        return _attach.bind(*primals, rule=rule, adjust=adjust, count=count), tangents[:count]
+    values = with_rule(rule, adjust(primals[:count]), primals[count:])
     return values, rule(values, primals[count:], moving)
 
 
-def _vmap(operands: Any, axes: Any, *, rule: Rule, count: int) -> Any:
+def _vmap(operands: Any, axes: Any, *, rule: Rule, adjust: Adjust, count: int) -> Any:
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
     spread = jax.vmap(lambda *operands: operands[:count], tuple(axes), axis_size=size)
 
@@ -71,7 +86,7 @@ def _vmap(operands: Any, axes: Any, *, rule: Rule, count: int) -> Any:
         input_axes = list(axes[count:])
         return jax.vmap(rule, (0, input_axes, input_axes))(values, list(inputs), list(tangents))
 
-    return with_rule(mapped, spread(*operands), operands[count:]), [0] * count
+    return with_rule(mapped, spread(*operands), operands[count:], jax.vmap(adjust)), [0] * count
 
 
 _attach.def_impl(_values)

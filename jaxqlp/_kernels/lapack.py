@@ -13,7 +13,9 @@ from .products import adjoint, dot
 from .scaling import largest_entry, scale_for, times_real
 
 
-def _call(function: Callable[[Array], Any], a: Array) -> tuple[Any, Array]:
+def _call(
+    function: Callable[[Array], Any], a: Array, on_cpu: Callable[[Array], Any] | None = None
+) -> tuple[Any, Array]:
     """``function(a·scale)``, NaN if ``a`` is not finite, and ``1/scale``."""
 
     def pinned(a: Array) -> Any:
@@ -25,7 +27,7 @@ def _call(function: Callable[[Array], Any], a: Array) -> tuple[Any, Array]:
     scale, finite = scale_for(size), jnp.isfinite(size)
     a = jnp.where(finite, times_real(a, scale), 0)  # LAPACK can loop for ever on Inf
     # Two batched LAPACK calls in one program can deadlock XLA's CPU thread pool.
-    result = lax.platform_dependent(a, cpu=sequential_vmap(pinned), default=pinned)
+    result = lax.platform_dependent(a, cpu=sequential_vmap(on_cpu or pinned), default=pinned)
     return jax.tree.map(lambda x: jnp.where(finite, x, jnp.nan), result), 1 / scale
 
 
@@ -39,24 +41,51 @@ def unpivoted_r(a: Array) -> Array:
     return times_real(*_call(lambda a: jnp.linalg.qr(a, mode="r"), a))
 
 
+def plain_svd(a: Array) -> tuple[Array, Array, Array]:
+    """The thin ``u, s, vh``, without derivatives."""
+    (u, s, vh), size = _call(_thin_svd, a, _svd_with_retry)
+    return u, s * size, vh
+
+
+def _thin_svd(a: Array, algorithm: Any = None) -> tuple[Array, Array, Array]:
+    u, s, vh = lax.linalg.svd(a, full_matrices=False, algorithm=algorithm)
+    return u, s, vh
+
+
+def _svd_with_retry(a: Array) -> tuple[Array, Array, Array]:
+    """LAPACK's divide and conquer sometimes fails on clustered values. Its QR iteration does not."""
+    found = _thin_svd(a)
+    failed = jnp.isnan(found[1][0])
+    return lax.cond(failed, lambda: _thin_svd(a, lax.linalg.SvdAlgorithm.QR), lambda: found)
+
+
+def plain_eigh(a: Array) -> tuple[Array, Array]:
+    """Of the Hermitian part, in ascending order, without derivatives."""
+    (w, v), size = _call(jnp.linalg.eigh, a)
+    return w * size, v
+
+
 def small_svd(a: Array) -> tuple[Array, Array, Array]:
     """``a = u @ diag(s) @ vh`` for square ``a``, with a derivative that is always finite."""
-    (u, s, vh), size = _call(jnp.linalg.svd, a)
-    u, s, vh = with_rule(_svd_rule, (u, s * size, vh), (a,))
+    u, s, vh = with_rule(_svd_rule, plain_svd(a), (a,))
     return u, s, vh
 
 
 def _svd_rule(values: Any, inputs: Any, tangents: Any) -> tuple[Array, Array, Array]:
     u, s, vh = values
     d = dot(dot(adjoint(u), tangents[0]), adjoint(vh))
-    noise = 4 * jnp.finfo(s.dtype).eps * s[0]
+    turn_u, turn_v = svd_rotations(d, s)
+    return dot(u, turn_u), jnp.diagonal(d).real, dot(adjoint(turn_v), vh)
 
-    def over(x: Array, gap: Array) -> Array:
-        # Vectors of equal values can turn freely: they are held still.
-        apart = abs(gap) > noise
-        return times_real(x, jnp.where(apart, 0.5 / jnp.where(apart, gap, 1), 0))
 
-    together = over(d + adjoint(d), s[None, :] - s[:, None])
-    opposed = over(d - adjoint(d), s[None, :] + s[:, None])
-    du, dvh = dot(u, together + opposed), dot(adjoint(together - opposed), vh)
-    return du, jnp.diagonal(d).real, dvh
+def svd_rotations(d: Array, s: Array) -> tuple[Array, Array]:
+    """``uᴴ du`` and ``vᴴ dv``, for ``d = uᴴ da v``."""
+    together = over_gaps((d + adjoint(d)) / 2, s[None, :] - s[:, None], s[0])
+    opposed = over_gaps((d - adjoint(d)) / 2, s[None, :] + s[:, None], s[0])
+    return together + opposed, together - opposed
+
+
+def over_gaps(x: Array, gaps: Array, largest: Array) -> Array:
+    """``x / gaps``, but zero for gaps below rounding: such vectors are held still."""
+    apart = abs(gaps) > 4 * jnp.finfo(gaps.dtype).eps * largest
+    return times_real(x, jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0))

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from .control import constant_like, updated_if
+from .control import updated_if
 from .derivatives import with_derivative_of
 from .products import HIGHEST, adjoint, dot
 from .scaling import rescue_scale, times_real
+from .sparse import Sparse
 
 Product = Callable[[Array], Array]
 # XLA's products are up to 15 % faster with the thin factor first and stored by rows. From this
 # length of row on, that pays for transposing it, and barriers keep XLA from folding that away.
 LONG_ROW = 1024
-ENTRIES_AT_ONCE = 2**11  # the rows gathered for this many entries stay in cache
 
 
 @jax.tree_util.register_pytree_node_class
@@ -57,13 +57,15 @@ class LinearOperator:
         return cls(*static, *leaves)
 
 
-Matrix = Array | LinearOperator
+Matrix = Array | Sparse | LinearOperator
 
 
 def right_product(a: Matrix, x: Array, precision: lax.Precision) -> Array:
     """``a @ x``."""
     if isinstance(a, LinearOperator):
         return _call(a, "matmat", x, a.shape[0], precision)
+    if isinstance(a, Sparse):
+        return a.times(x)
     if len(x) < LONG_ROW:
         return dot(a, x, precision)
     return lax.optimization_barrier(dot(lax.optimization_barrier(x.T), a.T, precision)).T
@@ -96,6 +98,8 @@ def first_sketch(a: Matrix, x: Array, precision: lax.Precision) -> tuple[Array, 
 
 def left_product(y: Array, a: Matrix, precision: lax.Precision) -> Array:
     """``y @ a``."""
+    if isinstance(a, Sparse):
+        return a.transpose_times(y.T).T
     if not isinstance(a, LinearOperator):
         return dot(y if a.shape[-1] < LONG_ROW else lax.optimization_barrier(y), a, precision)
     if a.rmatmat is not None:
@@ -124,50 +128,39 @@ def _call(a: LinearOperator, name: str, x: Array, rows: int, precision: lax.Prec
     return y.astype(x.dtype)
 
 
-def from_entries(
-    shape: tuple[int, int], rows: Array, columns: Array, values: Array
-) -> LinearOperator:
-    """A sparse matrix. Repeated entries add up; those outside the shape are padding."""
-    forward = Partial(_entries_product(shape[0], False), rows, columns, values)
-    backward = Partial(_entries_product(shape[1], True), columns, rows, values)
-    return LinearOperator(shape, values.dtype, forward, backward)
+def adjoint_of(a: Matrix) -> LinearOperator:
+    """``aᴴ``, without forming it."""
+
+    def matmat(a: Matrix, y: Array) -> Array:
+        return adjoint(left_product(adjoint(y), a, HIGHEST))
+
+    def rmatmat(a: Matrix, x: Array) -> Array:
+        return right_product(a, x, HIGHEST)
+
+    return LinearOperator(
+        (a.shape[1], a.shape[0]), a.dtype, Partial(matmat, a), Partial(rmatmat, a)
+    )
 
 
-@functools.cache  # the same function for the same size, or every call would compile
-def _entries_product(size: int, conjugate: bool) -> Callable[..., Array]:
-    def product(targets: Array, sources: Array, values: Array, x: Array) -> Array:
-        values = jnp.conj(values) if conjugate else values
-        values = jnp.where(sources < len(x), values, 0).astype(x.dtype)
-        sources = jnp.minimum(sources, len(x) - 1)
-        return scatter_rows(
-            constant_like(x, (size, x.shape[1])), targets, sources, values, lambda i: x[i]
-        )
-
-    return product
+def to_array(a: Matrix) -> Array:
+    """The dense matrix, from products on its shorter side."""
+    if isinstance(a, Array):
+        return a
+    m, n = a.shape
+    identity = jnp.eye(min(m, n), dtype=a.dtype)
+    return right_product(a, identity, HIGHEST) if n <= m else left_product(identity, a, HIGHEST)
 
 
-def less_row(a: Matrix, row: Array) -> LinearOperator:
-    """``a`` with ``row`` subtracted from each of its rows, without forming it."""
-
-    def matmat(a: Matrix, row: Array, x: Array) -> Array:
-        return right_product(a, x, HIGHEST) - dot(row[None, :], x)
-
-    def rmatmat(a: Matrix, row: Array, y: Array) -> Array:
-        return adjoint(left_product(adjoint(y), a, HIGHEST)) - jnp.outer(jnp.conj(row), y.sum(0))
-
-    products = Partial(matmat, a, row), Partial(rmatmat, a, row)
+def less_outer(a: Matrix, column: Array, row: Array) -> LinearOperator:
+    """``a − outer(column, row)``, without forming it."""
+    products = (Partial(f, a, column, row) for f in (_less_outer_times, _less_outer_adjoint_times))
     return LinearOperator((a.shape[0], a.shape[1]), a.dtype, *products)
 
 
-def scatter_rows(out: Array, targets: Array, sources: Array, values: Array, rows: Product) -> Array:
-    """``out[targets] += values · rows(sources)``, in chunks, so that memory follows ``out``."""
-    chunk = max(min(ENTRIES_AT_ONCE, len(values)), 1)
+def _less_outer_times(a: Matrix, column: Array, row: Array, x: Array) -> Array:
+    return right_product(a, x, HIGHEST) - column[:, None] * dot(row[None, :], x)
 
-    def chunks(x: Array, fill: int) -> Array:
-        return jnp.pad(x, (0, -len(x) % chunk), constant_values=fill).reshape(-1, chunk)
 
-    def add(out: Array, entries: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        target, source, value = entries
-        return out.at[target].add(value[:, None] * rows(source), mode="drop"), None
-
-    return lax.scan(add, out, (chunks(targets, len(out)), chunks(sources, 0), chunks(values, 0)))[0]
+def _less_outer_adjoint_times(a: Matrix, column: Array, row: Array, y: Array) -> Array:
+    yh = adjoint(y)
+    return adjoint(left_product(yh, a, HIGHEST) - dot(yh, column[:, None]) * row[None, :])

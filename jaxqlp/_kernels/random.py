@@ -7,6 +7,7 @@ stored sketch must not. Unrolled, the hash is also one fused loop, 1.5 to 7 time
 
 import enum
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +76,7 @@ def gaussian(seed: Array, use: Use, rows: Array, columns: Array, dtype: DTypeLik
     return real * math.sqrt(2)
 
 
-def scrambled(x: Array) -> Array:
+def scrambled(x: Any) -> Any:
     """A cheap hash of 32-bit words: the finalizer of MurmurHash3."""
     x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
     x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)

@@ -6,6 +6,7 @@ from jax import Array, lax
 from .indexing import first_argmax
 from .reductions import max_of
 from .scaling import times_real
+from .sharding import on_any_mesh
 
 TIED = 256  # in eps: of entries this close to the largest, the first counts
 
@@ -19,3 +20,8 @@ def leading_phases(vectors: Array) -> Array:
     if jnp.iscomplexobj(entry):
         return times_real(jnp.conj(entry), 1 / abs(entry))
     return jnp.sign(entry)
+
+
+def phases_on_any_mesh(vectors: Array) -> Array:
+    """`leading_phases` for a stack whose mesh axes may be explicit."""
+    return on_any_mesh(jnp.vectorize(leading_phases, signature="(n,k)->(k)"), vectors, result="k")

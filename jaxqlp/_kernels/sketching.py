@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .control import constant_like
-from .operators import LinearOperator, Matrix, left_product
+from .operators import Matrix, left_product
 from .products import HIGHEST
 from .random import Use, bits, gaussian
 from .scaling import largest_entry, scale_for, times_real
@@ -92,7 +92,7 @@ class SparseSign(Gaussian):
         scale: Array | int = 1,
         precision: lax.Precision = HIGHEST,
     ) -> Array:
-        if isinstance(block, LinearOperator):
+        if not isinstance(block, Array):
             return super().apply(block, start, scale, precision)
         parts = by_device(block)
         starts = start + parts.shape[1] * jnp.arange(len(parts), dtype=jnp.int32)

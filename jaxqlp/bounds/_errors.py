@@ -21,6 +21,8 @@ def frobenius_error(
 ) -> Bound:
     """A bound on the absolute error ``‖A − QLPᴴ‖_F`` of the rank ``rank + oversample`` factors.
 
+    Those are the uncut factors. `sketch_sizes` says how to get a bounded result of rank k.
+
     Args:
         method: ``"sprqlp"``, or ``"sorqlp"`` or ``"rqlp"``, which share their bounds.
         singular_values: All ``min(m, n)`` of A's. May be traced.

@@ -34,6 +34,7 @@ def expected_error(
 ) -> Array:
     """A bound on the mean Frobenius error: HMT's Theorem 10.5, or TYUC's Theorem 4.3 for `sprqlp`.
 
+    The bound is for the uncut factors, of ``rank + oversample`` columns: see `sketch_sizes`.
     It needs ``oversample ≥ 2`` and ``row_samples ≥ rank + oversample + 2``, and is Inf otherwise.
     """
     x = problem(method, singular_values, shape, rank, oversample, row_samples, 0.5)
@@ -43,9 +44,16 @@ def expected_error(
 def sketch_sizes(
     method: str, rank: int, factor: float, *, failure: float | None = None
 ) -> SketchSizes:
-    """The smallest sketch with Frobenius error at most ``factor`` times the best at ``rank``.
+    """The smallest sketch whose uncut factors are within ``factor`` of the best error at ``rank``.
 
-    That holds for any spectrum: in the mean, or with probability ``1 − failure`` if it is given.
+    That holds for the Frobenius error on any spectrum: in the mean, or with probability
+    ``1 − failure`` if it is given. It is a bound for all ``rank + oversample`` columns, which
+    ``f = method(key, a, rank + oversample, oversample=0)`` returns, and not for the call with
+    ``rank``, whose cut can lose more.
+
+    For a result of rank k with a bound, keep the first k triplets of that ``f.svd()``. Its error
+    is at most ``√(1 + factor²)`` times the best, or ``1 + 2·factor`` times for `sprqlp`. Or call
+    `jaxqlp.svd`.
     """
     check.choice("method", method, METHODS)
     k = check.count("rank", rank, 1)

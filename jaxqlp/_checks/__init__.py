@@ -1,0 +1,44 @@
+"""Input checks and conversions. Each error names the cause and the remedy."""
+
+from .arguments import (
+    MAX_SIZE,
+    as_real,
+    choice,
+    column_samples,
+    count,
+    flag,
+    is_traced,
+    key,
+    positions,
+    precision,
+    rank,
+    row_samples,
+    shape,
+    tolerance,
+)
+from .dtypes import working_dtype
+from .host import is_sparse
+from .matrices import array, dense, matrix, start
+
+__all__ = [
+    "MAX_SIZE",
+    "array",
+    "as_real",
+    "choice",
+    "column_samples",
+    "count",
+    "dense",
+    "flag",
+    "is_sparse",
+    "is_traced",
+    "key",
+    "matrix",
+    "positions",
+    "precision",
+    "rank",
+    "row_samples",
+    "shape",
+    "start",
+    "tolerance",
+    "working_dtype",
+]

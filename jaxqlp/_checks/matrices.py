@@ -1,0 +1,130 @@
+"""Arrays and matrices as the algorithms take them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._kernels.operators import LinearOperator, Matrix
+from .._kernels.sparse import Sparse
+from .arguments import describe, is_key, is_traced, key, shape
+from .dtypes import loses_digits, narrowed, supported, warn_if_rounded, working_dtype
+from .host import is_sparse, meant_values
+
+
+def realized(x: Any, name: str) -> Any:
+    """``x`` as a JAX, NumPy or sparse array or an operator, still in its own dtype."""
+    if is_key(x):
+        raise TypeError(
+            f"{name} is a PRNG key. Only randomized functions take one, as their first argument."
+        )
+    if isinstance(x, Array | Sparse) or hasattr(x, "matmat"):
+        return x
+    if hasattr(x, "to_dense") and hasattr(x, "L"):
+        raise TypeError(f"{name} is a factorization. Pass {name}.to_dense() for its matrix.")
+    values = meant_values(x)
+    if is_sparse(values):
+        return values
+    if np.ma.is_masked(values):
+        first = tuple(np.argwhere(np.ma.getmaskarray(values))[0].tolist())
+        raise ValueError(
+            f"{name} has masked or missing entries, the first at {first}. Fill them in or drop "
+            f"them first, as in {name}.filled(0) for a masked array."
+        )
+    if values.dtype == object:
+        raise TypeError(f"{name} must be a numeric array, got {describe(x)} (dtype object).")
+    return np.asarray(values)
+
+
+def array(x: Any, name: str) -> Array:
+    """A JAX array of a working dtype."""
+    x = realized(x, name)
+    if isinstance(x, np.ndarray):
+        return jnp.asarray(narrowed(x, name))
+    if not isinstance(x, Array):
+        raise TypeError(f"{name} must be a dense numeric array, got a {type(x).__name__}.")
+    dtype = working_dtype(x.dtype)
+    if not is_traced(x):
+        supported(dtype, next(iter(x.devices())).platform)
+        if x.dtype.kind in "iu" and loses_digits(x.dtype, dtype):
+            any(warn_if_rounded(jax.device_get(s.data), dtype, name) for s in x.addressable_shards)
+    return x if x.dtype == dtype and not x.weak_type else x.astype(dtype)
+
+
+def dense(a: Any, function: str) -> Array:
+    """A non-empty matrix, or a stack of them."""
+    a = realized(a, "a")
+    if not isinstance(a, Array | np.ndarray):
+        raise TypeError(
+            f"{function} needs a dense array, not a sparse matrix or an operator. Use sprqlp for "
+            "a single pass, rqlp for a rank, or svd or adaptive_qlp for a tolerance."
+        )
+    if a.dtype == np.uint32 and a.shape == (2,):
+        a = key(a)
+    a = array(a, "a")
+    if a.ndim < 2:
+        raise ValueError(
+            f"a must have shape (..., m, n), got {a.shape}. Use a[:, None] for one column."
+        )
+    shape(a.shape[-2:])
+    return a
+
+
+def matrix(a: Any, function: str) -> Matrix:
+    """A dense, sparse or matrix-free matrix."""
+    a = realized(a, "a")
+    if isinstance(a, LinearOperator):
+        if not callable(a.matmat) or not (a.rmatmat is None or callable(a.rmatmat)):
+            raise TypeError(
+                "LinearOperator(shape, dtype, matmat, rmatmat) needs functions as its last two "
+                "arguments."
+            )
+        return LinearOperator(shape(a.shape), working_dtype(a.dtype), a.matmat, a.rmatmat)
+    if hasattr(a, "matmat"):
+        raise TypeError(
+            f"JAX cannot trace a {type(a).__name__}. Use jaxqlp.LinearOperator with JAX functions."
+        )
+    if isinstance(a, Sparse):
+        return a
+    if not is_sparse(a):
+        return dense(a, function)
+    # Integers wrap and booleans saturate as they add up, so that must come before converting.
+    rows, columns, values = entries(a, function, distinct=a.dtype.kind in "biu")
+    return Sparse.of(shape(a.shape), rows, columns, array(values, "a"))
+
+
+def entries(a: Any, function: str, *, distinct: bool) -> tuple[Any, Any, Any]:
+    """Rows, columns and values of a sparse matrix; if ``distinct``, with repeats added up."""
+    shape(a.shape)
+    if hasattr(a, "tocoo"):
+        if distinct and not getattr(a, "has_canonical_format", True):
+            a = a.tocsr(copy=True)
+            a.sum_duplicates()
+        a = a.tocoo(copy=False)
+        return a.row, a.col, a.data
+    a = a.to_bcoo() if hasattr(a, "to_bcoo") else a
+    if not hasattr(a, "update_layout"):
+        raise TypeError(f"{function} cannot take a {type(a).__name__}. Convert it to a BCOO.")
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        a = a.update_layout(n_batch=0, n_dense=0)
+        a = a.sum_duplicates(a.nse, False) if distinct and not a.unique_indices else a
+    return a.indices[:, 0], a.indices[:, 1], a.data
+
+
+def start(guess: Any, a: Matrix) -> Array | None:
+    """A guess at the right subspace of each matrix in ``a``, in its dtype."""
+    if guess is None:
+        return None
+    guess, (*batch, _, n) = array(guess, "start"), a.shape
+    if guess.ndim < 2 or guess.shape[-2] != n or list(guess.shape[:-2]) not in ([], batch):
+        wanted = f"({n}, j)" + f" or ({', '.join(map(str, batch))}, {n}, j)" * bool(batch)
+        raise ValueError(
+            f"start must have shape {wanted}, got {guess.shape}. Pass right vectors as columns, "
+            "such as f.P or Vh.conj().T."
+        )
+    if jnp.iscomplexobj(guess) and a.dtype.kind != "c":
+        raise TypeError("start is complex, but the matrix is real. Pass a real guess.")
+    guess = jnp.broadcast_to(guess.astype(a.dtype), (*batch, *guess.shape[-2:]))
+    return guess if guess.shape[-1] else None

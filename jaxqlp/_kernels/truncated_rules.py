@@ -1,0 +1,163 @@
+"""The derivatives of a truncated SVD or eigendecomposition, found at the solution.
+
+The vectors turn among themselves as those of a small matrix do. Their parts outside their own span
+solve a linear system that is positive definite unless the cut splits a tie, and conjugate
+gradients solve it with products alone.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .control import any_lane
+from .derivatives import tangent_of, with_rule
+from .lapack import over_gaps, svd_rotations
+from .operators import Matrix, adjoint_of, right_product
+from .products import HIGHEST, abs2, adjoint, dot
+from .scaling import largest_entry, scale_for, times_real
+
+Linear = Callable[[Array], Array]
+
+
+def as_svd_of(a: Matrix, u: Array, s: Array, v: Array, max_steps: int) -> list[Array]:
+    """``u, s, v``, differentiated as the leading singular triplets of ``a``."""
+    traced = jax.make_jaxpr(
+        lambda v, u: (right_product(a, v, HIGHEST), right_product(adjoint_of(a), u, HIGHEST))
+    )(v, u)
+    rule = functools.partial(_svd_rule, traced.jaxpr, max_steps)
+    return with_rule(rule, (u, s, v), traced.consts, _with_ties_parted)
+
+
+def as_eigh_of(a: Matrix, w: Array, v: Array, max_steps: int) -> list[Array]:
+    """``w, v``, differentiated as the eigenpairs of largest magnitude of the Hermitian ``a``."""
+    traced = jax.make_jaxpr(lambda v: right_product(a, v, HIGHEST))(v)
+    rule = functools.partial(_eigh_rule, traced.jaxpr, max_steps)
+    return with_rule(rule, (w, v), traced.consts, _with_ties_parted)
+
+
+def _svd_rule(jaxpr: Any, max_steps: int, values: Any, inputs: Any, tangents: Any) -> list[Array]:
+    u, s, v = values
+    dav, dahu = tangent_of(jaxpr, inputs, tangents, v, u)
+    d, inverse = dot(adjoint(u), dav), _reciprocal(s)[None, :]
+
+    def forward(x: Array) -> Array:
+        y = jax.core.eval_jaxpr(jaxpr, inputs, _outside(v, x), u)[0]
+        return times_real(_outside(u, y), inverse)
+
+    def backward(y: Array) -> Array:
+        x = jax.core.eval_jaxpr(jaxpr, inputs, v, _outside(u, y))[1]
+        return times_real(_outside(v, x), inverse)
+
+    def eliminate(b: Sequence[Array]) -> list[Array]:
+        x = _conjugate_gradients(lambda x: backward(forward(x)), b[1] + backward(b[0]), max_steps)
+        return [b[0] + forward(x), x]
+
+    du, dv = _hermitian_solve(
+        lambda x: [x[0] - forward(x[1]), x[1] - backward(x[0])],
+        eliminate,
+        [times_real(_outside(u, dav), inverse), times_real(_outside(v, dahu), inverse)],
+    )
+    turn_u, turn_v = svd_rotations(d, s)
+    return [du + dot(u, turn_u), jnp.diagonal(d).real, dv + dot(v, turn_v)]
+
+
+def _eigh_rule(jaxpr: Any, max_steps: int, values: Any, inputs: Any, tangents: Any) -> list[Array]:
+    w, v = values
+    (dav,) = tangent_of(jaxpr, inputs, tangents, v)
+    d, inverse = dot(adjoint(v), dav), _reciprocal(w)[None, :]
+
+    def shrink(x: Array) -> Array:
+        y = jax.core.eval_jaxpr(jaxpr, inputs, _outside(v, x))[0]
+        return times_real(_outside(v, y), inverse)
+
+    (dv,) = _hermitian_solve(
+        lambda x: [x[0] - shrink(x[0])],
+        lambda b: [_conjugate_gradients(shrink, b[0], max_steps)],
+        [times_real(_outside(v, dav), inverse)],
+    )
+    turn = over_gaps((d + adjoint(d)) / 2, w[None, :] - w[:, None], abs(w[0]))
+    return [jnp.diagonal(d).real, dv + dot(v, turn)]
+
+
+def _with_ties_parted(values: Sequence[Array]) -> list[Array]:
+    """The results as they are returned while being differentiated: tied values are moved apart.
+
+    At an exact tie no finite tangents are right for both ``U Uᴴ`` and ``U S Vᴴ``. With a gap g the
+    usual ones are right for every such function, to eps/g. So each run of values within √eps of
+    each other is spread by half that, which moves none by more than √eps/4 of itself.
+    """
+
+    def parted(s: Array) -> Array:
+        gap = float(jnp.finfo(s.dtype).eps) ** 0.5
+        order = jnp.argsort(-s)
+        ranked = s[order]
+        apart = ranked[:-1] - ranked[1:] > gap * abs(ranked[1:])
+        run = jnp.pad(jnp.cumsum(apart), (1, 0))[jnp.argsort(order)]
+        place = jnp.argsort(jnp.argsort(-abs(s)))
+        together = run[:, None] == run[None, :]
+        balance = jnp.sum(jnp.where(together, jnp.sign(place[None, :] - place[:, None]), 0), axis=1)
+        others = jnp.maximum(jnp.sum(together, axis=1) - 1, 1)
+        return s + s * (gap / 4) * balance.astype(s.dtype) / others.astype(s.dtype)
+
+    return [parted(x) if x.ndim == 1 else x for x in values]
+
+
+def _outside(basis: Array, x: Array) -> Array:
+    return x - dot(basis, dot(adjoint(basis), x))
+
+
+def _reciprocal(s: Array) -> Array:
+    """Zero for values at the level of rounding, whose vectors are held still."""
+    large = abs(s) > 16 * jnp.finfo(s.dtype).eps * abs(s[0])
+    return jnp.where(large, 1 / jnp.where(large, s, 1), 0)
+
+
+def _hermitian_solve(
+    multiply: Callable[[Sequence[Array]], list[Array]],
+    solve: Callable[[Sequence[Array]], list[Array]],
+    b: list[Array],
+) -> list[Array]:
+    """On real and imaginary parts the system is symmetric, so JAX transposes none of its loops."""
+    if not jnp.iscomplexobj(b[0]):
+        return lax.custom_linear_solve(multiply, b, lambda _, b: solve(b), symmetric=True)
+
+    def split(xs: Sequence[Array]) -> list[Array]:
+        return [part for x in xs for part in (x.real, x.imag)]
+
+    def joined(parts: Sequence[Array]) -> list[Array]:
+        return list(map(lax.complex, parts[::2], parts[1::2]))
+
+    return joined(
+        _hermitian_solve(
+            lambda x: split(multiply(joined(x))), lambda b: split(solve(joined(b))), split(b)
+        )
+    )
+
+
+def _conjugate_gradients(shrink: Linear, b: Array, max_steps: int) -> Array:
+    """Solve ``x − shrink(x) = b`` in each column. One that meets a tie stops where it is."""
+    eps, scale = jnp.finfo(b.dtype).eps, scale_for(largest_entry(b, axis=0))[None, :]
+    b = times_real(b, scale)
+
+    def squares(x: Array) -> Array:
+        return jnp.sum(abs2(x), axis=0, keepdims=True)
+
+    def step(c: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, going, x, residual, direction = c
+        image, before = direction - shrink(direction), squares(residual)
+        curvature = jnp.sum(jnp.conj(direction) * image, axis=0, keepdims=True).real
+        going &= curvature > 32 * eps * squares(direction)
+        length = jnp.where(going, before / curvature, 0)
+        x, residual = x + times_real(direction, length), residual - times_real(image, length)
+        going &= squares(residual) > enough
+        direction = residual + times_real(direction, squares(residual) / before)
+        return count + 1, going, x, residual, jnp.where(going, direction, 0)
+
+    enough = (16 * eps) ** 2 * squares(b)
+    start: tuple[Array, ...] = (jnp.int32(0), enough > 0, 0 * b, b, b)
+    x = lax.while_loop(lambda c: (c[0] < max_steps) & any_lane(c[1]), step, start)[2]
+    return times_real(x, 1 / scale)
