@@ -1,4 +1,4 @@
-"""Pivoted QR, QLP, and randomized and single-pass QLP for JAX."""
+"""Low-rank factorizations for JAX: truncated SVD and PCA, pivoted QR, and QLP in one pass."""
 
 from . import bounds, gallery, plot
 from ._algorithms.adaptive import adaptive_qlp
@@ -6,11 +6,12 @@ from ._algorithms.components import pca
 from ._algorithms.deterministic import qlp, qrcp
 from ._algorithms.randomized import rqlp, sorqlp, sprqlp
 from ._algorithms.sketch import Sketch
+from ._algorithms.tracker import Tracker
 from ._algorithms.truncated import eigh, svd
-from ._io.archive import load, save
-from ._io.stream import StreamResult, stream_qlp
+from ._files.archive import load, save
 from ._kernels.operators import LinearOperator
-from ._results import PCA, QLP, QRCP, AdaptiveInfo, ConvergenceInfo
+from ._results import PCA, QLP, QRCP, AdaptiveInfo, ConvergenceInfo, StreamResult
+from ._streams.stream import stream_pca, stream_qlp
 
 __all__ = [
     "PCA",
@@ -21,6 +22,7 @@ __all__ = [
     "LinearOperator",
     "Sketch",
     "StreamResult",
+    "Tracker",
     "adaptive_qlp",
     "bounds",
     "eigh",
@@ -34,6 +36,7 @@ __all__ = [
     "save",
     "sorqlp",
     "sprqlp",
+    "stream_pca",
     "stream_qlp",
     "svd",
 ]

@@ -27,7 +27,7 @@ def usage() -> tuple[float, int]:
 
 
 def make_room() -> None:
-    """Before a compilation: drop JAX's cached programs if room is short and that would double it."""
+    """Before compiling: drop JAX's cached programs if room is short and that would double it."""
     global _kernels_that_stayed
     free, kernels = usage()
     _kernels_that_stayed = min(_kernels_that_stayed, kernels)

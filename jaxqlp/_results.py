@@ -98,6 +98,38 @@ class QLP(NamedTuple):
         return _solve(self, _operand(b, "b", self.Q.shape[-2]), _cutoff(self, rtol))
 
 
+class _StreamFields(NamedTuple):
+    factors: QLP
+    error: Array
+    mean: Array | None
+
+
+class StreamResult(_StreamFields):
+    """What `stream_qlp` returns: a named tuple of the first three attributes.
+
+    Attributes:
+        factors: The QLP of the matrix, less ``mean`` in each row if it was centered.
+        error: Its relative Frobenius error: exact for a single block, otherwise an estimate.
+        mean: The ``(n,)`` column means, or ``None`` without ``center``.
+        change: The largest relative move of a singular value in the last pass. ``None`` if one
+            pass was asked for.
+        value_error: An estimate, on the high side, of the largest relative error of a singular
+            value. ``None`` for the methods of the paper, which cannot tell.
+    """
+
+    change: float | None = None
+    value_error: float | None = None
+
+
+def with_accuracy(
+    fields: tuple[Any, ...], change: float | None = None, value_error: float | None = None
+) -> StreamResult:
+    """A `StreamResult` with the two attributes that are not among its fields."""
+    result = StreamResult(*fields)
+    result.change, result.value_error = change, value_error
+    return result
+
+
 class AdaptiveInfo(NamedTuple):
     """What `adaptive_qlp` found.
 
@@ -140,8 +172,7 @@ class PCA(NamedTuple):
         scale: ``(..., n)``, standard deviations with divisor m − 1; 1 for a constant column, and
             without ``scale``.
         converged: Whether the singular values are known to be within the tolerance.
-        error: An estimate of their largest relative error. Inf after a single pass over a stream,
-            which cannot tell.
+        error: An estimate, on the high side, of their largest relative error.
     """
 
     components: Array
@@ -163,7 +194,7 @@ class PCA(NamedTuple):
             x = check.matrix(x, "transform")
         else:
             raise ValueError(f"a sparse x needs shape (p, {n}) and a single PCA, got {x.shape}.")
-        return _transform(self.components, self.mean, self.scale, x)
+        return _transform(self.components, self.singular_values, self.mean, self.scale, x)
 
     def inverse_transform(self, scores: ArrayLike) -> Array:
         """The rows that have these ``scores``, ``(rank,)`` or ``(..., p, rank)``."""
@@ -249,12 +280,17 @@ def _solve(f: QLP, b: Array, rtol: Array) -> Array:
 
 
 @jax.jit
-def _transform(components: Array, mean: Array, scale: Array, x: Array | Sparse) -> Array:
+def _transform(
+    components: Array, values: Array, mean: Array, scale: Array, x: Array | Sparse
+) -> Array:
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         mean, weights = mean[..., None, :], adjoint(components) / scale[..., None]
+        # Columns that `drop_missing` left out are NaN in a result that is otherwise finite.
+        left_out = jnp.isnan(mean) & jnp.isfinite(values[..., None, :1])
+        mean, weights = jnp.where(left_out, 0, mean), jnp.where(left_out.mT, 0, weights)
         if isinstance(x, Sparse):
             return x.times(weights.astype(jnp.result_type(weights, x.dtype))) - dot(mean, weights)
-        scores = dot(jnp.atleast_2d(x) - mean, weights)
+        scores = dot(jnp.where(left_out, 0, jnp.atleast_2d(x) - mean), weights)
         return scores[..., 0, :] if x.ndim == 1 else scores
 
 

@@ -34,6 +34,12 @@ dtype = pytest.fixture(
 )
 
 
+@pytest.fixture(autouse=True, scope="session")
+def own_cache_folder(tmp_path_factory):
+    """The command must not write into the cache of whoever runs the tests."""
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
 @pytest.fixture(autouse=True)
 def room_to_compile():
     """Or the package would clear the caches in the middle of a test that counts compilations."""

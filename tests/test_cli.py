@@ -105,7 +105,7 @@ def test_bad_input_gets_one_line_and_status_2(run, a, line, words, tmp_path):
 
 
 def test_an_allocation_that_fails_gets_one_line(run, a, monkeypatch):
-    monkeypatch.setattr("jaxqlp._cli.main.decompose", lambda *_: jnp.zeros((2**28, 2**28)))
+    monkeypatch.setattr("jaxqlp._cli.decompose.compute", lambda *_: jnp.zeros((2**28, 2**28)))
     status, out, err = run("a.npy --rank 2")
     assert (status, out, err.count("\n")) == (2, "", 1) and "out of memory. Lower" in err
 

@@ -14,12 +14,13 @@ import scipy.io
 import scipy.sparse
 import xarray
 import zarr
+from helpers import x64_mode
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from jaxqlp._io.files import open_matrix
-from jaxqlp._io.reading import read_whole
+from jaxqlp._files.opening import open_matrix
+from jaxqlp._streams.loading import loaded, matrix_in
 
 A = np.array([[1.5, -2.25, 1234.5], [4.125, 5, 6.5], [7, 8.75, -9.5], [0.25, 12000, 3]])
 PLAIN = "1.5,-2.25,1234.5\n4.125,5,6.5\n7,8.75,-9.5\n0.25,12000,3\n"
@@ -29,11 +30,9 @@ GERMAN = NAMED.replace(",", ";").replace(".", ",")
 
 
 def read(path, notes=None, **options):
-    with contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack, x64_mode(True):
         source = open_matrix(path, stack, ([] if notes is None else notes).append, **options)
-        if scipy.sparse.issparse(source):
-            return source.toarray()
-        return read_whole(source, np.result_type(source.dtype, float))
+        return matrix_in(loaded(source, False, 1, dense=True))
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import decaying, distance, error, product
+from helpers import decaying, distance, error, product, x64_mode
 
 import jaxqlp
 from jaxqlp import Sketch
@@ -31,7 +31,7 @@ def empty(key):
     ],
 )
 def test_any_mix_of_updates_gives_sprqlp(rng, key, kind, dtype, near):
-    with jax.enable_x64(dtype != "float32"):
+    with x64_mode(dtype != "float32"):
         a, options = decaying(rng, M, N, dtype), {"test_matrix": kind, "row_samples": 41}
         empty = Sketch.empty(key, a.shape, K, dtype=dtype, **options)
         rows = columns = empty

@@ -1,4 +1,4 @@
-"""Algorithms 3 and 4 for a stream of row blocks: the pure steps that `stream_qlp` drives.
+"""The pure steps of a pass over row blocks: Algorithms 3 and 4, and tracking.
 
 Each block gives a tall part, which is kept, and a `Summary`. Summaries merge in pairs, so that
 rounding grows with the logarithm of their number. A matrix stored by columns arrives as the rows
@@ -13,19 +13,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._kernels.basis_step import extended_basis
-from .._kernels.operators import right_product
+from .._kernels.basis_step import block_basis, extended_basis
+from .._kernels.direct import exact_triplets
+from .._kernels.operators import Matrix, left_product, less_outer, right_product
 from .._kernels.products import HIGHEST, adjoint, dot
 from .._kernels.qr import orthonormalize
+from .._kernels.scaling import frobenius, largest_entry, times_real
 from .._kernels.sketching import Gaussian, column_test, error_test, row_test
+from .._kernels.sparse import Sparse
+from .._kernels.tracking import condensed, joined
 from .._results import QLP
-from .errors import estimated_error
+from .centering import centered
+from .deterministic import with_signs_fixed
+from .errors import estimated_error, missing_norm
 from .randomized import qlp_of_product, solve_sketches
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The static settings of a pass."""
+    """The static settings of a pass. For tracking, ``l2`` counts the fixed ``l1`` columns too."""
 
     method: str
     l1: int
@@ -50,74 +56,138 @@ class Plan:
 
 
 class Summary(NamedTuple):
-    """What is kept of a range of rows besides its tall part."""
+    """What is kept of a range of rows besides its tall part ``V``."""
 
-    s: Array  # Algorithm 4: X Ω = V S. Empty for Algorithm 3.
-    b: Array  # Algorithm 4: Vᴴ X. Algorithm 3: the left sketch.
+    s: Array  # Algorithm 4: X Ω = V S. Both it and tracking: Vᴴ 1, if centering.
+    b: Array  # Vᴴ X. Algorithm 3: the left sketch.
     probe: Array  # Θ X, and the column sums as a last row
-    rows: Array  # how many rows of `s` are in use
+    rows: Array  # how many rows of `b` are in use
+    spread: Array | None = None  # tracking: the number of rows, and their norm (about their mean)
 
 
-def centered(x: Array, axis: int = 0) -> tuple[Array, Array]:
-    """``x`` less its mean along ``axis``, and that mean. A second step mends the rounding."""
-    first = jnp.mean(x, axis, keepdims=True)
-    second = jnp.mean(x - first, axis, keepdims=True)
-    return jax.lax.optimization_barrier(x - first) - second, (first + second).squeeze(axis)
+class Block(NamedTuple):
+    """``count`` rows of ``X`` from ``first`` on, padded with zeros."""
+
+    x: Array | Sparse
+    first: Any
+    count: Any
+
+
+class Absorbed(NamedTuple):
+    tall: Array
+    means: Array  # of the rows, if those are what is centered
+    summary: Summary
+    omega: Array | None = None  # tracking: the test matrix of the next merges
+
+
+class Finished(NamedTuple):
+    factors: QLP
+    error: Array
+    mean: Array  # of the columns of X
+    right: Array  # X's leading right vectors, for another pass
+    # Tracking alone:
+    values: Array | None = None  # l1 of them
+    norm: Array | None = None  # of the centered matrix
+    missing: Array | None = None  # the norm of what lies outside V
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def begin(plan: Plan, seed: Array, block: Array) -> tuple[Array, Array]:
+def begin(plan: Plan, seed: Array, x: Array | Sparse) -> tuple[Array, Array]:
     """The right test matrix, and the provisional mean that the first block suggests."""
-    width = block.shape[1]
+    width = x.shape[1]
     right = plan.tests(seed, width)[0].first(width).T
-    return right, centered(block)[1] if plan.shifts else jnp.zeros(width, block.dtype)
+    shifts = plan.shifts and isinstance(x, Array)
+    return right, centered(x)[1] if shifts else jnp.zeros(width, x.dtype)  # type: ignore[arg-type]
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def absorb(
-    plan: Plan, seed: Array, right: Array, shift: Array, x: Array, first: Array, count: Array
-) -> tuple[Array, Array, Summary]:
-    """The tall part, row means and summary of ``count`` zero-padded rows from ``first`` on."""
-    index = jnp.arange(len(x), dtype=jnp.int32)
-    ones, means = (index < count).astype(x.dtype), jnp.zeros(0, x.dtype)
-    if plan.shifts:
-        x = x - ones[:, None] * shift[None, :]
-    elif plan.center:
-        x, means = centered(x, axis=1)
+    plan: Plan, seed: Array, right: Array, shift: Array, block: Block, guide: Array | None
+) -> Absorbed:
+    """One block's share. For tracking, ``guide`` stands for the rows before it."""
+    index = jnp.arange(block.x.shape[0], dtype=jnp.int32)
+    ones = (index < block.count).astype(plan.dtype)
+    x, means = _about_center(plan, block.x, ones, shift)
     y = right_product(x, right, HIGHEST)
-    probes = jnp.vstack([error_test(seed, x.dtype).columns(first + index), ones])
+    theta = error_test(seed, plan.dtype).columns(block.first + index)
+    probe = left_product(jnp.vstack([theta, ones]), x, HIGHEST)
     if plan.method == "sprqlp":
-        b = plan.tests(seed, x.shape[1])[1].apply(x, first)
-        return y, means, Summary(y[:0], b, dot(probes, x), jnp.int32(0))
+        b = plan.tests(seed, x.shape[1])[1].apply(x, block.first)
+        return Absorbed(y, means, Summary(y[:0], b, probe, jnp.int32(0)))
 
     # With the constant vector in the basis, centering stays inside it.
-    y = jnp.column_stack([y, ones]) if plan.shifts else y
-    l = y.shape[1]
-    in_use = index < jnp.maximum(count, l)
-    step = extended_basis(y[:0], x[None, :0], y[None], x[None], in_use[None])
-    few = count < l  # then the rows themselves are the summary
-    w = jnp.where(few, jnp.eye(len(y), l, dtype=y.dtype), step.wb[0])
-    s, b = jnp.where(few, y[:l], step.s), jnp.where(few, x[:l], step.b[0])
-    return w, means, Summary(s, b, dot(probes, x), jnp.minimum(count, l))
+    constant = ones[:, None][:, : int(plan.shifts)]
+    y = jnp.hstack([y, constant])
+    if guide is None:
+        q, s = block_basis(y, block.count, y.shape[1])
+        b = left_product(adjoint(q), x, HIGHEST)
+        return Absorbed(q, means, Summary(s, b, probe, jnp.minimum(block.count, len(s))))
+
+    q, b, omega = condensed(x, y, guide, right, plan.l2 - plan.l1, block.count)
+    count = block.count.astype(y.real.dtype)
+    mean = times_real(probe[-1], 1 / count) if plan.shifts else jnp.zeros_like(shift)
+    if isinstance(block.x, Sparse):
+        norm = _sparse_norm(plan, block.x, count, mean if plan.shifts else means)
+    else:
+        norm = frobenius(x - ones[:, None] * mean[None, :], largest_entry(b))
+    rows, spread = jnp.minimum(block.count, len(b)), jnp.stack([count, norm])
+    return Absorbed(q, means, Summary(dot(adjoint(q), constant), b, probe, rows, spread), omega)
+
+
+def _about_center(plan: Plan, x: Array | Sparse, ones: Array, shift: Array) -> tuple[Matrix, Array]:
+    """``x`` less the provisional mean, or less the means of its rows, which are then returned."""
+    if plan.center and plan.transposed:
+        if isinstance(x, Array):
+            return centered(x, axis=1)
+        everywhere = jnp.ones_like(shift)
+        means = x.times(everywhere[:, None])[:, 0] / len(shift)
+        return less_outer(x, means, everywhere), means
+    shifts = plan.shifts and isinstance(x, Array)
+    return x - ones[:, None] * shift[None, :] if shifts else x, ones[:0]  # type: ignore[operator]
+
+
+def _sparse_norm(plan: Plan, x: Sparse, count: Array, means: Array) -> Array:
+    """The norm of ``x`` about the ``means`` of its columns or, if transposed, of its rows."""
+    if not plan.center:
+        return frobenius(x.values)
+    line, length = (x.rows, x.shape[1]) if plan.transposed else (x.columns, count)
+    zeros = length - jnp.bincount(line, length=len(means) + 1)[:-1].astype(count.dtype)
+    stored = x.values - means.at[line].get(mode="fill", fill_value=0)
+    return jnp.hypot(frobenius(stored), frobenius(times_real(means, jnp.sqrt(zeros))))
 
 
 @jax.jit
-def merge(upper: Summary, lower: Summary) -> tuple[Array, Summary]:
+def merge(upper: Summary, lower: Summary, omega: Array | None) -> tuple[Array, Summary]:
     """The summary of two ranges, and ``[Wa; Wb]``, which turns their bases into the joint one."""
     l, probe = len(upper.s), upper.probe + lower.probe
     if l == 0:
         return upper.s, Summary(upper.s, upper.b + lower.b, probe, upper.rows)
     in_use = jnp.concatenate([jnp.arange(l, dtype=jnp.int32) < x.rows for x in (lower, upper)])
-    step = extended_basis(upper.s, upper.b[None], lower.s[None], lower.b[None], in_use[None])
-    return jnp.vstack([step.wa, step.wb[0]]), Summary(step.s, step.b[0], probe, upper.rows)
+    if omega is None:
+        step = extended_basis(upper.s, upper.b[None], lower.s[None], lower.b[None], in_use[None])
+        s, spread = step.s, None
+    else:
+        step = joined(upper.b, lower.b, omega, (upper.s, lower.s), in_use)
+        s, spread = step.s[:, omega.shape[1] :], _joint_spread(upper, lower)
+    return jnp.vstack([step.wa, step.wb[0]]), Summary(s, step.b[0], probe, upper.rows, spread)
+
+
+def _joint_spread(upper: Summary, lower: Summary) -> Array:
+    assert upper.spread is not None and lower.spread is not None
+    (m1, norm1), (m2, norm2) = upper.spread, lower.spread
+    norm = jnp.hypot(norm1, norm2)
+    if upper.s.size:  # about their means, which lie apart
+        apart = times_real(upper.probe[-1], 1 / m1) - times_real(lower.probe[-1], 1 / m2)
+        norm = jnp.hypot(norm, jnp.sqrt(m1 * m2 / (m1 + m2)) * frobenius(apart))
+    return jnp.stack([m1 + m2, norm])
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def finish(
     plan: Plan, k: int, refine: int, seed: Array, right: Array, tall: Array, summary: Summary
-) -> tuple[QLP, Array, Array]:
-    """The factors, their estimated error, and the mean of what was streamed."""
-    s, b, probe, _ = summary
+) -> Finished:
+    """The factors of the matrix itself, from the whole tall part and the last summary."""
+    s, b, probe = summary[:3]
     m = b.shape[1] if plan.transposed else len(tall)
     probe, mean = probe[:-1], probe[-1:] / len(tall)
 
@@ -125,6 +195,10 @@ def finish(
         ones = jnp.ones((m, 1), b.dtype)
         return sketch - dot(test.apply(ones), mean) if plan.shifts else sketch
 
+    probe = less_mean(error_test(seed, b.dtype), probe)
+    if summary.spread is not None:
+        b = b - dot(s, mean) if plan.shifts else b
+        return _tracked(plan, k, seed, tall, summary._replace(b=b, probe=probe), mean[0])
     if plan.method == "sprqlp":
         omega2 = row_test(seed, plan.test_matrix, plan.l2, m, b.dtype)
         y1, y2 = (b.T, tall.T) if plan.transposed else (tall, less_mean(omega2, b))
@@ -138,6 +212,25 @@ def finish(
         v, b = dot(tall, w), dot(adjoint(w), b - dot(constant, mean))
     else:
         v = tall
-    f = qlp_of_product(v, b, k, refine)
-    streamed = QLP(jnp.conj(f.P), f.L.T, jnp.conj(f.Q)) if plan.transposed else f
-    return f, estimated_error(seed, less_mean(error_test(seed, b.dtype), probe), streamed), mean[0]
+    uncut = qlp_of_product(v, b, plan.l1, refine)
+    streamed = _transposed(uncut) if plan.transposed else uncut
+    error = estimated_error(seed, probe, streamed.truncate(k))
+    return Finished(uncut.truncate(k), error, mean[0], streamed.P)
+
+
+def _tracked(plan: Plan, k: int, seed: Array, v: Array, whole: Summary, mean: Array) -> Finished:
+    """The exact truncated SVD of ``V B``."""
+    assert whole.spread is not None
+    z, s, w = exact_triplets(adjoint(whole.b), plan.l1)[:3]
+    f, norm = QLP(dot(v, w[:, :k]), jnp.diag(s[:k]).astype(v.dtype), z[:, :k]), whole.spread[1]
+    # The error follows from the norms, unless they cancel.
+    square = 1 - (frobenius(s[:k]) / norm) ** 2
+    known = square > 1e4 * jnp.finfo(norm.dtype).eps
+    error = jnp.where(known, jnp.sqrt(square), estimated_error(seed, whole.probe, f))
+    missing = missing_norm(seed, whole.probe, v, whole.b)
+    f = with_signs_fixed(_transposed(f) if plan.transposed else f)
+    return Finished(f, error, mean, z, s, norm, missing)
+
+
+def _transposed(f: QLP) -> QLP:
+    return QLP(jnp.conj(f.P), f.L.T, jnp.conj(f.Q))

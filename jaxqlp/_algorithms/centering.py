@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from .. import _checks as check
-from .._checks.dtypes import difference, loses_digits, supported
+from .._checks.dtypes import difference, loses_digits, supported, warn_if_rounded
 from .._checks.matrices import entries, realized
 from .._kernels.operators import LinearOperator, Matrix, adjoint_of, left_product, right_product
 from .._kernels.products import HIGHEST, abs2
@@ -52,8 +52,12 @@ def less_origin(a: Any, function: str, center: bool) -> tuple[Matrix, Array | No
 
 def _before_rounding(x: Any, origin: Any, dtype: np.dtype) -> Any:
     # NumPy's data stay wide, so that the usual checks see what narrowing does to them.
-    wide = np.result_type(dtype, np.float64) if isinstance(x, np.ndarray) else dtype
-    return difference(x, origin, wide)
+    if not isinstance(x, np.ndarray):
+        return difference(x, origin, dtype)
+    shifted = difference(x, origin, np.result_type(dtype, np.float64))
+    if x.dtype.kind in "iu":
+        warn_if_rounded(shifted, dtype, "a, even when centered,")
+    return shifted
 
 
 def centered(x: Array, axis: int = 0) -> tuple[Array, Array]:

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._kernels.operators import Matrix
 from .._kernels.products import adjoint, dot
+from .._kernels.random import seed_of
 from .._kernels.scaling import frobenius
 from .._kernels.sketching import error_test
 from .._results import QLP
@@ -31,6 +33,19 @@ def estimated_error(seed: Array, probe: Array, f: QLP) -> Array:
     return _ratio(residual, whole) * _ratio(seen, known)
 
 
+@jax.jit
+def probed_error(key: Array, a: Matrix, f: QLP) -> Array:
+    """`estimated_error`, from products with ``a``."""
+    seed = seed_of(key)
+    return estimated_error(seed, error_test(seed, a.dtype).apply(a), f)
+
+
+def missing_norm(seed: Array, probe: Array, v: Array, b: Array) -> Array:
+    """An estimate of ``‖a − v b‖_F``, from ``probe = Θ a``."""
+    test = error_test(seed, probe.dtype)
+    return frobenius(probe - dot(test.apply(v), b)) / test.size**0.5
+
+
 def sparse_error(entries: Any, mean: np.ndarray, f: QLP) -> Array | None:
     """The error for SciPy's COO ``entries``, free of repeats, less ``mean`` in each row.
 
@@ -44,7 +59,8 @@ def sparse_error(entries: Any, mean: np.ndarray, f: QLP) -> Array | None:
         whole = np.sum(abs(stored) ** 2) + zeros @ abs(mean) ** 2
         inner = np.vdot(q @ l, entries @ p - mean @ p).real
         square = (whole - 2 * inner + np.sum(abs(l) ** 2)) / whole
-    return jnp.sqrt(square) if square > 1e4 * np.finfo(f.L.dtype).eps else None
+    info = np.finfo(f.L.dtype)
+    return jnp.asarray(np.sqrt(square).astype(info.dtype)) if square > 1e4 * info.eps else None
 
 
 def warn_if_useless(error: Array) -> None:
@@ -60,3 +76,28 @@ def warn_if_useless(error: Array) -> None:
 
 def _ratio(top: Array, bottom: Array) -> Array:
     return top / jnp.where(top == 0, 1, bottom)
+
+
+def value_change(before: np.ndarray, after: np.ndarray) -> float:
+    """The largest relative move of a singular value, beyond rounding."""
+    return _beyond_rounding(abs(after - before), after)
+
+
+def tracked_value_error(values: np.ndarray, k: int, missing: float, change: float | None) -> float:
+    """How far the first ``k`` of a tracking pass's ``values`` may be below the true ones.
+
+    No square lacks more than that of the norm which is ``missing`` from the basis, here doubled
+    since it is an estimate. After several passes, the last ``change`` and the rate of a power
+    iteration say more.
+    """
+    missing = max(2 * missing - 64 * float(np.finfo(values.dtype).eps * np.hypot.reduce(values)), 0)
+    error = _beyond_rounding(np.hypot(values[:k], missing) - values[:k], values[:k])
+    if change is not None and values[-1] < values[k - 1]:
+        return min(error, change / (1 - float(values[-1] / values[k - 1]) ** 4))
+    return error
+
+
+def _beyond_rounding(errors: np.ndarray, values: np.ndarray) -> float:
+    excess = errors - 8 * np.finfo(values.dtype).eps * values[0]
+    with np.errstate(all="ignore"):
+        return float(np.max(np.where(excess <= 0, 0, excess / values)))

@@ -12,8 +12,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .. import _checks as check
 from .._checks.dtypes import supported
-from .._checks.matrices import realized
-from .._kernels.operators import LinearOperator, Matrix, right_product
+from .._checks.matrices import converted, realized
+from .._kernels.operators import Matrix, right_product
 from .._kernels.products import HIGHEST
 from .._kernels.random import seed_of
 from .._kernels.sketching import Gaussian, column_test, error_test, row_test
@@ -114,12 +114,7 @@ class Sketch:
             raise TypeError(
                 f"merge takes a Sketch, got a {type(other).__name__}. Use add for a matrix."
             )
-        mine, theirs = self._settings(), other._settings()
-        if differences := [f"{k} {mine[k]} and {theirs[k]}" for k in mine if mine[k] != theirs[k]]:
-            raise ValueError(
-                f"cannot merge sketches of {', '.join(differences)}. "
-                "Make both with the same arguments."
-            )
+        check.alike("sketches", self._settings(), other._settings())
         traced = check.is_traced(self._seed) or check.is_traced(other._seed)
         if not traced and not np.array_equal(self._seed, other._seed):
             raise ValueError(
@@ -168,16 +163,7 @@ class Sketch:
         } | sizes
 
     def _converted(self, x: Any) -> Any:
-        if x.dtype.kind == "c" and self.dtype.kind != "c":
-            raise TypeError(
-                f"a {self.dtype} sketch cannot take {x.dtype} data. "
-                "Give Sketch.empty a complex dtype."
-            )
-        return (
-            dataclasses.replace(x, dtype=self.dtype)
-            if isinstance(x, LinearOperator)
-            else x.astype(self.dtype)
-        )
+        return converted(x, self.dtype, "Sketch")
 
     def _add_along(self, axis: int, start: ArrayLike, block: Any) -> "Sketch":
         block = realized(block, "block")

@@ -2,6 +2,7 @@
 
 from .arguments import (
     MAX_SIZE,
+    alike,
     as_real,
     choice,
     column_samples,
@@ -18,16 +19,18 @@ from .arguments import (
 )
 from .dtypes import working_dtype
 from .host import is_sparse
-from .matrices import array, dense, matrix, start
+from .matrices import array, dense, entries, matrix, start
 
 __all__ = [
     "MAX_SIZE",
+    "alike",
     "array",
     "as_real",
     "choice",
     "column_samples",
     "count",
     "dense",
+    "entries",
     "flag",
     "is_sparse",
     "is_traced",

@@ -73,7 +73,8 @@ def rank(value: Any, shape: tuple[int | None, ...], name: str = "rank") -> int:
     number, (m, n) = count(name, value, -sys.maxsize), shape[-2:]
     limit = min(size for size in (m, n) if size is not None)
     if not 1 <= number <= limit:
-        matrix = f"a matrix of {n} columns" if m is None else f"a {m}×{n} matrix"
+        known = f"{n} columns" if m is None else f"{m} rows"
+        matrix = f"a matrix of {known}" if None in (m, n) else f"a {m}×{n} matrix"
         raise ValueError(
             f"{name} must be between 1 and min(m, n) = {limit} for {matrix}, got {number}."
         )
@@ -131,6 +132,14 @@ def positions(name: str, value: Any, limit: int) -> Array:
     if (outside := index[(index < 0) | (index >= limit)]).size:
         raise ValueError(f"{name} must be between 0 and {limit - 1}, got {outside[0]}.")
     return jnp.asarray(index.astype(np.int32))
+
+
+def alike(things: str, mine: dict[str, Any], theirs: dict[str, Any]) -> None:
+    """Two things can be merged if their settings are the same."""
+    if differences := [f"{k} {mine[k]} and {theirs[k]}" for k in mine if mine[k] != theirs[k]]:
+        raise ValueError(
+            f"cannot merge {things} of {', '.join(differences)}. Make both with the same arguments."
+        )
 
 
 def choice(name: str, value: Any, options: Any) -> str:

@@ -99,6 +99,8 @@ def difference(x: Any, origin: Any, dtype: Any) -> Any:
     """``x − origin`` in ``dtype``, rounded only after subtracting. For NumPy and JAX arrays."""
     if not (x.dtype.kind in "iu" and origin.dtype.kind in "iu"):
         return (x - origin).astype(dtype)
+    if isinstance(x, np.ndarray) and max(x.itemsize, origin.itemsize) <= 4:
+        return np.subtract(x, origin, dtype=float).astype(dtype, copy=False)
     # In halves, which are exact as floats and cannot wrap.
     bits = 4 * max(x.dtype.itemsize, origin.dtype.itemsize)
 

@@ -1,4 +1,4 @@
-"""Finds the parts of an h5py or Zarr array that are not stored. Both libraries read them as zeros."""
+"""Finds the parts of an h5py or Zarr array that are not stored, and would be read as zeros."""
 
 import itertools
 import math

@@ -1,5 +1,6 @@
 """Arrays and matrices as the algorithms take them."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -128,3 +129,13 @@ def start(guess: Any, a: Matrix) -> Array | None:
         raise TypeError("start is complex, but the matrix is real. Pass a real guess.")
     guess = jnp.broadcast_to(guess.astype(a.dtype), (*batch, *guess.shape[-2:]))
     return guess if guess.shape[-1] else None
+
+
+def converted(x: Any, dtype: np.dtype, holder: str) -> Any:
+    """An array or matrix in the ``dtype`` of the `Sketch` or `Tracker` that takes it."""
+    if x.dtype.kind == "c" and dtype.kind != "c":
+        raise TypeError(
+            f"a {dtype} {holder.lower()} cannot take {x.dtype} data. "
+            f"Give {holder}.empty a complex dtype."
+        )
+    return dataclasses.replace(x, dtype=dtype) if isinstance(x, LinearOperator) else x.astype(dtype)

@@ -3,7 +3,10 @@
 import argparse
 import codecs
 import importlib.metadata
+from collections.abc import Callable
 from typing import NoReturn
+
+SWITCH = argparse.BooleanOptionalAction
 
 
 class _Parser(argparse.ArgumentParser):
@@ -26,60 +29,126 @@ def encoding(text: str) -> str:
         raise ValueError(text) from None
 
 
-def parser() -> argparse.ArgumentParser:
-    top = _Parser(prog="jaxqlp", description="Low-rank QLP decompositions.", allow_abbrev=False)
-    top.add_argument("--version", action="version", version=importlib.metadata.version("jaxqlp"))
-    about = "factor a matrix as Q L P^H, reading it once"
-    command = top.add_subparsers(required=True, metavar="decompose").add_parser(
-        "decompose", help=about, description=about, allow_abbrev=False
-    )
-    add = command.add_argument
-    add(
-        "source",
-        metavar="SOURCE",
-        help=".npy, .npz, HDF5, Zarr, .mat, Matrix Market or CSV; - for standard input; or "
-        "gallery:NAME[:N] with pds, eds, heat, deriv2 or kahan (N = 1000)",
-    )
-    add("--rank", type=int, required=True, metavar="K", help="columns to keep")
-    add("--dataset", metavar="NAME", help="which matrix, in a file of several")
+PCA_EXAMPLES = """\
+examples:
+  jaxqlp pca table.csv --rank 2 --scale --scores scores.csv --plot pca.png
+  jaxqlp pca genes.tsv --rank 10 --transpose --components loadings.csv
+  jaxqlp pca sea.nc --rank 5 --drop-missing --json
+  jaxqlp pca huge.npy --rank 50 --passes 2 --checkpoint run.sqlite
 
+Finds the principal components of a file's rows. A matrix that fits in memory
+gets converged values. A larger one is read once, or --passes times.
+"""
+DECOMPOSE_EXAMPLES = """\
+examples:
+  jaxqlp decompose gallery:heat --rank 20 --plot values.png
+  jaxqlp decompose model.safetensors --dataset embed.weight --rank 64 --out f.npz
+  jaxqlp decompose huge.npy --rank 50 --method tracking --checkpoint run.sqlite
+
+Factors a matrix as Q L P^H. Without --method, a matrix that fits in memory gets
+its converged truncated SVD. A larger one is read once, or --passes times.
+"""
+
+
+class _CommandParser(_Parser):
+    examples = ""
+
+    def format_help(self) -> str:
+        return f"{self.examples}\n{super().format_help()}"
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="jaxqlp", description="Low-rank decompositions.", allow_abbrev=False)
+    top.add_argument("--version", action="version", version=importlib.metadata.version("jaxqlp"))
+    commands = top.add_subparsers(
+        required=True, dest="command", metavar="COMMAND", parser_class=_CommandParser
+    )
+
+    def command(name: str, about: str, examples: str, rank: str) -> argparse.ArgumentParser:
+        usage = "%(prog)s SOURCE --rank K [options]"
+        new = commands.add_parser(name, help=about, usage=usage, allow_abbrev=False)
+        new.examples = examples
+        new.add_argument(
+            "source",
+            metavar="SOURCE",
+            help="CSV or other text, .npy, .npz, HDF5, netCDF, AnnData, Zarr, .mat, Matrix Market, "
+            "Parquet or safetensors; - for standard input; or gallery:NAME[:N] with pds, eds, "
+            "heat, deriv2 or kahan (N = 1000)",
+        )
+        new.add_argument("--rank", type=int, required=True, metavar="K", help=rank)
+        return new
+
+    _pca_flags(command("pca", "find principal components", PCA_EXAMPLES, "components to find"))
+    _decompose_flags(
+        command("decompose", "factor a matrix as Q L P^H", DECOMPOSE_EXAMPLES, "columns to keep")
+    )
+    return top
+
+
+def _pca_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("method").add_argument
+    add("--scale", action="store_true", help="divide each column by its standard deviation")
+    add("--center", action=SWITCH, default=True, help="subtract the column means (default: yes)")
+    _method_flags(add)
+    add = command.add_argument_group("output").add_argument
+    add("--scores", metavar="FILE.csv", help="write a labelled line for each row")
+    add("--components", metavar="FILE.csv", help="write a labelled line for each column")
+    add("--out", metavar="FILE.npz", help="write the whole result, for jaxqlp.load")
+    add("--plot", metavar="FILE.png", help="draw the explained variance and the first two scores")
+    _output_flags(add)
+    _file_flags(command)
+
+
+def _decompose_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("method").add_argument
     add(
         "--method",
-        choices=["sorqlp", "sprqlp", "rqlp", "qlp"],
-        help="sorqlp and sprqlp stream; rqlp and qlp load the matrix (default: sorqlp, or rqlp for "
-        "a sparse file or with --power-iters)",
+        choices=["svd", "tracking", "sorqlp", "sprqlp", "rqlp", "qlp"],
+        metavar="NAME",
+        help="svd, rqlp and qlp load the matrix; tracking, sorqlp and sprqlp stream it. svd "
+        "converges, and tracking is near the best error. The others are the paper's: faster, but "
+        "less accurate, and on noisy data sprqlp can be worse than a zero matrix",
     )
     add("--center", action="store_true", help="subtract the column means, as for PCA")
-    add("--seed", type=int, default=0, metavar="N", help="of the random key (default: 0)")
-    add(
-        "--oversample", type=int, default=10, metavar="P", help="extra sketch columns (default: 10)"
-    )
-    add(
-        "--power-iters", type=int, default=0, metavar="Q", help="for slowly decaying spectra (rqlp)"
-    )
-    add("--block-rows", type=int, metavar="B", help="rows to read at once (default: 32 MB of them)")
-    add("--checkpoint", metavar="FILE", help="keep progress here, and resume from it")
-
+    add("--power-iters", type=int, default=0, metavar="Q", help="use rqlp, with Q iterations")
+    _method_flags(add)
     add = command.add_argument_group("output").add_argument
     add("--out", metavar="FILE.npz", help="write Q, L, P, error and, with --center, mean")
     add("--plot", metavar="FILE.png", help="draw the values and the error against the rank")
-    add("--json", action="store_true", help="print one JSON object instead of text")
-    add("--progress", action=argparse.BooleanOptionalAction, help="force the bar on or off")
+    _output_flags(add)
+    _file_flags(command)
 
+
+def _method_flags(add: Callable[..., object]) -> None:
+    add("--passes", type=int, default=1, metavar="N", help="reads of a streamed file (default: 1)")
+    add("--block-rows", type=int, metavar="B", help="stream, reading so many rows at once")
+    add("--checkpoint", metavar="FILE", help="stream, keep progress here, and resume from it")
+    add("--oversample", type=int, default=10, metavar="P", help="extra columns (default: 10)")
+    add("--seed", type=int, default=0, metavar="N", help="of the random key (default: 0)")
+
+
+def _output_flags(add: Callable[..., object]) -> None:
+    add("--json", action="store_true", help="print one JSON object instead of text")
+    add("--progress", action=SWITCH, help="force the bar on or off")
+    add(
+        "--no-cache",
+        dest="cache",
+        action="store_false",
+        help="keep no compiled programs in the user's cache folder (or set JAXQLP_NO_CACHE=1)",
+    )
+
+
+def _file_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("files").add_argument
+    add("--dataset", metavar="NAME", help="which matrix, in a file of several")
+    add("--transpose", action="store_true", help="the file has its variables in rows")
+    add("--drop-missing", action="store_true", help="leave out columns that have no value at all")
     add = command.add_argument_group(
         "text tables (worked out from the file by default)"
     ).add_argument
-    add(
-        "--header",
-        action=argparse.BooleanOptionalAction,
-        help="whether the first row names the columns",
-    )
-    add(
-        "--label-columns", type=columns, metavar="I,J", help="columns to leave out, from 1, or none"
-    )
+    add("--header", action=SWITCH, help="whether the first row names the columns")
+    add("--label-columns", type=columns, metavar="I,J", help="columns of labels, from 1, or none")
     add("--skip-rows", type=int, metavar="N", help="lines of title above the table")
     add("--delimiter", type=delimiter, metavar="C", help="a character, tab or space")
     add("--decimal", choices=[".", ","], metavar="C", help="the decimal mark: . or ,")
     add("--encoding", type=encoding, metavar="NAME", help="such as cp1252")
-    return top

@@ -52,3 +52,22 @@ def extended_basis(
     wb, wa = w[:, :rows], jnp.sum(w[:, rows:], axis=0)
     new = left_product(adjoint(wb) * jnp.asarray(scale, x.dtype), x, precision)
     return Step(wb, wa, s, order, dot(adjoint(wa)[None], b) + new)
+
+
+def block_basis(
+    y: Array, count: Array, total: int, known: Array | None = None
+) -> tuple[Array, Array]:
+    """``y = q s`` for a block of ``count`` rows, padded with zeros, less its part in ``known``.
+
+    The block gets ``total`` basis vectors in all. If it has fewer rows, they are unit vectors.
+    """
+    l, before = y.shape[1], 0 if known is None else known.shape[1]
+    in_use = jnp.arange(len(y), dtype=jnp.int32)[:, None] < jnp.maximum(count, total)
+
+    def confine(v: Array) -> Array:
+        v = jnp.where(in_use, v, 0)
+        return v if known is None else v - dot(known, dot(adjoint(known), v))
+
+    q, s = cholesky_qr(confine(y), confine)[:2]
+    few, units = count < total, jnp.eye(len(y), l, -before, y.dtype)
+    return jnp.where(few, units, q), jnp.where(few, y[before : before + l], s)

@@ -22,16 +22,17 @@ def direct_triplets(a: Array, k: int, rtol: Array) -> Triplets:
         found = direct_triplets(adjoint(a), k, rtol)
         return found._replace(u=found.v, v=found.u)
     if not is_tall(a) or a.shape[1] < 2 * (k + EXTRA):
-        return _exact(a, k)
+        return exact_triplets(a, k)
     quick = _by_gram(a, k)
     return lax.cond(
         any_lane(~(quick.error <= rtol)),
-        lambda: _exact(a, k)._replace(passes=quick.passes + 1),
+        lambda: exact_triplets(a, k)._replace(passes=quick.passes + 1),
         lambda: quick,
     )
 
 
-def _exact(a: Array, k: int) -> Triplets:
+def exact_triplets(a: Array, k: int) -> Triplets:
+    """By LAPACK, after reducing a tall ``a`` to a square."""
     q, square = cholesky_qr(a)[:2] if is_tall(a) else (None, a)
     u, s, vh = plain_svd(square)
     u, passes = u[:, :k] if q is None else dot(q, u[:, :k]), constant_like(s, (), 1, jnp.int32)
@@ -46,7 +47,7 @@ def _by_gram(a: Array, k: int) -> Triplets:
     l = k + EXTRA
     squares, vectors = plain_eigh(gram_of(a))
     squares, vectors = squares[::-1], vectors[:, ::-1][:, :l]
-    found = _exact(right_product(a, vectors, HIGHEST), k)
+    found = exact_triplets(right_product(a, vectors, HIGHEST), k)
     u, s, v = found.u, found.s, dot(vectors, found.v)
     residual = adjoint(left_product(adjoint(u), a, HIGHEST)) - times_real(v, s[None, :])
     residuals = jnp.sqrt(jnp.sum(abs2(times_real(residual, 1 / s[0])), axis=0))

@@ -12,10 +12,10 @@ from .derivatives import with_rule
 from .products import adjoint, dot
 from .scaling import largest_entry, scale_for, times_real
 
+TRIES = 5
 
-def _call(
-    function: Callable[[Array], Any], a: Array, on_cpu: Callable[[Array], Any] | None = None
-) -> tuple[Any, Array]:
+
+def _call(function: Callable[[Array], Any], a: Array) -> tuple[Any, Array]:
     """``function(a·scale)``, NaN if ``a`` is not finite, and ``1/scale``."""
 
     def pinned(a: Array) -> Any:
@@ -27,7 +27,7 @@ def _call(
     scale, finite = scale_for(size), jnp.isfinite(size)
     a = jnp.where(finite, times_real(a, scale), 0)  # LAPACK can loop for ever on Inf
     # Two batched LAPACK calls in one program can deadlock XLA's CPU thread pool.
-    result = lax.platform_dependent(a, cpu=sequential_vmap(on_cpu or pinned), default=pinned)
+    result = lax.platform_dependent(a, cpu=sequential_vmap(pinned), default=pinned)
     return jax.tree.map(lambda x: jnp.where(finite, x, jnp.nan), result), 1 / scale
 
 
@@ -43,20 +43,26 @@ def unpivoted_r(a: Array) -> Array:
 
 def plain_svd(a: Array) -> tuple[Array, Array, Array]:
     """The thin ``u, s, vh``, without derivatives."""
-    (u, s, vh), size = _call(_thin_svd, a, _svd_with_retry)
+    (u, s, vh), size = _call(_svd_with_retries, a)
     return u, s * size, vh
 
 
-def _thin_svd(a: Array, algorithm: Any = None) -> tuple[Array, Array, Array]:
-    u, s, vh = lax.linalg.svd(a, full_matrices=False, algorithm=algorithm)
-    return u, s, vh
+def _svd_with_retries(a: Array) -> tuple[Array, Array, Array]:
+    """LAPACK's divide and conquer can fail on clustered values, by an accident of rounding.
 
+    Each retry has the rows and columns in another order. Its QR iteration would not fail, but a
+    program that holds it does not lower for a TPU.
+    """
 
-def _svd_with_retry(a: Array) -> tuple[Array, Array, Array]:
-    """LAPACK's divide and conquer sometimes fails on clustered values. Its QR iteration does not."""
-    found = _thin_svd(a)
-    failed = jnp.isnan(found[1][0])
-    return lax.cond(failed, lambda: _thin_svd(a, lax.linalg.SvdAlgorithm.QR), lambda: found)
+    def attempt(c: tuple[Array, Any]) -> tuple[Array, Any]:
+        u, s, vh = lax.linalg.svd(jnp.roll(a, (c[0], c[0]), (0, 1)), full_matrices=False)
+        return c[0] + 1, (jnp.roll(u, -c[0], 0), s, jnp.roll(vh, -c[0], 1))
+
+    size = min(a.shape)
+    failed = (a[:, :size], a[0, :size].real * jnp.nan, a[:size])
+    return lax.while_loop(
+        lambda c: (c[0] < TRIES) & jnp.isnan(c[1][1][0]), attempt, (jnp.int32(0), failed)
+    )[1]
 
 
 def plain_eigh(a: Array) -> tuple[Array, Array]:

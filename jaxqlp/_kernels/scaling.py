@@ -28,9 +28,12 @@ def times_real(a: Array, factor: Array) -> Array:
     return a * jnp.broadcast_to(factor, a.shape).astype(a.dtype)
 
 
-def frobenius(a: Array) -> Array:
-    """The Frobenius norm at any magnitude. Its derivative at zero is zero."""
-    scale = scale_for(largest_entry(a))
+def frobenius(a: Array, size: Array | None = None) -> Array:
+    """The Frobenius norm at any magnitude. Its derivative at zero is zero.
+
+    A ``size`` within a factor of 10⁶ of the largest entry saves a pass over ``a``.
+    """
+    scale = scale_for(largest_entry(a) if size is None else size)
     square = jnp.sum(abs2(times_real(a, scale)))
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square))) / scale
 

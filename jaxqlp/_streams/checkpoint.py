@@ -10,27 +10,50 @@ import os
 import sqlite3
 import zipfile
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .system import PathLike
+from .._files.system import PathLike, can_lock
 
 VERSION = 1
 APPLICATION = 0x6A514C50  # "jQLP"
 CHUNK = 2**28  # SQLite holds at most 1 GB in a value
 
+# The settings that a checkpoint may lack, and what they then were.
+UNSTATED = {"passes": 1, "scale": False, "sparse": False}
+
 Parts = dict[str, Sequence[Any]]
 
 
+def stored_settings(path: PathLike) -> dict[str, Any]:
+    """Those of the run in a checkpoint; none if there is no such checkpoint."""
+    if not os.path.isfile(path):
+        return {}
+    with contextlib.suppress(sqlite3.Error), contextlib.closing(_connect(path)) as db:
+        return json.loads(db.execute("SELECT settings FROM run").fetchone()[0])
+    return {}
+
+
+def _connect(path: PathLike) -> sqlite3.Connection:
+    """Where the file system has no locks, nothing keeps two runs off one checkpoint."""
+    options = "" if can_lock(path) else "?nolock=1"
+    return sqlite3.connect(Path(path).absolute().as_uri() + options, timeout=1, uri=True)
+
+
 class Checkpoint:
-    """Named groups of arrays and a JSON ``mark`` of how far the pass has come."""
+    """Named groups of arrays and a JSON ``mark`` of how far the run has come.
+
+    ``knows_source`` is false for a file with a new time of change, whose finished rows must then
+    be read and checked.
+    """
 
     def __init__(self, path: PathLike, settings: dict[str, Any]) -> None:
         self.name = repr(os.fspath(path))
         self.saved: set[str] = set()
         with self._explained():
-            self.db = sqlite3.connect(os.path.abspath(path), timeout=1)
+            self.db = _connect(path)
         try:
             with self._explained():
                 self._open(json.loads(json.dumps(settings)))
@@ -61,10 +84,25 @@ class Checkpoint:
                 f"checkpoint {self.name} has format version {version}, but this release reads "
                 f"{VERSION}. Upgrade jaxqlp."
             )
-        stored = json.loads(ask("SELECT settings FROM run"))
-        if different := [name for name in settings if stored.get(name) != settings[name]]:
-            raise self.refusal(", ".join(different))
+        stored = UNSTATED | json.loads(ask("SELECT settings FROM run"))
+        self.settings, self.knows_source = settings, stored["source"] == settings["source"]
+        different = [n for n in settings.keys() - {"source"} if stored.get(n) != settings[n]]
+        if "fingerprint" in different:
+            different.remove("fingerprint")
+            different += ["source"] * bool(stored.get("fingerprint") and settings["fingerprint"])
+        if not _may_be_same(stored["source"], settings["source"]):
+            different.append("source")
+        if different:
+            raise self.refusal(", ".join(sorted(set(different))))
         self.mark = json.loads(ask("SELECT mark FROM run"))
+
+    def adopt_source(self) -> None:
+        """Record a source whose finished rows have been checked, so that they need not be again."""
+        if not self.knows_source:
+            with self._explained(), self.db:
+                stored = json.loads(self.db.execute("SELECT settings FROM run").fetchone()[0])
+                stored |= {name: self.settings[name] for name in ("source", "fingerprint")}
+                self.db.execute("UPDATE run SET settings = ?", [json.dumps(stored)])
 
     def refusal(self, what: str) -> ValueError:
         return ValueError(
@@ -86,13 +124,13 @@ class Checkpoint:
         self.saved = set(parts)
         return parts
 
-    def commit(self, parts: Parts, mark: dict[str, Any]) -> None:
-        """Bring the file up to date. A part never changes once it has a name."""
+    def commit(self, parts: Parts, mark: dict[str, Any], renewed: bool) -> None:
+        """Bring the file up to date. Unless all are ``renewed``, a part never changes."""
+        unchanged = set() if renewed else self.saved & parts.keys()
         with self._explained(), self.db:
-            self.db.executemany(
-                "DELETE FROM parts WHERE name = ?", [[n] for n in self.saved - parts.keys()]
-            )
-            for name in parts.keys() - self.saved:
+            gone = [[name] for name in self.saved - unchanged]
+            self.db.executemany("DELETE FROM parts WHERE name = ?", gone)
+            for name in parts.keys() - unchanged:
                 np.savez(buffer := io.BytesIO(), *parts[name])
                 data = buffer.getbuffer()
                 rows = [(name, i, data[i : i + CHUNK]) for i in range(0, len(data), CHUNK)]
@@ -117,3 +155,11 @@ class Checkpoint:
                 f"{self.name} is not a jaxqlp checkpoint, or is damaged ({error}). "
                 "Choose another path."
             ) from error
+
+
+def _may_be_same(stored: list[Any], present: list[Any]) -> bool:
+    """Whether two sources have one shape and, if they are files, one size and matrix name."""
+    if stored[1] is None or present[1] is None:
+        return stored[0] == present[0]
+    old, new = ((shape, file[0][0], file[1]) for shape, file in (stored, present))
+    return old == new

@@ -1,19 +1,20 @@
-"""What the readers and writers need from the machine: limits, safe writing, optional packages."""
+"""Safe writing, and optional packages."""
 
-import bz2
 import contextlib
-import gzip
+import errno
 import importlib
-import io
-import lzma
 import os
 import secrets
+import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import IO, Any
 
 PathLike = str | os.PathLike[str]
+# How a file system says that it does not do something.
+UNSUPPORTED = errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EPERM, errno.ENOLCK
 
 
 def optional(module: str, extra: str, purpose: str) -> ModuleType:
@@ -26,44 +27,6 @@ def optional(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs {package}: run `pip install {package}`, or `pip install "
             f'".[{extra}]"` in a clone of jaxqlp.'
         ) from error
-
-
-def memory_limit() -> float:
-    """The machine's memory in bytes, or its container's if that is less."""
-    limits = [float("inf")]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
-
-
-def require_memory(size: float, what: str, remedy: str) -> None:
-    """Refuse work that cannot fit, before any of it is done."""
-    if size > (limit := memory_limit()):
-        raise ValueError(
-            f"{what} would take {size / 1e9:.3g} GB, but the memory limit is {limit / 1e9:.3g} GB. "
-            f"{remedy}"
-        )
-
-
-def stamp(path: PathLike) -> list[int]:
-    """The size and the time of last change of a file, or of all the files in a folder."""
-    files = (
-        [p for p in Path(path).rglob("*") if p.is_file()] if os.path.isdir(path) else [Path(path)]
-    )
-    stats = [file.stat() for file in files]
-    return [sum(s.st_size for s in stats), max((s.st_mtime_ns for s in stats), default=0)]
-
-
-def decompressed(file: Any) -> Any:
-    """``file``, or what it holds if it begins as gzip, bzip2 or xz does. Either can ``peek``."""
-    head = file.peek(6)
-    if head.startswith(b"\x1f\x8b"):
-        return io.BufferedReader(gzip.GzipFile(fileobj=file))
-    if head.startswith(b"BZh") and head[4:6] in (b"1A", b"\x17r"):
-        return io.BufferedReader(bz2.BZ2File(file))
-    return io.BufferedReader(lzma.LZMAFile(file)) if head.startswith(b"\xfd7zXZ") else file  # noqa: SIM115
 
 
 def check_writable(path: PathLike, name: str, others: dict[str, Any]) -> None:
@@ -81,13 +44,30 @@ def check_writable(path: PathLike, name: str, others: dict[str, Any]) -> None:
         if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
             raise OSError(0, "it is not a writable file")
         probe = _beside(target)
-        probe.touch(exist_ok=False)
-        probe.unlink()
+        probe.open("xb").close()
+        try:
+            probe = probe.replace(_beside(target))
+        finally:
+            probe.unlink()
     except OSError as error:
         raise ValueError(
             f"cannot write {name} {os.fspath(path)!r}: {error.strerror}. "
             "Choose a file in a writable folder."
         ) from None
+
+
+def can_lock(path: PathLike) -> bool:
+    """Whether the file system of ``path`` has locks. A mounted drive may not."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    try:
+        with tempfile.NamedTemporaryFile(dir=Path(path).absolute().parent, prefix=".") as probe:
+            fcntl.lockf(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True
 
 
 @contextlib.contextmanager
@@ -100,12 +80,20 @@ def atomic(path: PathLike) -> Iterator[IO[bytes]]:
         with temporary.open("xb") as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
+            _sync(file)
+        with contextlib.suppress(OSError):  # a mounted drive may have no modes
             temporary.chmod(target.stat().st_mode)
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _sync(file: IO[bytes]) -> None:
+    try:
+        os.fsync(file.fileno())
+    except OSError as error:
+        if error.errno not in UNSUPPORTED:
+            raise
 
 
 def _beside(target: Path) -> Path:

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._algorithms.blockwise import Summary, merge
+from .._algorithms.blockwise import Absorbed, Plan, Summary, merge
 from .._kernels.products import dot
 from .checkpoint import Parts
 
@@ -16,17 +16,35 @@ class MergeTree:
 
     An open range has a summary and waits for a neighbour of its own length. A turn is the
     ``[Wa; Wb]`` of a merge.
+
+    Tracking also keeps ``guide i``, the first i blocks merged one by one. It only steers the test
+    matrix, so its rounding, which grows with i, never reaches the result.
     """
 
-    def __init__(self, parts: Parts) -> None:
+    def __init__(self, parts: Parts, plan: Plan, width: int) -> None:
         self.parts = parts
         names = (name.split() for name in parts)
         self.open = sorted((int(n[1]), int(n[2])) for n in names if n[0] == "open")
+        self.omega: Array | None = None
+        if plan.method == "tracking" and not self.open:
+            parts["guide 0"] = (np.zeros((plan.l2 + plan.shifts, width), plan.dtype),)
 
-    def append(self, tall: np.ndarray, means: np.ndarray, summary: Summary) -> None:
-        index = self.open[-1][1] if self.open else 0
-        self.parts[f"tall {index}"] = (tall, means)
-        self._push(index, index + 1, summary)
+    @property
+    def blocks(self) -> int:
+        return self.open[-1][1] if self.open else 0
+
+    @property
+    def guide(self) -> Array | None:
+        return self.parts.get(f"guide {self.blocks}", [None])[0]
+
+    def append(self, block: Absorbed) -> None:
+        index, self.omega = self.blocks, block.omega
+        if self.guide is not None:
+            (guide,) = self.parts.pop(f"guide {index}")
+            so_far = block.summary._replace(b=guide, rows=jax.device_put(np.int32(len(guide))))
+            self.parts[f"guide {index + 1}"] = (merge(so_far, block.summary, self.omega)[1].b,)
+        self.parts[f"tall {index}"] = (block.tall, block.means)
+        self._push(index, index + 1, block.summary)
         while len(self.open) > 1 and len({end - first for first, end in self.open[-2:]}) == 1:
             self._merge_last()
 
@@ -34,7 +52,7 @@ class MergeTree:
         """The whole tall matrix, the row means and the summary. This uses the tree up."""
         while len(self.open) > 1:
             self._merge_last()
-        blocks = self.open[0][1]
+        blocks = self.blocks
         pieces = [self.parts.pop(f"tall {i}") for i in range(blocks)]
         means = np.concatenate([piece[1] for piece in pieces])
         size, width = pieces[0][0].shape
@@ -61,11 +79,11 @@ class MergeTree:
 
     def _push(self, first: int, end: int, summary: Summary) -> None:
         self.open.append((first, end))
-        self.parts[f"open {first} {end}"] = summary
+        self.parts[f"open {first} {end}"] = [x for x in summary if x is not None]
 
     def _merge_last(self) -> None:
         ranges, self.open[-2:] = self.open[-2:], []
-        turn: Array
-        turn, summary = merge(*(Summary(*self.parts.pop(f"open {i} {j}")) for i, j in ranges))
+        upper, lower = (Summary(*self.parts.pop(f"open {i} {j}")) for i, j in ranges)
+        turn, summary = merge(upper, lower, self.omega)
         self.parts[f"turn {ranges[0][0]} {ranges[1][1]}"] = (turn,)
         self._push(ranges[0][0], ranges[1][1], summary)

@@ -10,28 +10,32 @@ import numpy as np
 
 from .. import _checks as check
 from .._algorithms.sketch import Sketch
-from .._results import QLP, QRCP
-from .stream import StreamResult
+from .._algorithms.tracker import Tracker
+from .._results import PCA, QLP, QRCP, StreamResult, with_accuracy
 from .system import PathLike, atomic
 
 VERSION = 1
-Storable = QLP | QRCP | StreamResult | Sketch
+Storable = QLP | QRCP | PCA | StreamResult | Sketch | Tracker
+ACCURACY = "change", "value_error"
 
 
 def save(path: PathLike, value: Storable) -> None:
-    """Write a `Sketch`, `QLP`, `QRCP` or `StreamResult` to exactly ``path``, atomically."""
+    """Write a result, a `Sketch` or a `Tracker` to exactly ``path``, atomically."""
     arrays: dict[str, Any]
     if isinstance(value, Sketch):
         arrays = {"seed": value._seed, "y1": value._y1, "y2": value._y2, "probe": value._probe}
         arrays |= {"rank": value.rank, "test_matrix": value.test_matrix}
+    elif isinstance(value, Tracker):
+        arrays = {"seed": value._seed, "b": value._b}
+        arrays |= {"rank": value.rank, "oversample": value.oversample}
     elif isinstance(value, StreamResult):
-        arrays = value.factors._asdict() | {"error": value.error}
-        arrays |= {} if value.mean is None else {"mean": value.mean}
-    elif isinstance(value, QLP | QRCP):
+        more = {name: getattr(value, name) for name in ("error", "mean", *ACCURACY)}
+        arrays = value.factors._asdict() | {n: x for n, x in more.items() if x is not None}
+    elif isinstance(value, QLP | QRCP | PCA):
         arrays = value._asdict()
     else:
         raise TypeError(
-            "save(path, value) takes a Sketch, QLP, QRCP or StreamResult, got a "
+            "save(path, value) takes a QLP, QRCP, PCA, StreamResult, Sketch or Tracker, got a "
             f"{type(value).__name__}."
         )
     with atomic(path) as file:
@@ -39,7 +43,7 @@ def save(path: PathLike, value: Storable) -> None:
 
 
 def load(path: PathLike) -> Storable:
-    """Read back what `save` or ``jaxqlp decompose --out`` (a `StreamResult`) wrote."""
+    """Read back what `save` or the command's ``--out`` wrote."""
     name = repr(os.fspath(path))
     with open(path, "rb") as file:
         try:
@@ -60,13 +64,18 @@ def _build(kind: str, stored: dict[str, Any]) -> Storable:
     def take(*names: str) -> list[Any]:
         return [jnp.asarray(stored[name]) for name in names]
 
-    check.working_dtype(stored["y1" if kind == "Sketch" else "Q"].dtype, warn=True)
+    main = {"Sketch": "y1", "Tracker": "b", "PCA": "components"}.get(kind, "Q")
+    check.working_dtype(stored[main].dtype, warn=True)
+    if kind == "Tracker":
+        seed, b = take("seed", "b")
+        return Tracker(seed, b, int(stored["rank"]), int(stored["oversample"]))
     if kind == "Sketch":
         seed, y1, y2, probe = take("seed", "y1", "y2", "probe")
         shape = y1.shape[-2], y2.shape[-2]
         return Sketch(seed, y1, y2, probe, shape, int(stored["rank"]), str(stored["test_matrix"]))
     if kind == "StreamResult":
         mean = take("mean")[0] if "mean" in stored else None
-        return StreamResult(QLP(*take(*QLP._fields)), take("error")[0], mean)
-    result: Any = {"QLP": QLP, "QRCP": QRCP}[kind]
+        accuracy = (float(stored[name]) if name in stored else None for name in ACCURACY)
+        return with_accuracy((QLP(*take(*QLP._fields)), take("error")[0], mean), *accuracy)
+    result: Any = {"QLP": QLP, "QRCP": QRCP, "PCA": PCA}[kind]
     return result(*take(*result._fields))

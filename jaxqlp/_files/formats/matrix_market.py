@@ -2,25 +2,21 @@
 
 import io
 import re
-from collections.abc import Callable
 from typing import Any
 
 from ... import _checks as check
-from ..system import require_memory
-from .text import unfinished
+from ..memory import require_memory
+from ..sources import Say
+from .lines import Lines
+
+LONGEST_HEADER, LONGEST_ENTRY = 100_000, 1024  # in lines, and in characters on average
 
 
-def read(file: Any, encoding: str, size: int | None, say: Callable[[str], object]) -> Any:
+def read(lines: Lines, size: int | None, say: Say) -> Any:
     """A NumPy array or a SciPy sparse matrix, from a file of ``size`` bytes if that is known."""
     import scipy.io
 
-    text = io.TextIOWrapper(file, encoding, errors="replace")
-    # The banner and the sizes. Other lines become bare comments, which keeps the line numbers.
-    lines: list[str] = []
-    while (line := text.readline()) and (not lines or lines[-1][0] == "%"):
-        line = line.strip("\ufeff \t\n")
-        lines += [line or "%"] if line or lines else []
-    head = "\n".join(lines) + "\n"
+    head = _header(lines)
     m, n, entries, layout, field, symmetry = scipy.io.mminfo(io.BytesIO(head.encode()))
     check.shape((m, n))
     if symmetry != "general" and m != n:
@@ -38,19 +34,8 @@ def read(file: Any, encoding: str, size: int | None, say: Callable[[str], object
     remedy = "Save a dense matrix as .npy to stream it."
     require_memory(128 * entries, f"the {entries} entries that the header claims", remedy)
 
-    body = line + text.read().rstrip("\x1a")
-    cut = body[-1:].strip() != ""
-    body = re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", body).rstrip("\x1a \t\n") + "\n"
-    _check_lines(body, len(lines), field, layout)
-    # SciPy would fill up a short triangle with zeros.
-    last = len(lines) + body.count("\n")
-    if (found := last - len(lines) - len(re.findall(r"(?m)^[ \t]*\n", body))) != stored:
-        raise ValueError(
-            f"the file ends at line {last} with {found} entries, but its header claims {stored}. "
-            "It is cut off or was edited."
-        )
-    if cut:
-        say(unfinished(last))
+    body = _body(lines, stored, field, layout)
+    lines.note_cut()
     matrix = scipy.io.mmread(io.BytesIO((head + body.replace("+", "")).encode()), spmatrix=False)
     if layout == "coordinate":
         listed = matrix.nnz
@@ -59,6 +44,41 @@ def read(file: Any, encoding: str, size: int | None, say: Callable[[str], object
             hint = f" A {symmetry} file lists only one triangle." * (symmetry != "general")
             say(f"some positions occur more than once, and their values are added up.{hint}")
     return matrix
+
+
+def _header(lines: Lines) -> str:
+    """The banner and the sizes."""
+    kept: list[str] = []
+    while len(kept) < 2 and (line := lines.peek(0)) is not None:
+        lines.take(1)
+        if (line := line.strip()) and not (kept and line.startswith("%")):
+            kept.append(line.encode(errors="replace").decode())
+        if lines.number > LONGEST_HEADER:
+            raise ValueError(f"the header is over the limit of {LONGEST_HEADER:,} lines. Cut it.")
+    # Bare comments keep the line numbers in SciPy's messages.
+    return "\n".join([*kept[:1], *["%"] * (lines.number - len(kept)), *kept[1:]]) + "\n"
+
+
+def _body(lines: Lines, stored: int, field: str, layout: str) -> str:
+    """Exactly ``stored`` entries. SciPy would fill up a short triangle with zeros."""
+    parts, found, room = [], 0, 2**24 + LONGEST_ENTRY * stored
+    while batch := lines.batch(2**20):
+        part = re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", "\n".join(batch)) + "\n"
+        _check_lines(part, lines.number, field, layout)
+        lines.take(len(batch))
+        parts.append(part)
+        found, room = found + sum(map(bool, map(str.strip, batch))), room - len(part)
+        if found > stored or room < 0:
+            raise ValueError(
+                f"by line {lines.number} the file holds more than the {stored} entries that its "
+                "header claims. It was edited, or is several files in one."
+            )
+    if found < stored:
+        raise ValueError(
+            f"the file ends at line {lines.number} with {found} entries, but its header claims "
+            f"{stored}. It is cut off or was edited."
+        )
+    return "".join(parts).rstrip() + "\n"
 
 
 def _check_lines(body: str, above: int, field: str, layout: str) -> None:

@@ -1,0 +1,147 @@
+"""The tracking step as a pytree of constant size."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from .. import _checks as check
+from .._checks.dtypes import supported
+from .._checks.matrices import converted, realized
+from .._kernels.direct import exact_triplets
+from .._kernels.operators import Matrix, right_product, to_array
+from .._kernels.products import HIGHEST, adjoint
+from .._kernels.random import seed_of
+from .._kernels.sharding import on_any_mesh
+from .._kernels.signs import leading_phases
+from .._kernels.sketching import column_test
+from .._kernels.tracking import condensed, following, joined
+from .._kernels.truncated_rules import as_svd_of
+from .truncated import MAX_PASSES
+
+_STATIC = {"static": True}
+
+
+def tracking_sizes(l: int, width: int) -> tuple[int, int]:
+    """The fixed columns of the test matrix, and all of them. Narrow rows are kept exactly."""
+    return (l, 2 * l) if 2 * l < width else (width, width)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Tracker:
+    """The leading right singular subspace of all rows so far. Start with `Tracker.empty`.
+
+    It is an immutable pytree of O(width·l) numbers, for ``scan`` and ``vmap``: every method
+    returns a new tracker. A row with NaN or Inf makes all later results NaN.
+
+    Attributes:
+        rank: The number of values that `svd` gives.
+        oversample: l − rank.
+    """
+
+    _seed: Array
+    _b: Array  # Vᴴ A, for an orthonormal V that is not kept
+    rank: int = dataclasses.field(metadata=_STATIC)
+    oversample: int = dataclasses.field(metadata=_STATIC)
+
+    @classmethod
+    def empty(
+        cls,
+        key: Array,
+        width: int,
+        rank: int,
+        *,
+        oversample: int = 10,
+        dtype: DTypeLike = jnp.float32,
+    ) -> "Tracker":
+        """A tracker of rows of ``width`` entries that has seen none."""
+        seed, n = jax.jit(seed_of)(check.key(key)), check.count("width", width, 1)
+        k, p = check.rank(rank, (None, n)), check.count("oversample", oversample)
+        dtype = supported(check.working_dtype(dtype, warn=True))
+        return cls(seed, jnp.zeros((tracking_sizes(k + p, n)[1], n), dtype), k, p)
+
+    @property
+    def width(self) -> int:
+        """The number of entries in a row."""
+        return self._b.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The dtype to which rows are converted."""
+        return self._b.dtype
+
+    def __repr__(self) -> str:
+        return f"Tracker(width={self.width}, rank={self.rank}, oversample={self.oversample})"
+
+    def add_rows(self, block: Any) -> "Tracker":
+        """Append the rows of a ``(b, width)`` block, dense or sparse, or one ``(width,)`` row."""
+        block = realized(block, "block")
+        if len(size := np.shape(block)) not in (1, 2) or size[-1] != self.width:
+            raise ValueError(
+                f"a block must have shape (b, {self.width}), got {size}. Reshape it, as in "
+                f"block.reshape(-1, {self.width})."
+            )
+        if 0 in size:
+            return self
+        block = check.matrix(block.reshape(1, -1) if len(size) == 1 else block, "add_rows")
+        return _with_rows(self._single(), converted(block, self.dtype, "Tracker"))
+
+    def scale(self, factor: ArrayLike) -> "Tracker":
+        """Multiply all rows so far by a scalar. A little below 1 at each step, it forgets them."""
+        factor = converted(check.array(factor, "factor"), self.dtype, "Tracker")
+        if factor.shape:
+            raise ValueError(f"factor must be a scalar, got shape {factor.shape}.")
+        return dataclasses.replace(self, _b=self._b * factor)
+
+    def merge(self, other: "Tracker") -> "Tracker":
+        """The tracker of the rows of both. It is most accurate if they have the same key."""
+        if not isinstance(other, Tracker):
+            raise TypeError(
+                f"merge takes a Tracker, got a {type(other).__name__}. Use add_rows for a matrix."
+            )
+        check.alike("trackers", self._settings(), other._settings())
+        return _with_rows(self._single(), other._single()._b)
+
+    def svd(self) -> tuple[Array, Array]:
+        """``S`` ``(rank,)`` and ``Vh`` ``(rank, width)`` of all rows so far.
+
+        The values are lower bounds. The largest entry of each row of ``Vh`` is real and positive.
+        """
+        return _svd(self._single())
+
+    def _settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("width", "rank", "oversample", "dtype")}
+
+    def _single(self) -> "Tracker":
+        if self._b.ndim != 2:
+            raise ValueError("this is a stack of trackers. Call its methods under jax.vmap.")
+        return self
+
+
+@jax.jit
+def _with_rows(t: Tracker, block: Matrix) -> Tracker:
+    l, total = tracking_sizes(t.rank + t.oversample, t.width)
+
+    def extended(x: Matrix, b: Array, seed: Array) -> Array:
+        fixed = column_test(seed, l, t.width, t.dtype).first(t.width).T
+        if x.shape[0] <= total:
+            c = to_array(x)
+            omega = following(b, c, fixed, total - l)
+        else:
+            y = right_product(x, fixed, HIGHEST)
+            _, c, omega = condensed(x, y, b, fixed, total - l, jnp.int32(x.shape[0]))
+        return joined(b, c, omega, (b[:, :0], c[:, :0]), jnp.ones(len(c) + total, bool)).b[0]
+
+    return dataclasses.replace(t, _b=on_any_mesh(extended, block, t._b, t._seed, result="kk"))
+
+
+@jax.jit
+def _svd(t: Tracker) -> tuple[Array, Array]:
+    found = exact_triplets(jax.lax.stop_gradient(t._b), t.rank)
+    _, s, v = as_svd_of(t._b, found.u, found.s, found.v, MAX_PASSES)
+    return s, adjoint(v * leading_phases(v)[None, :])

@@ -1,0 +1,89 @@
+"""Keeps the command's compiled programs in the user's cache folder, for its later runs."""
+
+import contextlib
+import hashlib
+import os
+import platform
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+LIMIT = 2**28  # bytes. JAX's own limit needs a package for locks, and a file system with them.
+_SETTINGS = {"jax_persistent_cache_min_compile_time_secs": 0}
+
+
+def cache_folder() -> Path:
+    home = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA")}.get(sys.platform)
+    return Path(os.environ.get("XDG_CACHE_HOME") or home or "~/.cache").expanduser() / "jaxqlp"
+
+
+@contextlib.contextmanager
+def compilation_cache(wanted: bool) -> Iterator[None]:
+    """A cache that the user has set up for JAX is left as it is."""
+    if not wanted or os.environ.get("JAXQLP_NO_CACHE", "0") not in ("", "0"):
+        with _configured({"jax_enable_compilation_cache": False}):
+            yield
+    elif jax.config.values["jax_compilation_cache_dir"] or not (folder := _usable_folder()):
+        yield
+    else:
+        try:
+            with _configured(_SETTINGS | {"jax_compilation_cache_dir": str(folder)}):
+                yield
+        finally:
+            trim(LIMIT)
+
+
+def is_about_the_cache(warning: str) -> bool:
+    """JAX compiles anew if the cache fails, but never replaces an entry that was cut off."""
+    if warning.startswith("Error reading persistent compilation cache"):
+        trim(0)
+    return "persistent compilation cache" in warning
+
+
+def trim(limit: int) -> None:
+    """Remove the entries that were used longest ago, down to ``limit`` bytes."""
+    with contextlib.suppress(OSError, RuntimeError):
+        entries = [(path.stat(), path) for path in cache_folder().glob("*/*-cache")]
+        entries.sort(key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime))
+        for stat, path in entries:
+            if (limit := limit - stat.st_size) < 0:
+                path.unlink(missing_ok=True)
+
+
+def _usable_folder() -> Path | None:
+    """One for each kind of processor, since machines may share a home. It holds code to run."""
+    try:
+        (root := cache_folder()).mkdir(0o700, parents=True, exist_ok=True)
+        if hasattr(os, "getuid") and (root.stat().st_uid != os.getuid() or root.stat().st_mode & 2):
+            return None
+        (folder := root / _processor()).mkdir(exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError):
+        return None
+    return folder
+
+
+def _processor() -> str:
+    kind = platform.machine()
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        kind += next((x for x in lines if x.startswith(("flags", "Features"))), "")
+    return hashlib.sha256(kind.encode()).hexdigest()[:12]
+
+
+@contextlib.contextmanager
+def _configured(settings: dict[str, object]) -> Iterator[None]:
+    def apply(values: dict[str, object]) -> None:
+        for name, value in values.items():
+            jax.config.update(name, value)
+        reset_cache()
+
+    before = {name: jax.config.values[name] for name in settings}
+    apply(settings)
+    try:
+        yield
+    finally:
+        apply(before)

@@ -1,0 +1,69 @@
+"""A sparse matrix stored as three arrays, by rows (CSR) or by columns (CSC), read in slices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ... import _checks as check
+from ..memory import require_memory
+from ..sources import Labels, Piece, Source, as_csr
+
+
+def checked(matrix: Any) -> Any:
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)  # SciPy trusts the indices otherwise
+    return matrix
+
+
+class CompressedSparse(Source):
+    """``labels`` gives those of the matrix's rows and columns."""
+
+    def __init__(
+        self,
+        data: Any,
+        indices: Any,
+        starts: Any,
+        shape: Any,
+        by_columns: bool,
+        labels: Callable[[], tuple[Labels, Labels]] = lambda: (None, None),
+    ) -> None:
+        super().__init__()
+        size = check.shape(tuple(map(int, shape)))
+        self.length, self.width = size[::-1] if by_columns else size
+        self.transposed = self.by_columns = by_columns
+        require_memory(16 * starts.shape[0], "the index of the sparse matrix", "Check its shape.")
+        self.data, self.indices, self.starts = data, indices, np.asarray(starts[:], np.int64)
+        if (
+            len(self.starts) != self.length + 1
+            or self.starts[0]
+            or (np.diff(self.starts) < 0).any()
+            or not self.starts[-1] == data.shape[0] == indices.shape[0]
+        ):
+            raise ValueError(
+                f"the arrays of the sparse matrix do not fit its shape {size} or each other. "
+                "The file is unfinished or damaged."
+            )
+        self.dtype, self.entries = data.dtype, self.starts[-1] / self.length
+        self.next, self.stored_labels = 0, labels
+
+    def labels(self) -> tuple[Labels, Labels]:
+        rows, columns = self.stored_labels()
+        return (columns, rows) if self.by_columns else (rows, columns)
+
+    def _read(self, count: int, buffer: np.ndarray | None) -> Piece | None:
+        import scipy.sparse
+
+        if len(starts := self.starts[self.next : self.next + count + 1]) < 2:
+            return None
+        self.next += len(starts) - 1
+        data, indices = (x[int(starts[0]) : int(starts[-1])] for x in (self.data, self.indices))
+        data = data.astype(np.float32 if data.dtype.char == "e" else data.dtype.newbyteorder("="))
+        arrays = data, indices.astype(np.int64), starts - starts[0]
+        return as_csr(checked(scipy.sparse.csr_array(arrays, (len(starts) - 1, self.width))))
+
+    def _tell(self) -> int:
+        return self.next
+
+    def _seek(self, position: int | None) -> None:
+        self.next = position or 0

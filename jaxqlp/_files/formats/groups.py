@@ -1,0 +1,105 @@
+"""The matrices in a tree of groups and arrays, be it HDF5 or Zarr, with the conventions of
+AnnData, 10x Genomics and netCDF."""
+
+import functools
+import posixpath
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..._checks.lost_data import lost_data
+from ..arrays import Sliced
+from ..entries import Entries, Role, array_entry, is_matrix, refused_entry
+from ..sources import Labels, Say, Source
+from .compressed_sparse import CompressedSparse
+
+Nodes = Mapping[str, Any]  # by their paths, without a leading slash; the root is ""
+_PARTS = "data", "indices", "indptr"
+
+
+def entries(nodes: Nodes, say: Say) -> Entries:
+    found: Entries = {}
+    for name, node in nodes.items():
+        if is_matrix(getattr(node, "shape", None), getattr(node, "dtype", None)):
+            found[name] = array_entry(node.shape, functools.partial(_dense, nodes, name, say))
+        elif all(posixpath.join(name, part) in nodes for part in _PARTS):
+            found[name or "/"] = _sparse_entry(nodes, name, say)
+        elif all(posixpath.join(name, part) in nodes for part in ("data", "row", "col")):
+            found[name or "/"] = refused_entry(
+                f"{name!r} is a sparse matrix of coordinates. Save it by rows or columns, as "
+                "AnnData does, or with scipy.sparse.save_npz."
+            )
+    sides = set(side_arrays({name: node.attrs for name, node in nodes.items()}))
+    if "obs" in nodes and "var" in nodes and not {"obs", "var"} & found.keys():  # AnnData
+        sides = found.keys() - {"X"}
+    return {name: x._replace(role=Role.SIDE) if name in sides else x for name, x in found.items()}
+
+
+def side_arrays(attributes: Mapping[str, Any]) -> Iterator[str]:
+    """The names of netCDF's bounds and coordinates, given the attributes of every variable."""
+    for name, own in attributes.items():
+        if re.search(r"_(?:bnds|bounds)$", name):
+            yield name
+        for key in ("bounds", "climatology", "coordinates"):
+            if key in own:
+                others = _text(np.ravel(own[key])[0]).split() if np.size(own[key]) else []
+                yield from (posixpath.join(posixpath.dirname(name), other) for other in others)
+
+
+def whole(array: Any, say: Say) -> Any:
+    """``array``, after a note or an error if parts of it are not stored."""
+    if note := lost_data(array):
+        say(note)
+    return array
+
+
+def _dense(nodes: Nodes, name: str, say: Say) -> Source:
+    return Sliced(whole(nodes[name], say), labels=functools.partial(_labels, nodes, name))
+
+
+def _sparse_entry(nodes: Nodes, name: str, say: Say) -> Any:
+    attributes, stored = nodes[name].attrs, nodes.get(posixpath.join(name, "shape"))
+    shape = attributes.get("shape", attributes.get("h5sparse_shape", stored and stored[:]))
+    if shape is None or len(shape) != 2:
+        return refused_entry(f"the sparse matrix {name!r} has no shape. Add that attribute.")
+    data, indices, starts = (nodes[posixpath.join(name, part)] for part in _PARTS)
+    keys = "encoding-type", "h5sparse_format", "format"
+    declared = "".join(_text(attributes.get(key, "")) for key in keys)
+    is_10x = posixpath.join(name, "barcodes") in nodes
+
+    def opener() -> Source:
+        by_columns = "csc" in declared or is_10x or starts.shape[0] != shape[0] + 1
+        if is_10x:
+            say("10x files hold features in rows. To have cells in rows, use --transpose.")
+        elif "cs" not in declared and shape[0] == shape[1]:
+            say("the sparse matrix does not say how it is stored, and is read by rows (CSR).")
+        arrays = (whole(x, say) for x in (data, indices, starts))
+        labels = functools.partial(_labels, nodes, name)
+        return CompressedSparse(*arrays, shape, by_columns, labels)  # type: ignore[call-arg]
+
+    return array_entry(shape, opener, sparse=True)
+
+
+def _labels(nodes: Nodes, name: str) -> tuple[Labels, Labels]:
+    def strings(*paths: str) -> Labels:
+        array = next((nodes[p] for p in paths if hasattr(nodes.get(p), "dtype")), None)
+        if array is None:
+            return None
+        values = array[:]
+        return list(map(_text, values[values.dtype.names[0]] if values.dtype.names else values))
+
+    def index(table: str) -> Labels:
+        column = _text(nodes[table].attrs.get("_index", "_index")) if table in nodes else ""
+        return strings(f"{table}/{column}", f"{table}/{column}/values", table)
+
+    if barcodes := strings(f"{name}/barcodes"):
+        return strings(f"{name}/features/name", f"{name}/gene_names"), barcodes
+    if name in ("X", "raw/X") or name.startswith("layers/"):
+        return index("obs"), index("raw/var" if name == "raw/X" else "var")
+    return index("obs") if name.startswith("obsm/") else None, None
+
+
+def _text(value: Any) -> str:
+    return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)

@@ -1,0 +1,47 @@
+"""Classic netCDF, through SciPy's memory map."""
+
+import contextlib
+import functools
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Sliced
+from ..entries import Entries, Role, array_entry, is_matrix
+from .groups import side_arrays
+
+_ATTRIBUTES = (
+    *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max", "_Unsigned"),
+    *("scale_factor", "add_offset", "bounds", "climatology", "coordinates"),
+)
+
+
+class _Variable:
+    """Holds no view of the map, which would keep the file from closing."""
+
+    is_netcdf = True
+
+    def __init__(self, file: Any, name: str) -> None:
+        variable, self.file, self.name = file.variables[name], file, name
+        self.shape, self.dtype = variable.shape, variable.data.dtype
+        self.attrs = {key: getattr(variable, key) for key in _ATTRIBUTES if hasattr(variable, key)}
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        return self.file.variables[self.name].data[rows].copy()
+
+
+def entries(path: str, stack: contextlib.ExitStack) -> Entries:
+    import scipy.io
+
+    try:
+        file = stack.enter_context(scipy.io.netcdf_file(path, mmap=True))
+    except ValueError as error:
+        raise OSError(error) from None  # and so is reported as damage
+    variables = {name: _Variable(file, name) for name in file.variables}
+    sides = set(side_arrays({name: variable.attrs for name, variable in variables.items()}))
+    found = {
+        name: array_entry(variable.shape, functools.partial(Sliced, variable))
+        for name, variable in variables.items()
+        if is_matrix(variable.shape, variable.dtype)
+    }
+    return {name: x._replace(role=Role.SIDE) if name in sides else x for name, x in found.items()}

@@ -1,0 +1,92 @@
+"""Zip archives: NumPy's ``.npz``, SciPy's sparse one, or one that holds a table."""
+
+import contextlib
+import functools
+import io
+import re
+import zipfile
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Sliced
+from ..entries import Entries, Entry, Role, array_entry, is_matrix, refused_entry
+from ..memory import require_memory
+from ..sources import Source
+from . import foreign
+from .compressed_sparse import CompressedSparse, checked
+from .npy import npy_source, read_header
+
+_CLUTTER = re.compile(r"__MACOSX/.*|.*/|(?:.*/)?(?:\.[^/]*|Thumbs\.db)")
+_PROSE = re.compile(r"(?i)(?:.*/)?(?:readme|licen[cs]e|index)[^/,]*(?<!sv)|.*\.(?:names|md|pdf)")
+
+
+def entries(
+    path: str, stack: contextlib.ExitStack, open_member: Callable[[str, Any], Source]
+) -> Entries:
+    archive = stack.enter_context(zipfile.ZipFile(path))
+    members = {m.filename: m for m in archive.infolist() if not _CLUTTER.fullmatch(m.filename)}
+    foreign.refuse_zip(archive.namelist())
+    if any(member.flag_bits & 1 for member in members.values()):
+        raise ValueError("the archive has a password. Unzip it first.")
+    if arrays := {name[:-4]: m for name, m in members.items() if name.endswith(".npy")}:
+        return _npz(path, archive, arrays, stack)
+
+    def opener(name: str) -> Source:
+        return open_member(name, io.BufferedReader(stack.enter_context(archive.open(name))))  # type: ignore[type-var]
+
+    return {
+        name: Entry(
+            None,
+            functools.partial(opener, name),
+            Role.DETAIL if _PROSE.fullmatch(name) else Role.MAIN,
+        )
+        for name in members
+    }
+
+
+def _npz(
+    path: str,
+    archive: zipfile.ZipFile,
+    arrays: dict[str, zipfile.ZipInfo],
+    stack: contextlib.ExitStack,
+) -> Entries:
+    def load(name: str) -> np.ndarray:
+        require_memory(4 * arrays[name].file_size, "the sparse matrix", "Use a larger machine.")
+        with archive.open(arrays[name]) as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+    if {"format", "shape", "data"} <= arrays.keys():
+        import scipy.sparse
+
+        size = 4 * sum(member.file_size for member in arrays.values())
+        require_memory(size, "the sparse matrix", "Use a larger machine.")
+        matrix = checked(scipy.sparse.load_npz(path))
+        return {"matrix": array_entry(matrix.shape, lambda: Sliced(matrix), sparse=True)}
+
+    def dense(member: zipfile.ZipInfo) -> Source:
+        return npy_source(stack.enter_context(archive.open(member)), member.file_size)
+
+    def sparse(prefix: str) -> Source:
+        data, indices, starts, shape = (load(prefix + part) for part in parts)
+        return CompressedSparse(data, indices, starts, shape, len(starts) != shape[0] + 1)
+
+    found, parts = {}, ("data", "indices", "indptr", "shape")
+    for name, member in arrays.items():
+        with archive.open(member) as file:
+            shape, _, dtype = read_header(file)
+        prefix = name.removesuffix("indptr")
+        if is_matrix(shape, dtype):
+            found[name] = array_entry(shape, functools.partial(dense, member))
+        elif prefix != name and all(prefix + part in arrays for part in parts):
+            opener = functools.partial(sparse, prefix)
+            found[prefix.strip("_.") or "matrix"] = array_entry(
+                load(prefix + "shape"), opener, True
+            )
+        elif dtype.hasobject and shape == ():
+            found[name] = refused_entry(
+                f"{name!r} is a pickled object, which is never loaded. Save a sparse matrix with "
+                "scipy.sparse.save_npz, or choose another array with --dataset (dataset=)."
+            )
+    return found

@@ -1,0 +1,33 @@
+"""Writes scores or components as a CSV file whose labels stay text in a spreadsheet."""
+
+import csv
+import io
+import re
+
+import numpy as np
+
+from .sources import Labels
+from .system import PathLike, atomic
+
+_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
+_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
+
+
+def write_labelled(path: PathLike, heading: str, labels: Labels, table: np.ndarray) -> None:
+    """A line for each row of ``table``, after its label or its number from 0. NaN stays empty."""
+    names = map(str, range(len(table))) if labels is None else map(_as_text, labels)
+    # Excel takes a file for UTF-8 only if it is marked.
+    encoding = "utf-8" if all(map(str.isascii, labels or ())) else "utf-8-sig"
+    digits = f"{{:.{9 if np.finfo(table.dtype).bits == 32 else 17}g}}".format
+    with atomic(path) as file:
+        text = io.TextIOWrapper(file, encoding, "replace", newline="")
+        writer = csv.writer(text)
+        writer.writerow([heading, *(f"PC{j + 1}" for j in range(table.shape[1]))])
+        for name, row in zip(names, table, strict=True):
+            writer.writerow([name, *(digits(x) if x == x else "" for x in row.tolist())])
+        text.detach()
+
+
+def _as_text(label: str) -> str:
+    """Spreadsheets do not run what follows an apostrophe."""
+    return f"'{label}" if _FORMULA.match(label) and not _NUMBER.fullmatch(label) else label

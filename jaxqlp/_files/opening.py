@@ -1,0 +1,198 @@
+"""Opens a source. A file is told by what it holds, whatever its name."""
+
+import bz2
+import contextlib
+import functools
+import gzip
+import io
+import lzma
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from .arrays import Sliced, array_source
+from .entries import Entries, Role, choose, listing
+from .formats import foreign, hdf5, matlab, matrix_market, netcdf, parquet, tensors, zarr, zips
+from .formats.lines import Lines, encoding_of
+from .formats.npy import npy_source
+from .formats.table import Options
+from .formats.text import Text
+from .identity import stamp
+from .missing import without_missing_columns
+from .sources import Blocks, Say, Source
+from .system import PathLike
+
+
+class _Context(NamedTuple):
+    stack: contextlib.ExitStack
+    say: Say
+    options: Options
+    labels: bool
+    missing_ok: bool
+
+
+def open_source(source: Any, stack: contextlib.ExitStack, options: dict[str, Any]) -> Source:
+    """Whatever a user passes to a stream. Notes come as warnings."""
+    say = functools.partial(warnings.warn, stacklevel=2)
+    if isinstance(source, str | os.PathLike):
+        return open_matrix(source, stack, say, **options)
+    if options:
+        raise TypeError(f"got {', '.join(options)}: unknown, or only for a source that is a path.")
+    if isinstance(source, Source):
+        return source
+    if hasattr(source, "matmat"):
+        raise TypeError("an operator has no rows to stream. Use svd, pca or rqlp.")
+    if hasattr(source, "shape") and (hasattr(source, "__getitem__") or hasattr(source, "tocsr")):
+        return array_source(source, say)
+    if not hasattr(source, "__iter__") or hasattr(source, "keys") or hasattr(source, "readline"):
+        raise TypeError(
+            "source must be a path, an array or an iterable of row blocks, got a "
+            f"{type(source).__name__}."
+        )
+    return Blocks(source)
+
+
+def open_matrix(
+    path: PathLike,
+    stack: contextlib.ExitStack,
+    say: Say,
+    dataset: str | None = None,
+    transpose: bool = False,
+    drop_missing: bool = False,
+    keep_labels: bool = False,
+    announce: bool = False,
+    **table: Any,
+) -> Source:
+    """``-`` is standard input; ``stack`` closes the file; ``say`` gets each note once.
+
+    The array that is taken is named if there was a choice, or always with ``announce``.
+    """
+    name = os.fspath(path)
+    if name != "-" and not os.path.exists(name):
+        raise FileNotFoundError(f"{name!r} does not exist. Check the path.")
+    label = "standard input" if name == "-" else name
+    note = functools.cache(lambda message: say(f"{label}: {message}"))
+    context = _Context(stack, note, Options(**table), keep_labels, drop_missing)
+    with _explained(label):
+        source = _chosen(_contents(name, context), dataset, note, announce)
+        if context.options != Options() and not source.takes(context.options):
+            raise ValueError(
+                "the options for headers, labels and separators apply only to text tables."
+            )
+        source.rereadable = name != "-" and (os.path.isfile(name) or os.path.isdir(name))
+        if source.rereadable:
+            source.path, source.identity = name, [stamp(name), source.name, source.identity]
+        source.transposed ^= bool(transpose)
+        source = without_missing_columns(source, note) if drop_missing else source
+    source.read = _explained(label)(source.read)  # type: ignore[method-assign]
+    return source
+
+
+def _chosen(found: Source | Entries, dataset: str | None, say: Say, announce: bool) -> Source:
+    if isinstance(found, Source):
+        if dataset is not None:
+            raise ValueError(
+                "this format holds one matrix, so --dataset (dataset=) does not apply."
+            )
+        return found
+    source = found[name := choose(found, dataset)].open()
+    source.name = name
+    others = {n: x for n, x in found.items() if n != name and x.role != Role.DETAIL}
+    taken = found[name] if found[name].shape else "×".join(str(n or "?") for n in source.shape)
+    if others and dataset is None:
+        say(f"taking {name!r} ({taken}). --dataset (dataset=) also has {listing(others)}.")
+    elif announce:
+        say(f"taking {name!r} ({taken}).")
+    return source
+
+
+def _contents(name: str, context: _Context) -> Source | Entries:
+    if os.path.isdir(name):
+        return zarr.entries(name, context.say)
+    raw = sys.stdin.buffer if name == "-" else context.stack.enter_context(open(name, "rb"))  # noqa: SIM115
+    file = _decompressed(raw)
+    size = os.path.getsize(name) if file is raw and name != "-" and os.path.isfile(name) else None
+    if container := _container(name, file.peek(2048)[:2048], size):
+        if size is None:
+            raise ValueError(
+                "this format cannot be read from a pipe or through compression. "
+                "Give the plain file's path."
+            )
+        return container(name, context)
+    return _sequential(name, file, size, context)
+
+
+def _container(name: str, head: bytes, size: int | None) -> Any:
+    """The function that lists the matrices of a format which needs a plain file, if it is one."""
+    is_matlab, named_mat = head.startswith(b"MATLAB "), name.lower().endswith(".mat")
+    if hdf5.is_hdf5(name, head, size):
+        reader = matlab.hdf5_entries if is_matlab else hdf5.entries
+        return lambda name, c: reader(hdf5.opened(name, c.stack), c.say)
+    if is_matlab and head[126:128] in (b"IM", b"MI"):
+        return lambda name, c: matlab.entries(name)
+    if head.startswith(b"PK\x03\x04"):
+        return lambda name, c: zips.entries(
+            name, c.stack, lambda member, file: _sequential(member, _decompressed(file), None, c)
+        )
+    if re.match(rb"CDF[\x01\x02]", head):
+        return lambda name, c: netcdf.entries(name, c.stack)
+    if head.startswith(b"PAR1") and not head[4:5].isalnum() and b"\0" in head:
+        return lambda name, c: parquet.entries(name, c.stack, c.say, c.options, c.labels)
+    if tensors.is_safetensors(head):
+        return lambda name, c: tensors.entries(name, c.stack)
+    if named_mat and re.match(rb"MATLAB \d", head):
+        raise ValueError("the file is cut off inside its header. Copy or save it again.")
+    if named_mat and b"\0" in head and not head.startswith(b"\x93NUMPY"):  # version 4 has no mark
+        return lambda name, c: matlab.entries(name)
+    return None
+
+
+def _sequential(name: str, file: Any, size: int | None, context: _Context) -> Source:
+    """The formats that are read from start to end, and so also from a pipe or an archive."""
+    if not (head := file.peek(2048)[:2048]):
+        raise ValueError("the file is empty.")
+    if head.startswith(b"\x93NUMPY"):
+        return npy_source(file, size)
+    foreign.refuse_binary(name, head)
+    suffix = os.path.splitext(name)[1].lower()
+    if suffix in (".npy", ".npz", ".h5", ".hdf5", ".h5ad", ".nc", ".parquet", ".safetensors"):
+        raise ValueError(
+            f"the file does not begin as a {suffix} file does. It is damaged or misnamed."
+        )
+    encoding = context.options.encoding or encoding_of(head)
+    start = head.decode(encoding, "ignore").lstrip("\ufeff \t\r\n")
+    lines = Lines(file, encoding, context.say)
+    if start.lower().lstrip("%").startswith("matrixmarket") or ".mtx" in name.lower()[-8:]:
+        return Sliced(matrix_market.read(lines, size, context.say))
+    if context.options.skip_rows is None:
+        foreign.refuse_text(start)
+    return Text(lines, context.options, context.say, context.labels, context.missing_ok)
+
+
+def _decompressed(file: Any) -> Any:
+    """``file``, or what it holds if it begins as gzip, bzip2 or xz does. Either can ``peek``."""
+    head = file.peek(6)
+    if head.startswith(b"\x1f\x8b"):
+        return io.BufferedReader(gzip.GzipFile(fileobj=file))
+    if head.startswith(b"BZh") and head[4:6] in (b"1A", b"\x17r"):
+        return io.BufferedReader(bz2.BZ2File(file))
+    return io.BufferedReader(lzma.LZMAFile(file)) if head.startswith(b"\xfd7zXZ") else file  # noqa: SIM115
+
+
+@contextlib.contextmanager
+def _explained(label: str) -> Iterator[None]:
+    """Name the file in every error. The readers raise many types for a damaged one."""
+    try:
+        yield
+    except (ImportError, PermissionError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        if type(error) is ValueError:
+            raise ValueError(f"{label}: {error}") from error
+        raise ValueError(
+            f"{label} is cut off or damaged ({str(error) or type(error).__name__}). "
+            "Copy or export it again."
+        ) from error

@@ -1,0 +1,170 @@
+"""Everything that is streamed, behind one interface: give the next rows."""
+
+import collections
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from .._checks.host import meant_values, with_nan
+
+Say = Callable[[str], object]
+Piece = Any  # some rows: a NumPy array with NaN for what is missing, or a SciPy CSR matrix
+Labels = Sequence[str] | None
+
+
+class Source:
+    """The rows of a matrix, or of its transpose if it is stored by columns.
+
+    A format implements `_read`, `_seek` and, if it can skip rows, `_tell`.
+    """
+
+    width: int
+    length: int | None = None
+    dtype: np.dtype
+    transposed = False
+    grain = 1  # rows that are stored together, and best read together
+    most = sys.maxsize  # rows to ask for at once
+    entries: float | None = None  # stored in an average row, if it is sparse
+    rereadable = False
+    identity: Any = None  # what tells this source from another without reading it
+    path: str | None = None
+    name: str | None = None  # in a file that can hold several
+    kept: np.ndarray | None = None  # which of the stored columns are columns of the matrix
+
+    def __init__(self) -> None:
+        self._held: collections.deque[Piece] = collections.deque()
+
+    @property
+    def shape(self) -> tuple[int | None, int | None]:
+        """Of the matrix itself."""
+        return (self.width, self.length) if self.transposed else (self.length, self.width)
+
+    def read(self, count: int, buffer: np.ndarray | None = None) -> Piece | None:
+        """From 1 to ``count`` rows, valid until the next call, or ``None`` at the end.
+
+        They may be put straight into the start of ``buffer``.
+        """
+        count = min(count, self.most)
+        piece = self._held.popleft() if self._held else self._read(count, buffer)
+        if piece is not None and piece.shape[0] > count:
+            self._held.appendleft(piece[count:])
+            return piece[:count]
+        return piece
+
+    def put_back(self, pieces: Sequence[Piece]) -> None:
+        """Make these the next rows."""
+        self._held.extendleft(reversed(pieces))
+
+    def tell(self) -> Any:
+        """A JSON value for `seek`, or ``None`` if the way here is to read again."""
+        return None if self._held else self._tell()
+
+    def seek(self, position: Any = None) -> bool:
+        """Go to a position or, for ``None``, to the start. False if it has to be read up to."""
+        if position is not None and not self._skips():
+            return False
+        self._held.clear()
+        self._seek(position)
+        return True
+
+    def labels(self) -> tuple[Labels, Labels]:
+        """Of the streamed rows and of their entries, once all rows have been read."""
+        return None, None
+
+    def takes(self, options: Any) -> bool:
+        """Whether these options for tables apply."""
+        return False
+
+    def entry(self, row: int, column: int) -> str:
+        """Name an entry of what is streamed by its place in the matrix."""
+        i, j = (column, row) if self.transposed else (row, column)
+        return f"row {i}, column {j} (counted from 0)"
+
+    def _read(self, count: int, buffer: np.ndarray | None) -> Piece | None:
+        """At least one row, and best not more than ``count``."""
+        raise NotImplementedError
+
+    def _seek(self, position: Any) -> None:
+        raise NotImplementedError
+
+    def _tell(self) -> Any:
+        return None
+
+    def _skips(self) -> bool:
+        return self._tell() is not None
+
+
+class Blocks(Source):
+    """An iterable of row blocks of any heights. A vector is one row."""
+
+    def __init__(self, blocks: Iterable[Any]) -> None:
+        super().__init__()
+        self.blocks, self.seen = blocks, 0
+        self.iterator: Iterator[Any] = iter(blocks)
+        self.rereadable = self.iterator is not blocks
+        first = next(map(self._piece, self.iterator), None)
+        if first is None or first.shape[1] == 0:
+            raise ValueError(
+                "the source is empty: it gave no rows. An iterator can be read only once."
+            )
+        self.width, self.dtype = first.shape[1], first.dtype
+        if check.is_sparse(first):
+            self.entries = first.nnz / max(first.shape[0], 1)
+        self.put_back([first] if self._counted(first) else [])
+
+    def _read(self, count: int, buffer: np.ndarray | None) -> Piece | None:
+        return next((p for p in map(self._piece, self.iterator) if self._counted(p)), None)
+
+    def _seek(self, position: None) -> None:
+        self.iterator, self.seen = iter(self.blocks), 0
+
+    def _piece(self, block: Any) -> Piece:
+        if _is_batch_with_more(block):
+            raise TypeError(
+                f"the block at row {self.seen} is a {type(block).__name__} of several things, such "
+                "as inputs and labels. Pass the array alone, as in (batch[0] for batch in loader)."
+            )
+        values = meant_values(block)
+        return as_csr(values) if check.is_sparse(values) else np.atleast_2d(with_nan(values))
+
+    def _counted(self, piece: Piece) -> int:
+        if piece.shape[1:] != (self.width,):
+            raise ValueError(
+                f"the block at row {self.seen} has shape {piece.shape}, but every block must have "
+                f"shape (b, {self.width})."
+            )
+        if piece.dtype.kind not in "biu" and not np.can_cast(
+            *map(check.working_dtype, (piece.dtype, self.dtype))
+        ):
+            raise TypeError(
+                f"the block at row {self.seen} is {piece.dtype}, but the stream began as "
+                f"{self.dtype}. Give all blocks one dtype."
+            )
+        self.seen += piece.shape[0]
+        return piece.shape[0]
+
+
+def as_csr(matrix: Any) -> Any:
+    """A dense, SciPy or JAX matrix as a SciPy CSR array with sorted entries and no repeats."""
+    import scipy.sparse
+
+    if check.is_sparse(matrix) and not scipy.sparse.issparse(matrix):
+        rows, columns, values = map(np.asarray, check.entries(matrix, "a stream", distinct=False))
+        real = (rows < matrix.shape[0]) & (columns < matrix.shape[1])
+        matrix = scipy.sparse.coo_array((values[real], (rows[real], columns[real])), matrix.shape)
+    csr = scipy.sparse.csr_array(matrix.reshape(1, -1) if matrix.ndim == 1 else matrix)
+    if not csr.has_canonical_format:
+        csr = csr.copy()
+        csr.sum_duplicates()
+    return csr
+
+
+def _is_batch_with_more(block: Any) -> bool:
+    """Whether ``block`` is a loader's tuple, list or dict, and not just nested numbers."""
+    if not isinstance(block, tuple | list):
+        return isinstance(block, dict)
+    shapes = {tuple(getattr(part, "shape", ())) for part in block}
+    return len(shapes) > 1 or any(len(shape) > 1 for shape in shapes)

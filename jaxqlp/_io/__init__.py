@@ -1,1 +1,0 @@
-"""Files and the streaming driver: the only code below the command line with side effects."""

@@ -1,0 +1,1 @@
+"""The streaming driver: blocks, passes, checkpoints and progress."""

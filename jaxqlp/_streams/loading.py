@@ -1,0 +1,76 @@
+"""Takes a whole source into memory, where it fits."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _checks as check
+from .._checks.dtypes import loses_digits
+from .._files.memory import memory_to_spare, require_memory
+from .._files.sources import Source
+from .._results import StreamResult, with_accuracy
+from .reading import BLOCK_BYTES, Reader, is_sparse_enough, row_bytes
+
+COPIES = 4  # the matrix, its centered copy, and the residual of its factors, with one to spare
+
+
+def rows_if_it_fits(source: Source) -> int | None:
+    """The number of rows, if there is the memory to factor all at once.
+
+    A source of unknown length is read ahead to find out. It then gives those rows again.
+    """
+    row = row_bytes(source, check.working_dtype(source.dtype), is_sparse_enough(source))
+    most = max(memory_to_spare() / COPIES, BLOCK_BYTES) // row
+    if source.length is None:
+        pieces, count = [], 0
+        while count <= most and (piece := source.read(int(BLOCK_BYTES // row) + 1)) is not None:
+            pieces.append(piece.copy())
+            count += piece.shape[0]
+        source.put_back(pieces)
+        source.length = count if count <= most else None
+    return source.length if source.length is not None and source.length <= most else None
+
+
+def loaded(source: Source, center: bool, l: int, dense: bool) -> Reader:
+    """A reader whose one block is the whole matrix: sparse if it is, unless wanted ``dense``.
+
+    There must also be room for a sketch of ``l`` columns.
+    """
+    dtype, sparse = check.working_dtype(source.dtype), is_sparse_enough(source) and not dense
+    remedy = "Use a single-pass method: tracking, sorqlp or sprqlp."
+    if source.length is None and rows_if_it_fits(source) is None:
+        raise ValueError(f"the matrix and its copies do not fit in the memory limit. {remedy}")
+    assert source.length is not None
+    size = 3 * source.length * row_bytes(source, dtype, sparse)
+    require_memory(size, "the matrix and its copies", remedy)
+    sketches = 6 * (source.length + source.width) * min(l + 8, source.length, source.width)
+    what = f"factoring shape {source.shape}"
+    require_memory(sketches * dtype.itemsize, what, "Lower the rank, or check the shape.")
+    reader = Reader(source, source.length, dtype, sparse, center and needs_origin(source, sparse))
+    reader.advance()
+    return reader
+
+
+def needs_origin(source: Source, sparse: bool) -> bool:
+    """Whether centering has to begin on the host to be accurate."""
+    return sparse or loses_digits(source.dtype, check.working_dtype(source.dtype))
+
+
+def matrix_in(reader: Reader) -> Any:
+    """The matrix that is the reader's one block, less that block's origin."""
+    reader.require_finite(reader.rows)
+    return reader.rows.values.T if reader.source.transposed else reader.rows.values
+
+
+def factored_whole(reader: Reader, factor: Callable[[Any], StreamResult]) -> StreamResult:
+    """``factor(matrix_in(reader))``, with the origin back in its mean."""
+    result = factor(matrix_in(reader))
+    mean = None if result.mean is None else plus_origin(result.mean, reader)
+    return with_accuracy((*result[:2], mean), result.change, result.value_error)
+
+
+def plus_origin(mean: Array | np.ndarray, reader: Reader) -> Array:
+    return jnp.asarray((np.asarray(mean) + reader.rows.origin).astype(reader.dtype))

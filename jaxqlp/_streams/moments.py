@@ -1,0 +1,44 @@
+"""The standard deviations of the columns of a streamed matrix, in double precision on the host."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._files.sources import Piece
+from .origins import origin_of, relative_to
+
+
+class Moments(NamedTuple):
+    count: np.ndarray
+    mean: np.ndarray
+    norm: np.ndarray  # about the mean; exactly zero for a constant column
+
+    def with_rows(self, more: "Moments") -> "Moments":
+        count, apart = self.count + more.count, more.mean - self.mean
+        between = np.sqrt(self.count * more.count / count) * abs(apart)
+        norm = np.hypot(np.hypot(self.norm, more.norm), between)
+        return Moments(count, self.mean + apart * (more.count / count), norm)
+
+    def spread(self) -> np.ndarray:
+        """With divisor m − 1, and 1 for a constant column."""
+        return np.where(self.norm == 0, 1, self.norm / np.sqrt(max(float(self.count) - 1, 1)))
+
+
+def moments_of(rows: Piece) -> Moments:
+    (m, n), wide, origin = rows.shape, np.result_type(rows.dtype, np.float64), origin_of(rows)
+    rows = relative_to(origin, rows, wide).astype(wide, copy=False)
+    mean = rows.sum(axis=0) / m
+    if isinstance(rows, np.ndarray):
+        rows -= mean
+        sizes = abs(rows)
+        unit = np.maximum(sizes.max(axis=0), np.finfo(float).tiny)
+        sizes /= unit
+        square = np.einsum("ij,ij->j", sizes, sizes)
+    else:
+        stored = rows.tocoo()
+        sizes, unit = abs(stored.data - mean[stored.col]), abs(mean) + np.finfo(float).tiny
+        np.maximum.at(unit, stored.col, sizes)
+        zeros = m - np.bincount(stored.col, minlength=n)
+        square = np.bincount(stored.col, (sizes / unit[stored.col]) ** 2, n)
+        square = square + zeros * (abs(mean) / unit) ** 2
+    return Moments(np.array(float(m)), origin + mean, unit * np.sqrt(square))

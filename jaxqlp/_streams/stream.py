@@ -1,0 +1,293 @@
+"""The functions that factor a source which is read in blocks."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _checks as check
+from .._algorithms.blockwise import Plan
+from .._algorithms.components import components_of, pca
+from .._algorithms.errors import warn_if_useless
+from .._algorithms.randomized import rqlp, sorqlp, sprqlp
+from .._algorithms.tracker import tracking_sizes
+from .._algorithms.truncated import RTOL
+from .._algorithms.whole import converged, measured
+from .._checks.dtypes import supported
+from .._files.identity import fingerprint
+from .._files.memory import require_memory
+from .._files.opening import open_source
+from .._files.sources import Source
+from .._files.system import PathLike, check_writable
+from .._kernels.products import adjoint
+from .._kernels.random import seed_of
+from .._results import PCA, QLP, StreamResult, with_accuracy
+from .checkpoint import Checkpoint, stored_settings
+from .loading import factored_whole, matrix_in, needs_origin, plus_origin
+from .passes import Passes
+from .progress import Bar, Progress
+from .reading import Reader, block_size, is_sparse_enough, row_bytes
+
+
+@dataclasses.dataclass(frozen=True)
+class _Request:
+    """The arguments that shape the passes."""
+
+    rank: int
+    method: str
+    oversample: int
+    center: bool
+    passes: int
+    block_rows: int | None
+    scale: bool = False
+    row_samples: int | None = None
+    test_matrix: str = "gaussian"
+
+
+def stream_qlp(
+    key: Array,
+    source: Any,
+    rank: int,
+    *,
+    method: str = "sorqlp",
+    passes: int = 1,
+    oversample: int = 10,
+    center: bool = False,
+    block_rows: int | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | Progress | None = None,
+    refine: int = 1,
+    row_samples: int | None = None,
+    test_matrix: str = "gaussian",
+    **file_options: Any,
+) -> StreamResult:
+    """Factor a matrix that is read exactly once, in O((m + n)·l) memory. Not for use under ``jit``.
+
+    Args:
+        key: A PRNG key.
+        source: A path; anything with ``shape`` and row slicing (a memory map, a sparse matrix,
+            h5py, Zarr, dask, xarray); or an iterable of row blocks of any heights and number.
+        rank: The number of columns kept.
+        method: ``"tracking"`` comes within a few per cent of the best error, and gives a diagonal
+            ``L``. ``"sorqlp"`` (Algorithm 4) takes about half its time, with `rqlp`'s error.
+            ``"sprqlp"`` (Algorithm 3) is the least accurate, and on noisy data can be worse than
+            a zero matrix.
+        passes: Read the source this many times. Each later pass is a power iteration, and the
+            result's ``change`` says how far the last one moved the values.
+        center: Subtract the column means, as for PCA, in the same pass.
+        block_rows: Rows to read at once; columns, for a source stored by columns. The default
+            is about 32 MB of them. For tracking, or several passes, a matrix that fits in one
+            block is read once and gets `svd`'s answer.
+        checkpoint: A file that is updated after each block. If it exists, the run resumes.
+        progress: ``None`` shows a bar during long runs on a terminal or in a notebook; ``True``
+            and ``False`` force it on and off; a function is called with rows done and total.
+        file_options: For a path: ``dataset``, ``transpose`` and ``drop_missing``, and for text
+            ``header``, ``label_columns``, ``skip_rows``, ``delimiter``, ``decimal`` and
+            ``encoding``. What was assumed about a file comes as a warning.
+
+    ``oversample``, ``refine``, ``row_samples`` and ``test_matrix`` are as in `sprqlp`.
+    """
+    key, refine = check.key(key), check.count("refine", refine)
+    check.choice("method", method, ("tracking", "sorqlp", "sprqlp"))
+    if method != "sprqlp" and (row_samples is not None or test_matrix != "gaussian"):
+        raise ValueError("row_samples and test_matrix belong to method='sprqlp'.")
+    request = _Request(
+        rank, method, oversample, bool(center), passes, block_rows, False, row_samples, test_matrix
+    )
+    with _begun(key, source, request, checkpoint, progress, file_options) as (run, plan):
+        if run.reader.holds_everything():
+            result = factored_whole(run.reader, lambda a: _in_memory(key, a, plan, request, refine))
+            run.progress(run.reader.rows.count, run.reader.source.length)
+        else:
+            found = run.run(key, plan, int(rank), refine, passes, scale=False)
+            fields = *found.finished[:2], found.mean if center else None
+            result = with_accuracy(fields, found.change, found.value_error)
+    return completed(result, run.reader.source)
+
+
+def stream_pca(
+    key: Array,
+    source: Any,
+    rank: int,
+    *,
+    center: bool = True,
+    scale: bool = False,
+    passes: int = 1,
+    oversample: int = 10,
+    block_rows: int | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | Progress | None = None,
+    **file_options: Any,
+) -> PCA:
+    """The leading principal components of a source that is read once, by the tracking method.
+
+    A matrix that fits in one block gets `pca`'s answer. Otherwise the singular values are lower
+    bounds, and the result's ``error`` says by how much they may be low. After one pass that is a
+    loose limit, and after more it is an estimate. ``converged`` means that it is within 1e-5.
+
+    Args:
+        scale: Divide each column by its standard deviation. **Finding those takes one more pass**,
+            so the source must be one that can be read again.
+
+    The other arguments are those of `stream_qlp`.
+    """
+    key, center, scale = check.key(key), bool(center), bool(scale)
+    request = _Request(rank, "tracking", oversample, center, passes, block_rows, scale)
+    with _begun(key, source, request, checkpoint, progress, file_options) as (run, plan):
+        if run.reader.holds_everything():
+            p = pca(key, matrix_in(run.reader), rank, center=center, scale=scale)
+            p = p._replace(mean=plus_origin(p.mean, run.reader))
+            run.progress(run.reader.rows.count, run.reader.source.length)
+        else:
+            found = run.run(key, plan, int(rank), 0, passes, scale)
+            f, norm = found.finished.factors, found.finished.norm
+            p = _as_pca(f, found.mean if center else None, found.spread, norm, found.value_error)
+    _require_finite(p.singular_values)
+    kept = run.reader.source.kept
+    wide = {name: _widened(getattr(p, name), kept, -1) for name in ("components", "mean", "scale")}
+    return p._replace(**wide)
+
+
+@jax.jit
+def _as_pca(f: QLP, mean: Array | None, spread: Array | None, norm: Array, error: Array) -> PCA:
+    n, error = len(f.P), jnp.asarray(error, norm.dtype)
+    mean = jnp.zeros(n, f.P.dtype) if mean is None else mean
+    spread = jnp.ones(n, norm.dtype) if spread is None else spread
+    return components_of((f.Q, f.values, adjoint(f.P)), mean, spread, norm, error <= RTOL, error)
+
+
+def completed(result: StreamResult, source: Source) -> StreamResult:
+    """``result``, checked, with NaN for the columns that were left out of ``source``."""
+    (q, l, p), error, mean = result
+    _require_finite(l, error)
+    warn_if_useless(error)
+    f, mean = QLP(q, l, _widened(p, source.kept, 0)), _widened(mean, source.kept, 0)
+    return with_accuracy((f, error, mean), result.change, result.value_error)
+
+
+def _require_finite(*results: Array) -> None:
+    """Finite data can overflow on the way to a result."""
+    if not all(np.isfinite(x).all() for x in results):
+        raise ValueError(
+            f"the result is not finite in {results[0].dtype}. Scale the data down; with a "
+            "sparse test matrix, raise row_samples."
+        )
+
+
+def _widened(x: Any, kept: np.ndarray | None, axis: int) -> Any:
+    if x is None or kept is None:
+        return x
+    wide = np.take(np.asarray(x), np.cumsum(kept) - 1, axis)
+    np.moveaxis(wide, axis, 0)[~kept] = np.nan
+    return jnp.asarray(wide)
+
+
+def _in_memory(key: Array, a: Any, plan: Plan, request: _Request, refine: int) -> StreamResult:
+    """The whole matrix is at hand, so the error is exact and the storage order does not matter."""
+    k = int(request.rank)
+    if plan.method == "tracking" or request.passes > 1:
+        result = converged(key, a, plan.center, k)
+        result.change = result.value_error if request.passes > 1 else None
+        return result
+    options: dict[str, Any] = {"rank": k, "oversample": plan.l1 - k, "refine": refine}
+    method: Any = rqlp if check.is_sparse(a) else sorqlp
+    if plan.method == "sprqlp":
+        method = functools.partial(sprqlp, row_samples=plan.l2, test_matrix=plan.test_matrix)
+    return measured(key, a, plan.center, lambda a: method(key, a, **options))
+
+
+@contextlib.contextmanager
+def _begun(
+    key: Array,
+    given: Any,
+    request: _Request,
+    checkpoint: PathLike | None,
+    progress: bool | Progress | None,
+    file_options: dict[str, Any],
+) -> Iterator[tuple[Passes, Plan]]:
+    """Check all that can be checked, open the source and the checkpoint, and read a block."""
+    if check.is_traced(key) or check.is_traced(given):
+        raise TypeError(
+            "a stream reads and writes, so it cannot be traced. Use a Tracker, a Sketch or sorqlp."
+        )
+    passes = check.count("passes", request.passes, 1)
+    if checkpoint is not None:
+        check_writable(checkpoint, "the checkpoint", {"the source": given})
+    with contextlib.ExitStack() as stack:
+        if passes + request.scale > 1 and isinstance(given, Iterator):
+            raise read_once(passes)
+        source = open_source(given, stack, file_options)
+        if passes + request.scale > 1 and not source.rereadable:
+            raise read_once(passes)
+        plan = _plan(source, request)
+        # A checkpoint goes on as it began. One without these settings had dense blocks as read.
+        begun = {} if checkpoint is None else stored_settings(checkpoint)
+        reader = _reader(source, plan, request, plain=bool(begun) and "sparse" not in begun)
+        store = None
+        if checkpoint is not None:
+            settings = _settings(key, plan, request, reader)
+            store = stack.enter_context(contextlib.closing(Checkpoint(checkpoint, settings)))
+        if not callable(progress):
+            bar = Bar(progress, "columns" if source.transposed else "rows")
+            progress = stack.enter_context(contextlib.closing(bar))
+        yield Passes(reader, store, progress), plan
+
+
+def read_once(passes: int) -> ValueError:
+    need = f"passes={passes} needs" if passes > 1 else "scaling takes an extra pass, so it needs"
+    return ValueError(
+        f"{need} a source that can be read again, but a pipe, a generator or an iterator can be "
+        "read only once. Give a file's path, an array, or a list of blocks."
+    )
+
+
+def _plan(source: Source, request: _Request) -> Plan:
+    dtype = supported(check.working_dtype(source.dtype, warn=True))
+    m, n = (size or check.MAX_SIZE for size in source.shape)
+    l1 = l2 = check.column_samples(
+        (m, n), check.rank(request.rank, source.shape), request.oversample
+    )
+    if request.method == "sprqlp":
+        l2 = check.row_samples(m, l1, request.row_samples, request.test_matrix)
+    elif request.method == "tracking":
+        l1, l2 = tracking_sizes(l1, source.width)
+    kind = request.test_matrix
+    return Plan(request.method, l1, l2, kind, request.center, source.transposed, dtype)
+
+
+def _reader(source: Source, plan: Plan, request: _Request, plain: bool) -> Reader:
+    block_rows, sparse = request.block_rows, is_sparse_enough(source) and not plain
+    if block_rows is not None:
+        block_rows = source.most = check.count("block_rows", block_rows, 1)
+    size = block_size(source, plan.dtype, sparse, plan.l2 + 1, block_rows)
+    sketches = 4 * ((source.length or 0) + source.width) * plan.l2 * plan.dtype.itemsize
+    require_memory(
+        2 * size * row_bytes(source, plan.dtype, sparse) + sketches,
+        f"a pass over shape {source.shape} at rank {request.rank}",
+        "Lower the rank, or check the shape.",
+    )
+    shifted = plan.center and not plain and (request.scale or needs_origin(source, sparse))
+    return Reader(source, size, plan.dtype, sparse, shifted)
+
+
+def _settings(key: Array, plan: Plan, request: _Request, reader: Reader) -> dict[str, Any]:
+    source = reader.source
+    on_disk = source.path is not None and os.path.exists(source.path)
+    return dataclasses.asdict(plan) | {
+        "key": jax.jit(seed_of)(key).tolist(),
+        "rank": int(request.rank),
+        "dtype": plan.dtype.name,
+        "block_rows": reader.size,
+        "source": [source.shape, source.identity],
+        "fingerprint": fingerprint(source.path) if on_disk else None,  # type: ignore[arg-type]
+        "passes": int(request.passes),
+        "scale": request.scale,
+        "sparse": reader.sparse,
+    }
