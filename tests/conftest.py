@@ -8,8 +8,16 @@ import pytest
 from helpers import x64_mode
 from hypothesis import settings
 
+from jaxqlp._cli.main import main
 from jaxqlp._mappings import RESERVE, usage
 
+# The tests' time is nearly all compiling, which these flags halve. Set XLA_FLAGS, even to nothing,
+# to test the code that users get.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0"
+    + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)),
+)
 # Users may turn these on, so the package must not lean on implicit promotion.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -75,3 +83,28 @@ def data():
     if not (folder := os.environ.get("JAXQLP_TEST_DATA")):
         pytest.skip("JAXQLP_TEST_DATA does not name the folder of real matrices")
     return Path(folder)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content, name="table.csv"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return save
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Runs a command line in a folder of its own, and gives its status, output and messages."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAXQLP_NO_CACHE", "1")
+
+    def run(line):
+        try:
+            status = main(line.split())
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run

@@ -11,8 +11,11 @@ import numpy as np
 
 import jaxqlp
 from jaxqlp._checks.dtypes import x64_mode as x64_mode
+from jaxqlp._files.opening import open_matrix
+from jaxqlp._streams.loading import loaded, matrix_in
 
 ROOT = Path(__file__).parent.parent
+M, N, K, B = 329, 40, 5, 64  # of streams: the last block has fewer rows than a sketch has columns
 RANDOMIZED = {"rqlp": jaxqlp.rqlp, "sprqlp": jaxqlp.sprqlp, "sorqlp": jaxqlp.sorqlp}
 
 
@@ -103,9 +106,10 @@ def compilations():
 
 
 def python(*arguments, env=None, check=True, **options):
+    path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(ROOT / "tests")]))
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
-        env=os.environ | (env or {}),
+        env=os.environ | {"PYTHONPATH": path} | (env or {}),
         capture_output=True,
         text=True,
         timeout=280,
@@ -113,3 +117,49 @@ def python(*arguments, env=None, check=True, **options):
     )
     assert not check or done.returncode == 0, done.stderr[-4000:]
     return done
+
+
+class Counting:
+    def __init__(self, a, chunks=None):
+        self.a, self.shape, self.dtype, self.chunks = a, a.shape, a.dtype, chunks
+        self.reads, self.requests = np.zeros(a.shape, int), []
+
+    def __getitem__(self, index):
+        self.reads[index] += 1
+        self.requests.append(index)
+        return self.a[index]
+
+
+def read(path, notes=None, **options):
+    with contextlib.ExitStack() as stack, x64_mode(True):
+        source = open_matrix(path, stack, ([] if notes is None else notes).append, **options)
+        return matrix_in(loaded(source, False, 1, dense=True))
+
+
+def labels_of(path, **options):
+    """Of the rows and the columns."""
+    with contextlib.ExitStack() as stack:
+        source = open_matrix(path, stack, lambda _: None, keep_labels=True, **options)
+        while source.read(1000) is not None:
+            pass
+        return source.labels()[:: -1 if source.transposed else 1]
+
+
+def singular_values(a):
+    return np.linalg.svd(wide(a), compute_uv=False)
+
+
+def assert_values(found, true, rtol):
+    """The promise of `svd`: within ``rtol``, plus a few eps of the largest."""
+    true = true[: len(found)]
+    np.testing.assert_allclose(wide(found), true, rtol, 16 * eps(found.dtype) * abs(true[0]))
+
+
+def assert_signs(rows):
+    rows = np.asarray(rows)
+    assert (rows.real.max(axis=1) >= (1 - 300 * eps(rows.dtype)) * abs(rows).max(axis=1)).all()
+
+
+def assert_orthonormal(columns):
+    gram = wide(columns).conj().T @ wide(columns)
+    assert abs(gram - np.eye(len(gram))).max() <= 64 * eps(columns.dtype)

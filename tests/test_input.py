@@ -105,3 +105,40 @@ def test_data_that_vanish_in_single_precision_get_a_warning(unit):
         jq.qrcp(a)
     a[-1, 0] = unit
     assert check.array(a, "a")[-1, 0] == unit
+
+
+def test_missing_entries_are_refused_whatever_holds_them():
+    import dask.array
+    import xarray
+
+    a = A.copy()
+    a[2, 1] = -9999
+    masked = np.ma.masked_equal(a, -9999)
+    for given in (
+        dask.array.ma.masked_equal(dask.array.from_array(a, 3), -9999),
+        list(masked),
+        xarray.DataArray(a, attrs={"_FillValue": -9999}),
+    ):
+        with pytest.raises(ValueError, match=r"missing entries, the first at \(2, 1\)"):
+            jq.svd(KEY, given, 2)
+        with pytest.raises(ValueError, match="row 2, column 1 .* missing"):
+            jq.stream_qlp(KEY, given, 2)
+
+
+def test_torch_bfloat16():
+    torch = pytest.importorskip("torch", reason="torch is installed only for the benchmarks")
+    tensor = torch.ones(6, 4, dtype=torch.bfloat16, requires_grad=True)
+    for f in jq.rqlp(KEY, tensor, 1), jq.stream_qlp(KEY, tensor, 1).factors:
+        assert f.values[0] == pytest.approx(24**0.5)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+def test_double_precision_is_refused_before_a_tpu_compiles_it(dtype, x64, monkeypatch):
+    a = A.astype(dtype)
+    for call in jq.qrcp, lambda a: jq.svd(KEY, a, 2), lambda a: jq.rqlp(KEY, a, 2):
+        with pytest.raises(TypeError, match="on a TPU.*float32"):
+            jax.export.export(jax.jit(call), platforms=["tpu"])(a)
+    monkeypatch.setattr("jax.default_backend", lambda: "tpu")
+    for call in jq.qrcp, lambda a: jq.stream_qlp(KEY, a, 2):
+        with pytest.raises(TypeError, match="on a TPU.*CPU"):
+            call(a)

@@ -6,11 +6,17 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg
-from helpers import RANDOMIZED, assert_well_formed, distance, error
-from test_files import read
+from helpers import (
+    RANDOMIZED,
+    assert_values,
+    assert_well_formed,
+    distance,
+    error,
+    read,
+    singular_values,
+)
 
 import jaxqlp
-from jaxqlp._cli.main import main
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.slow]
 
@@ -50,15 +56,15 @@ def test_heat_is_matlabs(data):
     ("line", "sigma"),
     [
         ("NLS.mat --dataset uu --power-iters 3", (178.581, 0.0407025)),
-        ("west0479.mtx --power-iters 3", (318952, 4244.12)),
+        ("west0479.mtx", (318952, 4244.12)),
         ("oscil_dcop_33.mat --power-iters 3", (2.001e6, 3.0e5)),
         ("train_spectra.csv --header", (601.718, 5.6972)),
     ],
 )
-def test_command_line_finds_the_published_values(data, line, sigma, capsys):
-    name, *flags = line.split()
-    assert main(["decompose", str(data / "matrices" / name), "--rank", "20", "--json", *flags]) == 0
-    found = json.loads(capsys.readouterr().out)["singular_values"]
+def test_command_line_finds_the_published_values(data, line, sigma, command):
+    found = json.loads(command(f"decompose {data}/matrices/{line} --rank 20 --json")[1])[
+        "singular_values"
+    ]
     np.testing.assert_allclose([found[0], found[9]], sigma, rtol=5e-3)
 
 
@@ -75,3 +81,42 @@ def test_every_matrix_market_file(data):
         np.testing.assert_array_equal(
             read(path), expected.toarray() if hasattr(expected, "toarray") else expected
         )
+
+
+def test_svd_reaches_propacks_values(data, key):
+    a = scipy.io.mmread(data / "matrices/illc1850.mtx.gz", spmatrix=False)
+    sigma = np.loadtxt(data / "matrices/illc1850_sigma.txt", usecols=1)
+    for rtol in (1e-2, 1e-5, 1e-10):
+        assert_values(jaxqlp.svd(key, a, 50, rtol=rtol)[1], sigma, rtol)
+
+
+@pytest.mark.parametrize("name", ["Erdos971.mtx", "west0479.mtx", "illc1850.mtx.gz"])
+def test_one_pass_is_within_three_per_cent(data, key, name):
+    a = read(data / "matrices" / name)
+    sigma = singular_values(a)
+    for rows in (a, a[np.argsort(np.linalg.norm(a, axis=1))]):
+        f = jaxqlp.stream_qlp(key, rows, 50, method="tracking", block_rows=1).factors
+        assert error(rows, f) < 1.03 * np.linalg.norm(sigma[50:]) / np.linalg.norm(sigma)
+
+
+FAULTS = {
+    "sparse_x.h5ad": (30, 12, 21.83),
+    **dict.fromkeys(
+        ["cube_time_bnds.nc", "images_labels.npz", "classic.nc", "stack.npy"], (10, 20, 6.272)
+    ),
+    "quote_words.txt": (7, 3, 19.54),
+    "r_rownames_subset.txt": (3, 3, 7.498),
+    "numeric_header.csv": (3, 4, 1.539),
+    "id_number.csv": (3, 2, 3.503),
+    "count_line.vec": (3, 4, 1.5045),
+    "unsigned16_packed.nc": (60, 40, 15924.8),
+    "u1_255.nc": (60, 40, 6198.63),
+    "intscale.h5": (60, 40, 2515856),
+    "userblock.h5": (60, 40, 58.787),
+}
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_files_that_are_easily_misread(data, name):
+    a = read(data / "faults" / name)
+    assert (*a.shape, singular_values(a)[0]) == pytest.approx(FAULTS[name], rel=2e-4)

@@ -40,3 +40,23 @@ def test_methods_on_a_stack(rng):
     assert distance(np.linalg.svd(a[0], compute_uv=False), f.svd()[1][0]) < 1e-5
     one = jax.tree.map(lambda x: x[0, 1], f)
     assert distance(a[0, 1] @ a[0].mT, one @ a[0].mT) < 1e-5
+
+
+def test_factorization_on_the_right_of_an_array(rng):
+    a, x = normal(rng, (2, 5, 5), "f4")
+    f = jaxqlp.qlp(a)
+    for left in (x, x[0], jax.numpy.asarray(x)):
+        assert distance(left @ a, left @ f) < 1e-5
+    with pytest.raises(TypeError):
+        a - f
+    b = jax.numpy.asarray(x)
+    with jax.transfer_guard("disallow"):
+        solution, rank = f.solve(b), f.numerical_rank(1e-4)
+    assert rank == 5 and distance(np.linalg.solve(a, x), solution) < 1e-4
+
+
+@pytest.mark.slow
+def test_singular_vectors_have_one_sign_for_all_keys(rng, key):
+    a = with_spectrum(rng, 40, 30, np.r_[1, 0.9, 0.8, 0.01 / np.arange(1, 20)], "f4")
+    vh = jax.vmap(lambda key: jaxqlp.rqlp(key, a, 3).svd()[2])(jax.random.split(key, 200))
+    assert np.ptp(vh, axis=0).max() < 0.01

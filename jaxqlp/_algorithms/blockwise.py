@@ -77,7 +77,9 @@ class Absorbed(NamedTuple):
     tall: Array
     means: Array  # of the rows, if those are what is centered
     summary: Summary
-    omega: Array | None = None  # tracking: the test matrix of the next merges
+    # Tracking alone:
+    omega: Array | None = None  # the test matrix of the next merges
+    guide: Array | None = None  # for the next block
 
 
 class Finished(NamedTuple):
@@ -123,7 +125,7 @@ def absorb(
         b = left_product(adjoint(q), x, HIGHEST)
         return Absorbed(q, means, Summary(s, b, probe, jnp.minimum(block.count, len(s))))
 
-    q, b, omega = condensed(x, y, guide, right, plan.l2 - plan.l1, block.count)
+    q, b, omega, guide = condensed(x, y, guide, right, block.count)
     count = block.count.astype(y.real.dtype)
     mean = times_real(probe[-1], 1 / count) if plan.shifts else jnp.zeros_like(shift)
     if isinstance(block.x, Sparse):
@@ -131,7 +133,8 @@ def absorb(
     else:
         norm = frobenius(x - ones[:, None] * mean[None, :], largest_entry(b))
     rows, spread = jnp.minimum(block.count, len(b)), jnp.stack([count, norm])
-    return Absorbed(q, means, Summary(dot(adjoint(q), constant), b, probe, rows, spread), omega)
+    summary = Summary(dot(adjoint(q), constant), b, probe, rows, spread)
+    return Absorbed(q, means, summary, omega, guide)
 
 
 def _about_center(plan: Plan, x: Array | Sparse, ones: Array, shift: Array) -> tuple[Matrix, Array]:

@@ -131,10 +131,10 @@ def _with_rows(t: Tracker, block: Matrix) -> Tracker:
         fixed = column_test(seed, l, t.width, t.dtype).first(t.width).T
         if x.shape[0] <= total:
             c = to_array(x)
-            omega = following(b, c, fixed, total - l)
+            _, omega = following(b, c, fixed)
         else:
             y = right_product(x, fixed, HIGHEST)
-            _, c, omega = condensed(x, y, b, fixed, total - l, jnp.int32(x.shape[0]))
+            _, c, omega, _ = condensed(x, y, b, fixed, jnp.int32(x.shape[0]))
         return joined(b, c, omega, (b[:, :0], c[:, :0]), jnp.ones(len(c) + total, bool)).b[0]
 
     return dataclasses.replace(t, _b=on_any_mesh(extended, block, t._b, t._seed, result="kk"))

@@ -79,7 +79,7 @@ def _check_virtual(dataset: Any) -> str | None:
             places = [os.path.join(p, near) for p in (*filter(None, prefixes), folder, "")]
             path = next(filter(os.path.isfile, [name] * os.path.isabs(name) + places), None)
             if present := bool(path and h5py.is_hdf5(path)):
-                with h5py.File(path, "r", locking=False) as file:
+                with _opened(h5py, path) as file:
                     present = part.dset_name in file
         if not present:
             raise ValueError(
@@ -96,3 +96,11 @@ def _check_virtual(dataset: Any) -> str | None:
         f"{dataset.size - covered} entries of this virtual dataset have no source, and are read as "
         "the fill value."
     )
+
+
+def _opened(h5py: Any, path: Any) -> Any:
+    """HDF5 wants the same locking as for a file that is open already, and a drive may have none."""
+    try:
+        return h5py.File(path, "r")
+    except OSError:
+        return h5py.File(path, "r", locking=False)

@@ -18,7 +18,7 @@ from .sources import Blocks, Labels, Piece, Say, Source, as_csr
 
 def array_source(array: Any, say: Say) -> Source:
     """The source of anything with a ``shape``."""
-    lazy = array.data if hasattr(array, "dims") else array
+    lazy = array.data if hasattr(array, "dims") and hasattr(array, "data") else array
     if hasattr(lazy, "__dask_graph__") and hasattr(lazy, "numblocks") and lazy.ndim == 2:
         is_sparse = hasattr(lazy._meta, "nnz")
         if is_sparse or any(map(math.isnan, lazy.shape)):

@@ -17,42 +17,54 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .basis_step import Step, block_basis, extended_basis
-from .direct import exact_triplets
+from .cholesky_qr import cholesky_qr
+from .control import constant_like
 from .operators import Matrix, left_product, right_product
-from .products import HIGHEST, adjoint, dot
+from .products import HIGHEST, adjoint, dot, gram_of
+from .random import filler
+from .scaling import largest_entry, scale_for, times_real
+from .sketching import usable_guess
+
+ITERATIONS = 5  # for Z. An SVD gains little on them, and its threads stall XLA's next products.
 
 
 class Condensed(NamedTuple):
-    """``c = qᴴ X``, and the test matrix ``[Ω Z]`` with which to join it to other rows."""
-
     q: Array
-    c: Array
-    omega: Array
+    c: Array  # qᴴ X
+    omega: Array  # [Ω Z], with which to join c to other rows
+    guide: Array  # 2l rows that can stand in for B' in the choice of the next Z
 
 
-def condensed(
-    x: Matrix, y: Array, b: Array, fixed: Array, followed: int, count: Array
-) -> Condensed:
-    """For the first ``count`` rows of ``x``. ``y`` is ``x @ fixed`` and more columns to span."""
+def condensed(x: Matrix, y: Array, b: Array, fixed: Array, count: Array) -> Condensed:
+    """For the first ``count`` rows of ``x``. ``y`` is ``x @ fixed`` and more columns to span.
+
+    If ``fixed`` has as many columns as ``b`` has rows, it spans everything, and there is no Z.
+    """
+    followed = len(b) - fixed.shape[1]
     total = y.shape[1] + followed
     q, _ = block_basis(lax.stop_gradient(y), count, total)
     c = left_product(adjoint(q), x, HIGHEST)
     if not followed:
-        return Condensed(q, c, fixed)
-    omega = following(b, c, fixed, followed)
+        return Condensed(q, c, fixed, b)
+    leading, omega = following(b, c, fixed)
     more = right_product(x, omega[:, -followed:], HIGHEST)
     q2, _ = block_basis(lax.stop_gradient(more), count, total, known=q)
-    return Condensed(
-        jnp.hstack([q, q2]), jnp.vstack([c, left_product(adjoint(q2), x, HIGHEST)]), omega
-    )
+    c2 = left_product(adjoint(q2), x, HIGHEST)
+    return Condensed(jnp.hstack([q, q2]), jnp.vstack([c, c2]), omega, jnp.vstack([leading, c2]))
 
 
-def following(b: Array, c: Array, fixed: Array, followed: int) -> Array:
-    """``[Ω Z]``."""
-    if not followed:
-        return fixed
+def following(b: Array, c: Array, fixed: Array) -> tuple[Array, Array]:
+    """The leading l rows of ``[b; c]`` turned to about its singular vectors, and ``[Ω Z]``."""
+    if not (l := len(b) - fixed.shape[1]):
+        return b[:0], fixed
     stack = lax.stop_gradient(jnp.vstack([b, c]))
-    return jnp.hstack([fixed, exact_triplets(adjoint(stack), followed).u])
+    gram = gram_of(adjoint(times_real(stack, scale_for(largest_entry(stack)))))
+    # Noise lets the iteration find rows that are orthogonal to the first l.
+    start = jnp.eye(len(stack), l, dtype=b.dtype) + constant_like(gram, ())
+    start += filler(jnp.int32(0), start) * (0.3 / len(stack) ** 0.5)
+    w = lax.fori_loop(0, ITERATIONS, lambda _, w: cholesky_qr(dot(gram, w)).v, start)
+    leading = dot(adjoint(w), stack)
+    return leading, jnp.hstack([fixed, usable_guess(adjoint(leading))])
 
 
 def joined(b: Array, c: Array, omega: Array, carried: tuple[Array, Array], in_use: Array) -> Step:

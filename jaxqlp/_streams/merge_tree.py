@@ -7,6 +7,7 @@ from jax import Array
 from .._algorithms.blockwise import Absorbed, Plan, Summary, merge
 from .._kernels.products import dot
 from .checkpoint import Parts
+from .reading import aligned
 
 _dot = jax.jit(dot)
 
@@ -17,7 +18,7 @@ class MergeTree:
     An open range has a summary and waits for a neighbour of its own length. A turn is the
     ``[Wa; Wb]`` of a merge.
 
-    Tracking also keeps ``guide i``, the first i blocks merged one by one. It only steers the test
+    Tracking also keeps ``guide i``, which stands for the first i blocks. It only steers the test
     matrix, so its rounding, which grows with i, never reaches the result.
     """
 
@@ -27,7 +28,7 @@ class MergeTree:
         self.open = sorted((int(n[1]), int(n[2])) for n in names if n[0] == "open")
         self.omega: Array | None = None
         if plan.method == "tracking" and not self.open:
-            parts["guide 0"] = (np.zeros((plan.l2 + plan.shifts, width), plan.dtype),)
+            parts["guide 0"] = (np.zeros((plan.l2, width), plan.dtype),)
 
     @property
     def blocks(self) -> int:
@@ -39,10 +40,9 @@ class MergeTree:
 
     def append(self, block: Absorbed) -> None:
         index, self.omega = self.blocks, block.omega
-        if self.guide is not None:
-            (guide,) = self.parts.pop(f"guide {index}")
-            so_far = block.summary._replace(b=guide, rows=jax.device_put(np.int32(len(guide))))
-            self.parts[f"guide {index + 1}"] = (merge(so_far, block.summary, self.omega)[1].b,)
+        if block.guide is not None:
+            del self.parts[f"guide {index}"]
+            self.parts[f"guide {index + 1}"] = (block.guide,)
         self.parts[f"tall {index}"] = (block.tall, block.means)
         self._push(index, index + 1, block.summary)
         while len(self.open) > 1 and len({end - first for first, end in self.open[-2:]}) == 1:
@@ -56,7 +56,7 @@ class MergeTree:
         pieces = [self.parts.pop(f"tall {i}") for i in range(blocks)]
         means = np.concatenate([piece[1] for piece in pieces])
         size, width = pieces[0][0].shape
-        tall = np.empty((size * (blocks - 1) + len(pieces[-1][0]), width), pieces[0][0].dtype)
+        tall = aligned((size * (blocks - 1) + len(pieces[-1][0]), width), pieces[0][0].dtype)
 
         def turned(rows: np.ndarray, t: np.ndarray) -> np.ndarray:
             # By XLA, whose threads NumPy's would go on competing with, and at one shape.

@@ -110,13 +110,16 @@ class Passes:
                 own = 1 if spread is None else spread[rows.first : rows.first + rows.count]
                 means = (rows.origin + means * own).astype(plan.dtype)
             tree.append(absorbed._replace(tall=tall, means=means))  # type: ignore[arg-type]
+        origin = rows.origin
+        del rows, block
+        reader.release()
         whole, mean, summary = tree.collect()
         finished = blockwise.finish(plan, k, refine, seed, right, whole, summary)
         if not plan.transposed:
             mean = (np.asarray(shift) + np.asarray(finished.mean)) * (
                 1 if spread is None else spread
             )
-            mean = (mean + rows.origin).astype(plan.dtype)
+            mean = (mean + origin).astype(plan.dtype)
         return finished, jnp.asarray(mean)
 
     def _blocks(self) -> Iterator[tuple[Rows, Callable[[], object]]]:

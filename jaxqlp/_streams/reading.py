@@ -75,6 +75,10 @@ class Reader:
         self.rows = Rows(np.empty((0, 0)), 0, 0)
         self.checksum, self._position = 0, None
 
+    def release(self) -> None:
+        """Free the blocks' memory, at the end of a pass."""
+        self._buffers = [None, None]
+
     def rewind(self) -> None:
         self.source.seek()
         self._begin()
@@ -105,7 +109,7 @@ class Reader:
     def _read_dense(self, first: int) -> np.ndarray:
         self._buffers.reverse()
         if self._buffers[0] is None:
-            self._buffers[0] = _aligned((self.size, self.source.width), self.dtype)
+            self._buffers[0] = aligned((self.size, self.source.width), self.dtype)
         out, count = self._buffers[0], 0
         step = max(BLOCK_BYTES // (self.source.width * self.dtype.itemsize), self.source.grain)
         while count < self.size:
@@ -117,7 +121,7 @@ class Reader:
             count += len(piece)
         if count and first:
             out[count:] = 0
-        return out[:count]
+        return out[:count] if count else np.empty((0, 0))
 
     def _read_sparse(self) -> Any:
         import scipy.sparse
@@ -208,7 +212,7 @@ class Reader:
         self.checksum, self._capacity = stored["all"], stored.get("capacity", 0)
 
 
-def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+def aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
     """An array that JAX's CPU backend can use without copying it."""
     size = shape[0] * shape[1] * dtype.itemsize
     raw = np.empty(size + 64, np.uint8)

@@ -49,11 +49,8 @@ def test_tall_matrices(rng, dtype, name):
 
 @slow
 @pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize(
-    ("shape", "kind"),
-    [((45, 45), "c8"), ((36, 280), "f4"), ((36, 280), "c16"), ((1, 9), "f4"), ((9, 1), "f8")],
-    ids=str,
-)
+@pytest.mark.parametrize("kind", ["f4", "f8", "c8", "c16"])
+@pytest.mark.parametrize("shape", [(45, 45), (36, 280), (1, 9), (9, 1)], ids=str)
 def test_other_shapes(rng, name, shape, kind):
     with x64_mode(np.finfo(kind).bits == 64):
         check_whole_factorizations(rng, np.dtype(kind), name, shape)
@@ -85,7 +82,7 @@ def test_one_entry(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["qlp", "rqlp", pytest.param("sprqlp", marks=slow), pytest.param("sorqlp", marks=slow)]
+    "name", [*NAMES[:3], *(pytest.param(name, marks=slow) for name in NAMES[3:])]
 )
 @given(
     a=arrays(np.float32, (6, 5), elements=st.sampled_from([0, 1, -1, 2.0**-30, 3, 2.0**30])),

@@ -9,4 +9,10 @@ CASES = [
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "mode"), [*CASES, ("power", "auto"), ("sparse", "explicit")])
 def test_rows_stay_on_their_devices(name, mode):
-    python(ROOT / "tests" / "sharded.py", name, mode)
+    python(ROOT / "tests/algorithms/sharded.py", name, mode)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["auto", "explicit", "manual"])
+def test_converging_and_tracking_on_devices(mode):
+    python(ROOT / "tests/algorithms/sharded_svd.py", mode)

@@ -6,6 +6,11 @@ import numpy as np
 import pytest
 from helpers import (
     RANDOMIZED,
+    B,
+    Counting,
+    K,
+    M,
+    N,
     assert_well_formed,
     compilations,
     decaying,
@@ -15,24 +20,13 @@ from helpers import (
     normal,
     product,
     wide,
+    with_spectrum,
 )
 
 import jaxqlp
 from jaxqlp import stream_qlp
 
 slow = pytest.mark.slow
-M, N, K, B = 329, 40, 5, 64  # the last block has fewer rows than the sketch has columns
-
-
-class Counting:
-    def __init__(self, a, chunks=None):
-        self.a, self.shape, self.dtype, self.chunks = a, a.shape, a.dtype, chunks
-        self.reads, self.requests = np.zeros(a.shape, int), []
-
-    def __getitem__(self, index):
-        self.reads[index] += 1
-        self.requests.append(index)
-        return self.a[index]
 
 
 @pytest.fixture
@@ -94,7 +88,7 @@ def test_source_stored_by_columns(rng, key, x64, options):
 
 
 @slow
-@pytest.mark.parametrize("method", ["sorqlp", "sprqlp"])
+@pytest.mark.parametrize("method", ["sorqlp", "sprqlp", "tracking"])
 def test_pca_of_millions_of_rows_far_from_the_origin(rng, key, method):
     a = normal(rng, (2_000_000, 3), "f4") * np.float32([3, 2, 1]) @ normal(rng, (3, 24), "f4") / 4
     a[:, 0] += np.linspace(-2, 2, len(a), dtype="f4")  # a drift, so the first block misleads
@@ -103,11 +97,11 @@ def test_pca_of_millions_of_rows_far_from_the_origin(rng, key, method):
     sigma = np.linalg.eigvalsh((a - mean).T @ (a - mean))[::-1][:4] ** 0.5
     r = stream_qlp(key, a, 4, method=method, center=True, block_rows=2000)
     assert abs(r.mean - mean).max() <= np.spacing(np.float32(1e4))
-    np.testing.assert_allclose(r.factors.svd()[1], sigma, rtol=1e-5 if method == "sorqlp" else 3e-3)
+    np.testing.assert_allclose(r.factors.svd()[1], sigma, rtol=3e-3 if method == "sprqlp" else 1e-5)
 
 
 @slow
-@pytest.mark.parametrize("method", ["sorqlp", "sprqlp"])
+@pytest.mark.parametrize("method", ["sorqlp", "sprqlp", "tracking"])
 def test_accuracy_does_not_decay_with_the_number_of_blocks(rng, key, method):
     a = normal(rng, (200_000, K), "f4") @ normal(rng, (K, N), "f4")
     a[:1000] = 0
@@ -126,11 +120,14 @@ def test_short_stream_of_single_rows_has_an_exact_error(a, key):
 def test_array_libraries(a, key, tmp_path):
     import dask.array
     import h5py
+    import pandas
     import scipy.sparse
     import xarray
     import zarr
 
     np.save(tmp_path / "a.npy", a)
+    np.savetxt(tmp_path / "a.csv", a, delimiter=",")
+    lazy = dask.array.from_array(a, chunks=(50, 20))
     expected = stream_qlp(key, a, K, block_rows=B).factors.L
     with h5py.File(tmp_path / "a.h5", "w") as file:
         for source in (
@@ -138,10 +135,14 @@ def test_array_libraries(a, key, tmp_path):
             np.load(tmp_path / "a.npy", mmap_mode="r"),
             file.create_dataset("a", data=a, chunks=(32, N)),
             zarr.array(a, chunks=(50, N)),
-            dask.array.from_array(a, chunks=(50, 20)),
+            lazy,
             xarray.DataArray(a),
             jax.numpy.asarray(a),
             scipy.sparse.coo_array(a),
+            lazy[lazy[:, 0] < 9],  # of unknown length
+            lazy.map_blocks(scipy.sparse.csr_matrix),
+            pandas.DataFrame(a),
+            pandas.read_csv(tmp_path / "a.csv", chunksize=50, header=None, dtype="f4"),
         ):
             np.testing.assert_array_equal(
                 stream_qlp(key, source, K, block_rows=B).factors.L, expected
@@ -170,6 +171,7 @@ def test_bad_sources(a, key):
         ([a, a * 1j], "one dtype"),
         (a[0], "two axes"),
         (7, "must be a path"),
+        ([(a, a[:, 0])], "array alone"),
         (np.broadcast_to(a[0, 0], (2**30, 2**30)), "memory limit"),
         (np.full_like(a, 3e38), "not finite"),
     ]:
@@ -189,3 +191,13 @@ def test_progress(a, key, monkeypatch):
     screen.isatty = lambda: True
     stream_qlp(key, a, K, block_rows=B)
     assert f"100%  {M} of {M} rows" in screen.getvalue()
+
+
+@pytest.mark.slow
+def test_error_worse_than_zeros_gets_a_warning(rng, key):
+    a = with_spectrum(rng, 400, 200, [60] * 3, "f4") + normal(rng, (400, 200), "f4")
+    with pytest.warns(UserWarning, match="no nearer to the matrix than zeros"):
+        stream_qlp(key, a, 10, method="sprqlp")
+    sketch = jaxqlp.Sketch.empty(key, a.shape, 10).add(a)
+    with pytest.warns(UserWarning, match="no nearer to the matrix than zeros"):
+        sketch.error(sketch.qlp())

@@ -5,26 +5,16 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-from helpers import decaying, error, python
+from helpers import decaying, error, python, singular_values
 
 import jaxqlp
-from jaxqlp._cli.main import main
 
 slow = pytest.mark.slow
 
 
 @pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line):
-        try:
-            status = main(["decompose", *line.split()])
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return run
+def run(command):
+    return lambda line: command(f"decompose {line}")
 
 
 @pytest.fixture
@@ -45,6 +35,7 @@ def a(rng, tmp_path):
                 "a.npy --center --method qlp",
                 "a.npy --power-iters 2",
                 "a.npy --method sprqlp --checkpoint c",
+                "a.npy --method tracking --block-rows 31 --passes 2",
                 "a.mtx --method sorqlp",
                 "a.mtx --method sprqlp",
                 "a.mtx --method qlp",
@@ -61,6 +52,9 @@ def test_json_and_files_agree_with_the_matrix(run, a, line, tmp_path):
         np.testing.assert_allclose(stored["mean"], a.mean(axis=0), atol=1e-15)
         a = a - stored["mean"]
     assert report["error"] == pytest.approx(error(a, jaxqlp.QLP(*(stored[x] for x in "QLP"))))
+    if "--method" not in line and "--power" not in line:
+        np.testing.assert_allclose(report["singular_values"], singular_values(a)[:5], 1e-5)
+        assert report["method"] == "svd" and report["converged"]
     assert report["error"] < 0.2 and ("--plot" in line) == (tmp_path / "p.png").exists()
 
 
@@ -117,3 +111,19 @@ def test_plot_shows_the_error_of_each_cut(a, key, x64):
     figure = jaxqlp.plot.spectrum(f, error(a, f), figure=Figure())
     expected = [error(a, f.truncate(k)) for k in range(1, 6)]
     np.testing.assert_allclose(figure.axes[1].lines[0].get_ydata(), expected)
+    figure.draw_without_rendering()
+    assert not figure.axes[0].get_legend().get_window_extent().overlaps(figure.axes[0].bbox)
+    assert [axes.get_yscale() for axes in figure.axes] == ["linear", "linear"]
+
+
+@slow
+def test_checkpoint_goes_on_with_the_method_that_began_it(run, a):
+    line = "a.npy --rank 5 --block-rows 16 --checkpoint c --json"
+    first, again = (json.loads(run(f"{line} {x}")[1]) for x in ("--method sorqlp", ""))
+    assert again["method"] == "sorqlp" and again["values"] == first["values"]
+
+
+def test_double_precision_runs_on_the_cpu_beside_a_tpu(run, a, monkeypatch):
+    monkeypatch.setattr("jax.default_backend", lambda: "tpu")
+    status, _, err = run("a.npy --rank 5")
+    assert status == 0 and "runs on the CPU" in err

@@ -137,3 +137,17 @@ def test_precision_lowers_only_the_large_products_and_nothing_is_square(name, ke
     assert not re.search("400x400|300x300", text) and "custom_call" not in text
     for line in products(text):
         assert ("HIGHEST" in line) != bool(re.search("400x300|300x400", line))
+
+
+@slow
+@pytest.mark.parametrize("name", ["svd", "eigh", "pca", "tracker"])
+def test_converging_functions_and_their_gradients_export(name, key):
+    def values(a):
+        if name == "tracker":
+            return jaxqlp.Tracker.empty(key, 300, 4).add_rows(a).svd()[0].sum()
+        return sum(jnp.sum(x**2) for x in getattr(jaxqlp, name)(key, a, 4) if x.dtype == a.dtype)
+
+    a = jax.ShapeDtypeStruct((300, 300), jnp.float32)
+    function = jax.jit(jax.value_and_grad(values))
+    found = products(jax.export.export(function, platforms=["cpu", "cuda", "tpu"])(a).mlir_module())
+    assert found and all("precision = [HIGHEST, HIGHEST]" in line for line in found)

@@ -171,3 +171,23 @@ def test_gradient_is_the_same_at_any_scale(key, rng):
     )
     for scale in (1e-280, 1e280):
         assert distance(values(a), values(a * scale)) < 1e-10
+
+
+@slow
+@pytest.mark.parametrize("power_iters", [1, 2])
+def test_nearly_low_rank_in_float32(key, rng, power_iters):
+    def cut(a):
+        u, s, vh = np.linalg.svd(a)
+        return u[:, :4] * s[:4] @ vh[:4]
+
+    def function(a):
+        return jaxqlp.rqlp(key, a, 4, power_iters=power_iters).to_dense()
+
+    weights = normal(rng, (60, 40))
+    with x64_mode(False):
+        gradient = jax.jit(jax.grad(lambda a: jnp.sum(function(a) * weights.astype("f4"))))
+        for tail in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 0):
+            a = with_spectrum(rng, 60, 40, np.r_[4, 3, 2, 1, np.full(36, tail)])
+            # The derivative of the cut is self-adjoint.
+            truth = (cut(a + 1e-6 * weights) - cut(a - 1e-6 * weights)) / 2e-6
+            assert distance(truth, gradient(a.astype("f4"))) < 1e-3, tail

@@ -4,7 +4,6 @@ import bz2
 import contextlib
 import gzip
 import io
-import re
 import sys
 
 import h5py
@@ -14,34 +13,9 @@ import scipy.io
 import scipy.sparse
 import xarray
 import zarr
-from helpers import x64_mode
-from hypothesis import given
-from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
-
-from jaxqlp._files.opening import open_matrix
-from jaxqlp._streams.loading import loaded, matrix_in
+from helpers import read
 
 A = np.array([[1.5, -2.25, 1234.5], [4.125, 5, 6.5], [7, 8.75, -9.5], [0.25, 12000, 3]])
-PLAIN = "1.5,-2.25,1234.5\n4.125,5,6.5\n7,8.75,-9.5\n0.25,12000,3\n"
-LINES = PLAIN.splitlines()
-NAMED = "name,a,b,c\n" + "".join(f"Zürich {i},{line}\n" for i, line in enumerate(LINES))
-GERMAN = NAMED.replace(",", ";").replace(".", ",")
-
-
-def read(path, notes=None, **options):
-    with contextlib.ExitStack() as stack, x64_mode(True):
-        source = open_matrix(path, stack, ([] if notes is None else notes).append, **options)
-        return matrix_in(loaded(source, False, 1, dense=True))
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="table.csv"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return save
 
 
 def npy(a):
@@ -165,71 +139,6 @@ def test_damaged_files(saved, content, words):
         read(saved(content, "a"))
 
 
-TABLES = {
-    "plain": (PLAIN, "no header.*no label"),
-    "header": ("a,b,c\n" + PLAIN, "line 1 taken as the header"),
-    "labels": (NAMED, "header; labels in column 1"),
-    "label last": ("".join(f"{line},setosa\n" for line in LINES), "no header.*column 4"),
-    "dates": ("".join(f"0{i + 1}.02.2024,{line}\n" for i, line in enumerate(LINES)), "labels in"),
-    "title": ("Survey,2024\n\nby us\n" + NAMED, "lines 1 to 3 skipped.*line 4 taken"),
-    "title alone": ("Survey of 2024\n" + PLAIN, "skipped as a title; no header"),
-    "blank rows": (NAMED.replace("\n", "\n,,,\n\n"), "line 1 taken"),
-    "semicolons": (GERMAN, "decimal commas; split at semicolons"),
-    "grouped": (GERMAN.replace("1234,5", "1.234,5").replace("12000", "12.000"), "decimal commas"),
-    "quoted": (PLAIN.replace("1234.5", '"1,234.5"').replace("-2", "−2"), "commas"),
-    "tabs": (NAMED.replace(",", "\t"), "tabs"),
-    "spaces": ("# a b c\n " + PLAIN.replace(",", "   "), "spaces"),
-    "trailing commas": (NAMED.replace("\n", ",\n"), "header"),
-    "sep line": ("sep=;\n" + GERMAN, "semicolons"),
-    "pandas": (",0,1,2\n" + "".join(f"{i},{line}\n" for i, line in enumerate(LINES)), "column 1"),
-    "R": ("a,b,c\n" + "".join(f'"{i + 1}",{line}\n' for i, line in enumerate(LINES)), "column 1"),
-    "id": ("id,a,b,c\n" + "".join(f"{7 * i},{line}\n" for i, line in enumerate(LINES)), "column 1"),
-    "break in a label": (NAMED.replace("Zürich 1", '"Zü,\nrich"'), "column 1"),
-    "BOM and CRLF": ("\ufeff" + PLAIN.replace("\n", "\r\n"), "no header"),
-    "CR": (PLAIN.replace("\n", "\r"), "no header"),
-    "UTF-16": (NAMED.encode("utf-16"), "header"),
-    "UTF-16 unmarked": (NAMED.encode("utf-16-be"), "header"),
-    "code page": (GERMAN.encode("cp1252"), "header"),
-    "gzip": (gzip.compress(NAMED.encode()), "header"),
-}
-
-
-@pytest.mark.parametrize("name", TABLES)
-def test_table_as_people_save_it(saved, name):
-    (content, words), notes = TABLES[name], []
-    np.testing.assert_array_equal(read(saved(content), notes), A)
-    assert re.search(words, notes[0]) and "--header" in notes[0]
-
-
-@pytest.mark.parametrize(
-    ("content", "words"),
-    [
-        (PLAIN.replace("5,6.5", "5"), "line 2 has 2 cells"),
-        (PLAIN.replace("5,6.5", "5,6,5"), "line 2 has 4 cells"),
-        (PLAIN.replace("1.5,", "", 1), "line 1 has 2 cells"),
-        (NAMED.replace(",1234.5", ""), "line 2 has 3 cells"),
-        (PLAIN[:-5], "line 4 has 2 cells"),
-        (PLAIN.replace("8.75", ""), "line 3, column 2 is empty"),
-        (PLAIN.replace("1.5,", ",", 1), "line 1, column 1 is empty"),
-        ("NA,NA,NA\n" + PLAIN, "line 1, column 1 is 'NA'"),
-        (PLAIN.replace("8.75", "8_75"), "line 3, column 2"),
-        (PLAIN.replace("1.5,", "oops,", 1), "cannot tell.*--header"),
-        ("".join(f"{line},5%\n" for line in LINES), "line 1, column 4"),
-        (PLAIN * 100 + "1,2,x\n", "line 401, column 3"),
-        ("a,b,c\n1,2,\n3,4,\n", "column 3 is empty"),
-        ("400,402,404\n0.5,0.1,0.3\n0.2,0.7,0.4\n", "cannot tell.*--no-header"),
-        ("1,234;5\n2,345;6\n", "line 1: '1,234'.*--decimal"),
-        ("1;2\n" * 300 + "1.234;5\n", "line 301.*--decimal"),
-        (GERMAN.replace("8,75", "8.75"), "line 4, column 3.*decimal mark"),
-        ("a,b\n", "no rows"),
-    ],
-    ids=range(18),
-)
-def test_doubtful_table_is_refused_with_the_place(saved, content, words):
-    with pytest.raises(ValueError, match=words):
-        read(saved(content))
-
-
 def matrix_market(a, **options):
     return lambda file: scipy.io.mmwrite(file, a, **options)
 
@@ -281,31 +190,3 @@ def test_chunks_that_were_never_written_are_reported(tmp_path, kind, rows):
         zarr.create_array(tmp_path / "a", shards=shards, **layout)[:rows] = A[:rows]
     np.testing.assert_array_equal(read(tmp_path / "a", notes), A * (np.arange(4) < rows)[:, None])
     assert ["4 of its chunks are not stored" in note for note in notes] == [True] * (rows == 2)
-
-
-def test_flags_overrule(saved):
-    for options, expected in [
-        ({"header": True}, A[1:]),
-        ({"skip_rows": 2}, A[2:]),
-        ({"label_columns": [1, 3]}, A[:, 1:2]),
-    ]:
-        np.testing.assert_array_equal(read(saved(PLAIN), **options), expected)
-    assert read(saved("400,402,404\n.5,.1,.3\n"), header=False).shape == (2, 3)
-    assert read(saved("id,a\n1,2\n2,3\n"), label_columns=[]).shape == (2, 2)
-    assert read(saved("1,234;5\n"), decimal=".").tolist() == [[1234, 5]]
-    assert read(saved("1,5\n2,5\n"), delimiter=";").tolist() == [[1.5], [2.5]]
-    with pytest.raises(ValueError, match="line 1, column 1"):
-        read(saved("a,b,c\n" + PLAIN), header=False)
-
-
-@given(
-    a=arrays(
-        float, st.tuples(st.integers(1, 6), st.integers(1, 5)), elements=st.floats(-1e30, 1e30)
-    ),
-    delimiter=st.sampled_from(",;\t |"),
-    header=st.booleans(),
-)
-def test_any_saved_table_comes_back(tmp_path_factory, a, delimiter, header):
-    names = delimiter.join("pqrst"[: a.shape[1]]) * header
-    np.savetxt(path := tmp_path_factory.mktemp("t") / "a", a, delimiter=delimiter, header=names)
-    np.testing.assert_array_equal(read(path, header=header), a)

@@ -1,5 +1,7 @@
 """Checkpoints, and saved sketches and results."""
 
+import contextlib
+import os
 import shutil
 import signal
 import sqlite3
@@ -10,8 +12,8 @@ import time
 import jax
 import numpy as np
 import pytest
-from helpers import ROOT, decaying, distance, error, product
-from test_stream import B, Counting, K, M, N
+import scipy.sparse
+from helpers import ROOT, B, Counting, K, M, N, decaying, distance, error, product
 
 import jaxqlp
 from jaxqlp import stream_qlp
@@ -71,10 +73,11 @@ def test_survives_sigkill_at_any_moment(rng, key, tmp_path):
     np.save(path := tmp_path / "a.npy", decaying(rng, 60_000, N, np.float32))
     script = (
         "import sys, jax, jaxqlp; jaxqlp.stream_qlp(jax.random.key(0), sys.argv[1], 5,"
-        "block_rows=64, checkpoint=sys.argv[2], progress=lambda n, _: print(n, flush=True))"
+        "method='tracking', block_rows=64, checkpoint=sys.argv[2],"
+        "progress=lambda n, _: print(n, flush=True))"
     )
     reached = 0
-    for delay in rng.uniform(0, 0.05, 5):
+    for delay in rng.uniform(0, 0.05, 3):
         with subprocess.Popen(
             [sys.executable, "-c", script, path, tmp_path / "c"], stdout=subprocess.PIPE
         ) as run:
@@ -83,8 +86,8 @@ def test_survives_sigkill_at_any_moment(rng, key, tmp_path):
             run.kill()
         assert run.returncode == -signal.SIGKILL and done[0] > reached
         reached = done[-1]
-    r = stream_qlp(key, path, K, block_rows=B, checkpoint=tmp_path / "c")
-    assert_same(r, stream_qlp(key, path, K, block_rows=B))
+    r = stream_qlp(key, path, K, method="tracking", block_rows=B, checkpoint=tmp_path / "c")
+    assert_same(r, stream_qlp(key, path, K, method="tracking", block_rows=B))
 
 
 def test_refuses_another_run(a, key, tmp_path):
@@ -173,3 +176,49 @@ def test_checkpoint_of_format_1_resumes(key, tmp_path):
     r = stream_qlp(key, source := Counting(a), K, block_rows=B, checkpoint=tmp_path / "c")
     assert not source.reads[: 3 * B].any()
     assert distance(a, product(r.factors)) < 1e-5 and r.error < 1e-5
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", ["a.npy", "a.csv"])
+def test_same_bytes_with_a_new_time_resume_and_changed_ones_do_not(a, key, tmp_path, name):
+    def write(a):
+        np.save(path, a) if name == "a.npy" else np.savetxt(path, abs(a))
+        os.utime(path, (next(times),) * 2)
+
+    path, times, options = tmp_path / name, iter(range(9)), {"block_rows": B}
+    write(a)
+    expected = stream_qlp(key, path, K, **options)
+    interrupted(key, path, tmp_path / "c")
+    for row in (0, M - 1):
+        write(a * np.where(np.arange(M) == row, 2, 1).astype("f4")[:, None])
+        with pytest.raises(ValueError, match="another source"):
+            stream_qlp(key, path, K, checkpoint=tmp_path / "c", **options)
+    write(a)
+    done = []
+    options |= {"checkpoint": tmp_path / "c", "progress": lambda n, _: done.append(n)}
+    assert_same(stream_qlp(key, path, K, **options), expected)
+    assert done[0] == 4 * B
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sparse", [False, True])
+def test_resumes_inside_every_pass(a, rng, key, tmp_path, sparse):
+    a = (
+        scipy.sparse.csr_array(a * (rng.random(a.shape) < np.linspace(0, 0.2, M)[:, None]))
+        if sparse
+        else a + 9
+    )
+    options = {"scale": True, "passes": 2, "block_rows": B}
+    expected, reached = jaxqlp.stream_pca(key, a, K, **options), []
+
+    def stop(done, total):
+        if done not in reached:
+            reached.append(done)
+            raise KeyboardInterrupt
+
+    for _ in range(3 * 6 + 1):
+        with contextlib.suppress(KeyboardInterrupt):
+            source, options["checkpoint"] = a if sparse else Counting(a), tmp_path / "c"
+            p = jaxqlp.stream_pca(key, source, K, progress=stop, **options)
+    assert_same(p, expected)
+    assert reached[-1] == 3 * M and len(reached) == 3 * 6

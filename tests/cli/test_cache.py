@@ -1,0 +1,37 @@
+"""The command's cache of compiled programs."""
+
+import os
+
+import numpy as np
+import pytest
+from helpers import python
+
+from jaxqlp._cli import cache
+
+
+@pytest.mark.slow
+def test_second_run_compiles_nothing_and_no_cache_can_fail_a_run(tmp_path):
+    np.save(tmp_path / "a.npy", np.diag([3.0, 2, 1]))
+
+    def run(home, *flags):
+        line = "-m", "jaxqlp", "decompose", tmp_path / "a.npy", "--rank", 2, *flags
+        done = python(*line, env={"XDG_CACHE_HOME": str(tmp_path / home)})
+        assert "singular values  3  2" in done.stdout and not done.stderr
+        return {p: p.stat().st_mtime_ns for p in tmp_path.glob(f"{home}/jaxqlp/*/*")}
+
+    assert not run("off", "--no-cache") and not run("a.npy")  # a file is no folder
+    filled = run("home")
+    assert filled and run("home") == filled
+    for path in filled:
+        path.write_bytes(b"cut off")
+    assert all(path.stat().st_size > 7 for path in run("home"))
+
+
+def test_oldest_entries_go_first(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    (folder := tmp_path / "jaxqlp/cpu").mkdir(parents=True)
+    for age in range(4):
+        (folder / f"{age}-cache").write_bytes(bytes(100))
+        os.utime(folder / f"{age}-cache", (1000 - age,) * 2)
+    cache.trim(250)
+    assert sorted(os.listdir(folder)) == ["0-cache", "1-cache"]
