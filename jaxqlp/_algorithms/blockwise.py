@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._kernels.basis_step import block_basis, extended_basis
+from .._kernels.basis_step import block_basis, extended_basis, own_rows_if_few
 from .._kernels.direct import exact_triplets
 from .._kernels.operators import Matrix, left_product, less_outer, right_product
 from .._kernels.products import HIGHEST, adjoint, dot
@@ -121,11 +121,12 @@ def absorb(
     constant = ones[:, None][:, : int(plan.shifts)]
     y = jnp.hstack([y, constant])
     if guide is None:
-        q, s = block_basis(y, block.count, y.shape[1])
-        b = left_product(adjoint(q), x, HIGHEST)
+        q, s = block_basis(y, jnp.maximum(block.count, y.shape[1]))
+        q, s, b = own_rows_if_few(block.count, q, s, left_product(adjoint(q), x, HIGHEST))
         return Absorbed(q, means, Summary(s, b, probe, jnp.minimum(block.count, len(s))))
 
     q, b, omega, guide = condensed(x, y, guide, right, block.count)
+    q, b = own_rows_if_few(block.count, q, b)
     count = block.count.astype(y.real.dtype)
     mean = times_real(probe[-1], 1 / count) if plan.shifts else jnp.zeros_like(shift)
     if isinstance(block.x, Sparse):

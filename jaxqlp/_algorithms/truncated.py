@@ -184,9 +184,10 @@ def found_triplets(
 
 
 def _is_small(a: Matrix, k: int, start: Array | None) -> bool:
-    """Whether the matrix takes no more room than the iteration's basis would."""
+    """Whether the matrix takes hardly more room than the iteration's basis would."""
     sizes = sizes_for(k, 0 if start is None else start.shape[1], isinstance(a, Array))
-    return min(a.shape) < max(sizes.capacity + sizes.block, SMALL * isinstance(a, Array))
+    cheap = isinstance(a, Array) or max(a.shape) <= 20 * SMALL
+    return min(a.shape) < max(sizes.capacity + sizes.block, SMALL * cheap)
 
 
 def truncated_svd(

@@ -54,20 +54,23 @@ def extended_basis(
     return Step(wb, wa, s, order, dot(adjoint(wa)[None], b) + new)
 
 
-def block_basis(
-    y: Array, count: Array, total: int, known: Array | None = None
-) -> tuple[Array, Array]:
-    """``y = q s`` for a block of ``count`` rows, padded with zeros, less its part in ``known``.
-
-    The block gets ``total`` basis vectors in all. If it has fewer rows, they are unit vectors.
-    """
-    l, before = y.shape[1], 0 if known is None else known.shape[1]
-    in_use = jnp.arange(len(y), dtype=jnp.int32)[:, None] < jnp.maximum(count, total)
+def block_basis(y: Array, rows: Array, known: Array | None = None) -> tuple[Array, Array]:
+    """``y = q s`` within the first ``rows`` rows of a block, less its part in ``known``."""
+    in_use = jnp.arange(len(y), dtype=jnp.int32)[:, None] < rows
 
     def confine(v: Array) -> Array:
         v = jnp.where(in_use, v, 0)
         return v if known is None else v - dot(known, dot(adjoint(known), v))
 
     q, s = cholesky_qr(confine(y), confine)[:2]
-    few, units = count < total, jnp.eye(len(y), l, -before, y.dtype)
-    return jnp.where(few, units, q), jnp.where(few, y[before : before + l], s)
+    return q, s
+
+
+def own_rows_if_few(count: Array, q: Array, *coordinates: Array) -> tuple[Array, ...]:
+    """A block with fewer rows than ``q`` has columns gets unit vectors as its basis.
+
+    Its basis reached into the padding, which `extended_basis` can leave out only in this form.
+    """
+    few, l = count < q.shape[1], q.shape[1]
+    turned = (jnp.where(few, dot(q[:l], x), x) for x in coordinates)
+    return jnp.where(few, jnp.eye(*q.shape, dtype=q.dtype), q), *turned

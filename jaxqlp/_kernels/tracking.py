@@ -41,14 +41,14 @@ def condensed(x: Matrix, y: Array, b: Array, fixed: Array, count: Array) -> Cond
     If ``fixed`` has as many columns as ``b`` has rows, it spans everything, and there is no Z.
     """
     followed = len(b) - fixed.shape[1]
-    total = y.shape[1] + followed
-    q, _ = block_basis(lax.stop_gradient(y), count, total)
+    rows = jnp.maximum(count, y.shape[1] + followed)
+    q, _ = block_basis(lax.stop_gradient(y), rows)
     c = left_product(adjoint(q), x, HIGHEST)
     if not followed:
         return Condensed(q, c, fixed, b)
     leading, omega = following(b, c, fixed)
     more = right_product(x, omega[:, -followed:], HIGHEST)
-    q2, _ = block_basis(lax.stop_gradient(more), count, total, known=q)
+    q2, _ = block_basis(lax.stop_gradient(more), rows, known=q)
     c2 = left_product(adjoint(q2), x, HIGHEST)
     return Condensed(jnp.hstack([q, q2]), jnp.vstack([c, c2]), omega, jnp.vstack([leading, c2]))
 

@@ -15,8 +15,8 @@ K = 4
 
 @pytest.fixture
 def a(rng):
-    a = normal(rng, (300, 6)) * [9, 7, 5, 4, 1, 1] @ normal(rng, (6, 70)) + normal(rng, (300, 70))
-    a[:, 2:] *= rng.random((300, 68)) < 0.5
+    a = normal(rng, (300, 6)) * [9, 7, 5, 4, 1, 1] @ normal(rng, (6, 130)) + normal(rng, (300, 130))
+    a[:, 2:] *= rng.random((300, 128)) < 0.5
     a[:, 0], a[:, 1] = 0.1, a[:, 1] + 1e5  # constant, and 10⁴ spreads from the origin
     return a.astype("f4")
 
@@ -48,7 +48,7 @@ def test_operator(a, key, x64):
     dense = jnp.asarray(wide(a))
     p = jaxqlp.pca(key, jaxqlp.LinearOperator(a.shape, float, dense.__matmul__), K, scale=True)
     assert np.isnan(p.explained_variance_ratio).all()
-    check(p._replace(explained_variance_ratio=p.explained_variance / 69), a, True)
+    check(p._replace(explained_variance_ratio=p.explained_variance / 129), a, True)
 
 
 @slow
@@ -60,7 +60,7 @@ def test_without_centering(a, key):
 
 @pytest.mark.filterwarnings("error")
 def test_integers_are_centered_before_they_are_rounded(rng, key):
-    a = 1_700_000_000 + rng.integers(0, 300, (300, 70))
+    a = 1_700_000_000 + rng.integers(0, 300, (300, 130))
     truth = singular_values((a - a.mean(axis=0)) / a.std(axis=0, ddof=1))[:K]
     np.testing.assert_allclose(jaxqlp.pca(key, a, K, scale=True).singular_values, truth, 1e-5)
     with pytest.raises(UserWarning, match="lose their last digits"):

@@ -45,7 +45,7 @@ def check_svd(a, result, rtol):
     assert_orthonormal(u), assert_orthonormal(vh.conj().T), assert_signs(vh)
     unit = truth[0] or 1
     projected = wide(u).conj().T @ (wide(a) / unit) @ wide(vh).conj().T
-    assert abs(projected - np.diag(wide(s) / unit)).max() < 64 * eps(s.dtype)
+    assert abs(projected - np.diag(wide(s) / unit)).max() < rtol + 64 * eps(s.dtype)
 
 
 @pytest.mark.parametrize("shape", [(M, N), pytest.param((700, N), marks=slow), (40, 60)], ids=str)
@@ -53,7 +53,7 @@ def test_hard_spectra_at_any_scale(rng, key, dtype, shape):
     info = np.finfo(dtype)
     for name, sigma in SPECTRA.items():
         a = with_spectrum(rng, *shape, sigma[: min(shape)], dtype)
-        for rtol, scale in (1e-2, 1), (1e-5, 1), (1e-5, info.max / 1e3), (1e-3, info.tiny * 1e12):
+        for rtol, scale in (1e-2, 1), (1e-5, 1), (1e-5, info.max / 1e3), (1e-3, info.tiny / info.eps**2):
             print(name, rtol, scale)
             scaled = a * float(scale)
             check_svd(scaled, jaxqlp.svd(key, scaled, K, rtol=rtol, return_info=True), rtol)

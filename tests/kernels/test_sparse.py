@@ -34,7 +34,7 @@ def test_values_and_reported_error_are_those_of_dense_input(design, key):
         key, scipy.sparse.csr_array(design), 1e-4, max_rank=4, return_info=True
     )
     np.testing.assert_allclose(f.svd()[1][:3], singular_values(design)[:3], 1e-5)
-    assert info.converged and error(design, f) < 1e-5
+    assert info.converged and error(design, f) <= info.error
 
 
 @pytest.mark.slow

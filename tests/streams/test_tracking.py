@@ -105,7 +105,8 @@ def test_passes_converge_and_say_how_far(rng, key):
 def test_later_passes_are_power_iterations(rng, key, method):
     a = decaying(rng, M, N, "f4")
     r = stream_qlp(key, np.array_split(a, 9), K, method=method, passes=3, block_rows=B)
-    assert distance(product(jaxqlp.rqlp(key, a, K, power_iters=2)), product(r.factors)) < 1e-3
+    assert error(a, r.factors) == pytest.approx(error(a, jaxqlp.rqlp(key, a, K, power_iters=2)), 1e-4)
+    assert 0 < r.change < 0.01
 
 
 def test_passes_need_a_source_that_gives_the_same_rows_again(rng, key):
