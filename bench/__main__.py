@@ -2,27 +2,31 @@
 
 import argparse
 import importlib.metadata
-import os
-import platform
 
 import jax
 
-from . import pivoted, randomized, streaming, studies
+from . import compiled, converged, files, pivoted, randomized, streaming, studies
+from .harness import processor
 
 SECTIONS = {
+    "svd": converged.table,
+    "svd-growth": converged.growth,
     "rqlp": randomized.main_table,
     "power": randomized.power_iterations,
     "single-pass": randomized.single_pass,
     "batches": randomized.batches,
     "qrcp": pivoted.table,
-    "compile": studies.compile_times,
+    "compile": compiled.first_calls,
+    "steps": compiled.steps,
     "gradients": studies.gradients,
     "adaptive": studies.adaptive,
     "sparse": studies.sparse,
     "monte-carlo": studies.monte_carlo,
     "growth": randomized.growth,
-    "tradeoff": randomized.tradeoff,
     "stream": streaming.table,
+    "one-pass-error": streaming.errors,
+    "csv": files.csv_speed,
+    "command": files.small_command,
 }
 
 parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
@@ -33,8 +37,8 @@ if unknown := set(names) - set(SECTIONS):
 
 jax.config.update("jax_enable_x64", True)
 installed = {d.name: d.version for d in importlib.metadata.distributions()}
-packages = "jax", "numpy", "scipy", "torch", "scikit-learn", "skerch", "dask"
-print(f"{os.cpu_count()} cores, {platform.machine()}, {jax.default_backend()};", end=" ")
+packages = "jax", "numpy", "scipy", "torch", "scikit-learn", "skerch", "dask", "matfree", "pandas"
+print(f"{processor()}, {jax.default_backend()};", end=" ")
 print(", ".join(f"{name} {installed.get(name, 'MISSING (skipped)')}" for name in packages))
 for name in names:
     print(f"\n### {name}\n", flush=True)

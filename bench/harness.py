@@ -2,6 +2,8 @@
 
 import functools
 import importlib
+import os
+import platform
 import statistics
 import time
 from collections.abc import Callable, Iterable
@@ -22,6 +24,17 @@ def peer(module: str) -> Any:
         return importlib.import_module(module)
     except ImportError:
         return None
+
+
+def processor() -> str:
+    """The CPU's name. A virtual machine may give only its maker, so the model is added."""
+    try:
+        lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+        info = {name.strip(): value.strip() for name, _, value in (x.partition(":") for x in lines)}
+        name = f"{info['model name']} (family {info['cpu family']}, model {info['model']})"
+    except (OSError, KeyError):
+        name = platform.processor() or platform.machine()
+    return f"{os.cpu_count()} cores of {name}"
 
 
 def spectrum(size: int) -> np.ndarray:

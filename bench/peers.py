@@ -10,14 +10,17 @@ from .harness import peer
 Call = Callable[[], tuple[Any, ...]] | None
 
 
-def torch_svd(a: np.ndarray, k: int, p: int = 10, **options: int) -> Call:
+def torch_svd(a: Any, k: int, p: int = 10, **options: int) -> Call:
     if not (torch := peer("torch")):
         return None
-    tensor = torch.from_numpy(a)
+    if isinstance(a, np.ndarray):
+        tensor = torch.from_numpy(a)
+    else:
+        tensor = torch.sparse_csr_tensor(a.indptr, a.indices, a.data, a.shape)
     return lambda: tuple(x[..., :k] for x in torch.svd_lowrank(tensor, k + p, **options))
 
 
-def sklearn_svd(a: Any, k: int, **options: int) -> Call:
+def sklearn_svd(a: Any, k: int, **options: Any) -> Call:
     if not (extmath := peer("sklearn.utils.extmath")):
         return None
 

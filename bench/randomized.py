@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxqlp
 
-from .harness import FIGURES, KEY, decaying, error, head, mean, race, ratio, row, spectrum
+from .harness import KEY, decaying, error, head, mean, race, ratio, row
 from .peers import skerch_svd, sklearn_svd, torch_svd
 
 SHAPES = (2000, 2000, 50), (2000, 2000, 200), (8000, 4000, 100), (100000, 500, 20)
@@ -121,54 +121,3 @@ def growth() -> None:
         ]
         t = race(dict(zip(("small", "large"), runs, strict=True)))
         row(name, t.get("small"), t.get("large"), ratio(t, "large", "small"))
-
-
-def tradeoff() -> None:
-    """Error against time. Stars are each library's defaults."""
-    import matplotlib.pyplot as plt
-
-    host, k = decaying(8000, 4000).astype("float32"), 100
-    a, sigma = jnp.asarray(host), spectrum(1000)
-    best = np.linalg.norm(sigma[k:]) / np.linalg.norm(sigma)
-    lines = {
-        "rqlp, 0 to 4 iterations": (
-            0,
-            [partial(jaxqlp.rqlp, KEY, a, k, power_iters=q) for q in (0, 1, 2, 4)],
-        ),
-        "torch, 0 to 4 iterations": (2, [torch_svd(host, k, niter=q) for q in (0, 1, 2, 4)]),
-        "scikit-learn, 0 to 7 iterations": (
-            3,
-            [*(sklearn_svd(host, k, n_iter=q) for q in (0, 1, 2)), sklearn_svd(host, k)],
-        ),
-        "sorqlp (one pass), p = 10, 100": (
-            0,
-            [partial(jaxqlp.sorqlp, KEY, a, k, oversample=p) for p in (10, 100)],
-        ),
-        "sparse sprqlp (one pass), p = 10, 100": (
-            0,
-            [
-                partial(jaxqlp.sprqlp, KEY, a, k, oversample=p, test_matrix="sparse")
-                for p in (10, 100)
-            ],
-        ),
-        "skerch (one pass, oversampled), 110, 200": (
-            None,
-            [skerch_svd(host, k, size, f"oversampled_{2 * size + 1}") for size in (110, 200)],
-        ),
-    }
-    figure, axes = plt.subplots(figsize=(7.5, 4.5), layout="constrained")
-    for name, (default, runs) in lines.items():
-        if t := list(race(dict(enumerate(runs)), partial(error, host), rounds=2).values()):
-            x, y = [1e3 * s.seconds for s in t], [s.error / best - 1 for s in t]
-            (line,) = axes.loglog(x, y, "o-", label=name)
-            if default is not None:
-                axes.plot(x[default], y[default], "*", markersize=15, color=line.get_color())
-            print(f"- {name}: {', '.join(map(str, t))}")
-    axes.set(
-        xlabel="time (ms)",
-        ylabel="error / best possible − 1",
-        title="8000×4000 float32, k = 100; stars are defaults",
-    )
-    axes.legend(fontsize=8, loc="lower left")
-    axes.grid(alpha=0.3, which="both")
-    figure.savefig(FIGURES / "error_against_time.png", dpi=110)

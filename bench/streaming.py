@@ -1,7 +1,6 @@
-"""One pass over a 200000×2000 float32 file, k = 50. It needs 1.6 GB of temporary disk."""
+"""Passes over a 200000×2000 float32 file, k = 50. It needs 1.6 GB of temporary disk."""
 
-import subprocess
-import sys
+import json
 import tempfile
 import time
 from functools import partial
@@ -12,6 +11,8 @@ import numpy as np
 
 import jaxqlp
 
+from . import real
+from .files import process
 from .harness import KEY, Timed, error, head, peer, race, ratio, row, spectrum
 
 N, K, CHUNK = 2000, 50, 10_000
@@ -22,6 +23,13 @@ resource.setrlimit(resource.RLIMIT_DATA, (int(sys.argv[1]),) * 2)
 from jaxqlp._cli.main import main
 assert main(sys.argv[2:]) == 0
 print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+"""
+DASK = f"""
+import sys, dask, dask.array as da, numpy as np
+a = np.load(sys.argv[1], mmap_mode="r")
+view = dask.delayed(lambda i: np.asarray(a[i : i + {CHUNK}]))
+views = [da.from_delayed(view(i), ({CHUNK}, {N}), a.dtype) for i in range(0, len(a), {CHUNK})]
+da.compute(*da.linalg.svd_compressed(da.concatenate(views), {K}, seed=0))
 """
 
 
@@ -34,54 +42,97 @@ def write(path: Path, m: int) -> None:
     file.flush()
 
 
-def command(path: Path, cap: int = -1) -> tuple[Timed, str]:
-    began = time.perf_counter()
-    arguments = [str(cap), "decompose", str(path), "--rank", str(K), "--out", f"{path}.npz"]
-    done = subprocess.run(
-        [sys.executable, "-c", COMMAND, *arguments], capture_output=True, check=True
-    )
-    return Timed(time.perf_counter() - began), f"{int(done.stdout.split()[-1]) * 1.024e-3:.0f} MB"
-
-
-def ours(path: Path, **options: str) -> jaxqlp.QLP:
+def ours(path: Path, **options: Any) -> jaxqlp.QLP:
     return jaxqlp.stream_qlp(KEY, path, K, progress=False, **options).factors
 
 
-def by_dask(a: np.ndarray, *, copy: bool) -> tuple[Any, ...]:
-    """`from_array` is the usual way in. It copies every block, which views of the map avoid."""
+def by_dask(a: np.ndarray, iterations: int) -> tuple[Any, ...]:
+    """On views of the map. `from_array` would copy every block, and take twice as long."""
     array, view = peer("dask.array"), peer("dask").delayed(lambda i: np.asarray(a[i : i + CHUNK]))
     views = [array.from_delayed(view(i), (CHUNK, N), a.dtype) for i in range(0, len(a), CHUNK)]
-    lazy = array.from_array(a, chunks=(CHUNK, N)) if copy else array.concatenate(views)
-    u, s, vh = array.compute(*array.linalg.svd_compressed(lazy, K, seed=0))
+    options = {"n_power_iter": iterations, "iterator": "QR", "seed": 0}
+    u, s, vh = array.compute(*array.linalg.svd_compressed(array.concatenate(views), K, **options))
     return u, s, vh.T
 
 
 def table() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        small, large = Path(folder, "small.npy"), Path(folder, "large.npy")
-        write(small, 20_000)
-        write(large, 200_000)
-        a = np.load(large, mmap_mode="r")
-        contestants = {
-            "stream_qlp": partial(ours, large),
-            "stream_qlp, sprqlp": partial(ours, large, method="sprqlp"),
-            "dask svd_compressed": peer("dask.array") and partial(by_dask, a, copy=True),
-            "dask, on views of the map": peer("dask.array") and partial(by_dask, a, copy=False),
-        }
-        t = race(contestants, partial(error, a))
-        name = "IncrementalPCA, 10 × its time on a tenth of the rows"
-        if sklearn := peer("sklearn.decomposition"):
-            tenth, began = np.load(small), time.perf_counter()
-            v = sklearn.IncrementalPCA(K).fit(tenth).components_.T
-            t[name] = Timed(
-                10 * (time.perf_counter() - began), error(tenth, (tenth @ v, np.ones(K), v))
-            )
-        head("warm pass", "time (error)", "over stream_qlp")
-        for key in (*contestants, name):
-            row(key, t.get(key), ratio(t, key, "stream_qlp"))
-
+        write(path := Path(folder, "a.npy"), 200_000)
+        _warm(path)
         print()
-        head("rows", "file", "warm pass", "whole command", "its peak resident memory")
-        row(20_000, "0.16 GB", race({"": partial(ours, small)})[""], *command(small))
-        row(200_000, "1.6 GB", Timed(t["stream_qlp"].seconds), *command(large))
-        row("200000, data segment capped at 1.2 GB", "1.6 GB", "", *command(large, 1_200_000_000))
+        _whole_processes(folder, path)
+
+
+def _warm(path: Path) -> None:
+    a = np.load(path, mmap_mode="r")
+    contestants = {
+        name: partial(ours, path, method=name) for name in ("tracking", "sorqlp", "sprqlp")
+    }
+    for q in (0, 1, 2) if peer("dask.array") else ():
+        contestants[f"dask svd_compressed, {q} iterations"] = partial(by_dask, a, q)
+    t = race(contestants, partial(error, a), rounds=2)
+    if sklearn := peer("sklearn.decomposition"):
+        tenth, began = np.array(a[:20_000]), time.perf_counter()
+        v = sklearn.IncrementalPCA(K).fit(tenth).components_.T
+        seconds = time.perf_counter() - began
+        t["IncrementalPCA on the first tenth"] = Timed(
+            seconds, error(tenth, (tenth @ v, np.ones(K), v))
+        )
+        t |= race(
+            {"tracking on that tenth": partial(ours, tenth, method="tracking")},
+            partial(error, tenth),
+        )
+    head("warm", "time (error)", "over tracking on the same rows")
+    for name in t:
+        row(
+            name,
+            t[name],
+            ratio(t, name, "tracking on that tenth" if "tenth" in name else "tracking"),
+        )
+
+
+def _whole_processes(folder: str, path: Path) -> None:
+    head(
+        "whole process", "first run", "its peak memory", "cache filled", "its peak memory", "error"
+    )
+    for name, cap, flags in (
+        ("--method sorqlp", -1, ["--method", "sorqlp"]),
+        ("--method tracking", -1, ["--method", "tracking"]),
+        ("no --method, under `ulimit -d` of 1.5 GB", 1_500_000_000, []),
+    ):
+        line = "-c", COMMAND, cap, "decompose", path, "--rank", K, "--json", *flags
+        run, cells = process(folder, *line), []
+        for _ in range(2):
+            began = time.perf_counter()
+            report, peak = run().splitlines()
+            cells += [Timed(time.perf_counter() - began), f"{int(peak) * 1.024e-3:.0f} MB"]
+        row(name, *cells, f"{json.loads(report)['error']:.3g}")
+    if peer("dask.array"):
+        row(
+            "a dask script, no iterations",
+            "",
+            "",
+            race({"": process(folder, "-c", DASK, path)}, rounds=2)[""],
+            "",
+            "",
+        )
+
+
+def errors() -> None:
+    """The excess of the Frobenius error over the best, in 20 blocks."""
+    head("matrix, k, order of rows", "tracking", "two passes", "sorqlp", "sprqlp")
+    for load, k in (
+        (real.mnist, 50),
+        (real.indian_pines, 20),
+        (real.embeddings, 50),
+        (real.rbf_kernel, 100),
+    ):
+        if (a := load()) is None:
+            continue
+        sigma = real.singular_values(a)
+        best = np.linalg.norm(sigma[k:]) / np.linalg.norm(sigma)
+        for order, rows in {"as given": a, "by norm": a[np.argsort(np.sum(a * a, axis=1))]}.items():
+            run = partial(jaxqlp.stream_qlp, KEY, rows, k, block_rows=len(a) // 20, progress=False)
+            methods = ("tracking", 1), ("tracking", 2), ("sorqlp", 1), ("sprqlp", 1)
+            found = (error(rows, run(method=name, passes=n).factors) for name, n in methods)
+            row(f"{load.__name__}, {k}, {order}", *(f"{100 * (x / best - 1):.1f} %" for x in found))

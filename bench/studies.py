@@ -1,4 +1,4 @@
-"""Compilation, gradients, tolerances, sparse input and Monte Carlo."""
+"""Gradients, tolerances, sparse input and Monte Carlo."""
 
 import time
 from collections.abc import Callable
@@ -23,18 +23,6 @@ CALLS: dict[str, Callable[..., Any]] = {
     **{name: partial(getattr(jaxqlp, name), rank=50) for name in ("rqlp", "sprqlp", "sorqlp")},
     "adaptive_qlp": lambda key, a: jaxqlp.adaptive_qlp(key, a, 0.1, max_rank=50),
 }
-
-
-def compile_times() -> None:
-    a = jnp.asarray(decaying(2000, 2000), "float32")
-    head("first call, 2000×2000, k = 50", *CALLS)
-    times = []
-    for call in CALLS.values():
-        jax.clear_caches()
-        began = time.perf_counter()
-        jax.block_until_ready(call(KEY, a))
-        times.append(f"{time.perf_counter() - began:.1f} s")
-    row("float32", *times)
 
 
 def gradients() -> None:

@@ -175,7 +175,7 @@ def found_triplets(
 ) -> Triplets:
     """The one engine of `svd`, `eigh` and `pca`, without derivatives."""
     start, short, long = lax.stop_gradient(start), min(a.shape), max(a.shape)
-    sizes = sizes_for(k, 0 if start is None else start.shape[1], isinstance(a, Array))
+    sizes = sizes_for(a, k, start)
     # Up to here a Gram matrix and its eigenvalues cost less than the iteration does.
     thin = isinstance(a, Array) and long >= 4 * short and short <= min(160 + 12 * k, 640)
     if thin or _is_small(a, k, start):
@@ -185,7 +185,7 @@ def found_triplets(
 
 def _is_small(a: Matrix, k: int, start: Array | None) -> bool:
     """Whether the matrix takes hardly more room than the iteration's basis would."""
-    sizes = sizes_for(k, 0 if start is None else start.shape[1], isinstance(a, Array))
+    sizes = sizes_for(a, k, start)
     cheap = isinstance(a, Array) or max(a.shape) <= 20 * SMALL
     return min(a.shape) < max(sizes.capacity + sizes.block, SMALL * cheap)
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .cholesky_qr import cholesky_qr
-from .control import any_lane, constant_like
+from .control import any_lane, constant_like, updated_if
 from .convergence import Triplets, relative_error, value_errors
 from .lapack import plain_eigh, plain_svd
 from .operators import left_product, right_product
@@ -13,6 +13,8 @@ from .qr import is_tall
 from .scaling import is_safe, times_real
 
 EXTRA = 10  # eigenvectors of the Gram matrix that are kept beyond the rank
+ITERATIONS = 4  # on them, before the exact factorization is the cheaper
+GRAM_ROUNDING = 128  # in eps: what even a long run of equal rows leaves in a product
 
 
 def direct_triplets(a: Array, k: int, rtol: Array) -> Triplets:
@@ -23,7 +25,7 @@ def direct_triplets(a: Array, k: int, rtol: Array) -> Triplets:
         return found._replace(u=found.v, v=found.u)
     if not is_tall(a) or a.shape[1] < 2 * (k + EXTRA):
         return exact_triplets(a, k)
-    quick = _by_gram(a, k)
+    quick = _by_gram(a, k, rtol)
     return lax.cond(
         any_lane(~(quick.error <= rtol)),
         lambda: exact_triplets(a, k)._replace(passes=quick.passes + 1),
@@ -39,21 +41,41 @@ def exact_triplets(a: Array, k: int) -> Triplets:
     return Triplets(u, s[:k], adjoint(vh[:k]), 0 * s[0], passes)
 
 
-def _by_gram(a: Array, k: int) -> Triplets:
-    """One large product, and two thin ones that refine and check its answer.
+def _by_gram(a: Array, k: int, rtol: Array) -> Triplets:
+    """One large product, then subspace iterations that refine and check its answer. One is usual.
 
     The Gram matrix loses values below √eps of the first, which the error then shows.
     """
-    l = k + EXTRA
+    l, eps = k + EXTRA, jnp.finfo(a.dtype).eps
     squares, vectors = plain_eigh(gram_of(a))
     squares, vectors = squares[::-1], vectors[:, ::-1][:, :l]
-    found = exact_triplets(right_product(a, vectors, HIGHEST), k)
-    u, s, v = found.u, found.s, dot(vectors, found.v)
-    residual = adjoint(left_product(adjoint(u), a, HIGHEST)) - times_real(v, s[None, :])
-    residuals = jnp.sqrt(jnp.sum(abs2(times_real(residual, 1 / s[0])), axis=0))
     # No value outside the span of the vectors is larger than this, rounding included.
-    outside = jnp.sqrt(abs(squares[l]) / squares[0] + 4 * jnp.finfo(s.dtype).eps)
-    gaps = s / s[0] - outside
-    error = relative_error(value_errors(residuals, gaps), s / s[0])
-    error = jnp.where(is_safe(squares[0]) & (gaps[-1] > 0), error, jnp.inf)
-    return Triplets(u, s, v, error, found.passes + 2)
+    outside = jnp.sqrt(abs(squares[l]) / squares[0] + 4 * eps)
+
+    def error_of(s: Array, residuals: Array) -> Array:
+        values = s[:k] / s[0]
+        error = relative_error(value_errors(residuals[:k], values - outside), values)
+        return jnp.where(is_safe(squares[0]) & (values[-1] > outside), error, jnp.inf)
+
+    def iterate(c: tuple[Array, Array, Triplets]) -> tuple[Array, Array, Triplets]:
+        count, basis = c[0], cholesky_qr(c[1]).v
+        u, s, v = exact_triplets(right_product(a, basis, HIGHEST), l)[:3]
+        v = dot(basis, v)
+
+        def measure(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            image = adjoint(left_product(adjoint(u), a, HIGHEST))
+            residual = times_real(image - times_real(v, s[None, :]), 1 / s[0])
+            return image, error_of(s, jnp.sqrt(jnp.sum(abs2(residual), axis=0))), state[2] + 1
+
+        # The rounding of the Gram matrix bounds the first residuals, which is often enough.
+        rounding = GRAM_ROUNDING * eps + 8 * jnp.max(abs(squares[:l] - s**2)) / squares[0]
+        bound = jnp.where(count == 0, error_of(s, rounding * s[0] / s), jnp.inf)
+        image, error, passes = updated_if(~(bound <= rtol), measure, (v, bound, c[2].passes + 1))
+        return count + 1, image, Triplets(u[:, :k], s[:k], v[:, :k], error, passes)
+
+    def goes_on(c: tuple[Array, Array, Triplets]) -> Array:
+        return (c[0] == 0) | (c[0] < ITERATIONS) & any_lane((c[2].error > rtol) & (c[2].error < 1))
+
+    passes = constant_like(squares, (), 1, jnp.int32)
+    empty = Triplets(constant_like(a, (len(a), k)), squares[:k], vectors[:, :k], outside, passes)
+    return lax.while_loop(goes_on, iterate, (jnp.int32(0), vectors, empty))[2]

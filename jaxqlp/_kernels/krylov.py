@@ -22,18 +22,19 @@ from .cholesky_qr import cholesky_qr
 from .control import any_lane, constant_like, updated_if
 from .convergence import Triplets, relative_error, value_errors
 from .lapack import plain_svd
-from .operators import Matrix, adjoint_of, first_sketch, right_product
+from .operators import Matrix, adjoint_of, first_sketch, left_product, right_product
 from .products import HIGHEST, abs2, adjoint, dot
 from .random import Use, gaussian
 from .scaling import times_real
 from .sketching import usable_guess
 
 FRESH = 8  # random columns beside a guess
+LOOK_COST = 5000  # of an entry of T, in entries of A times columns
 WATCHED = 4  # values past the known ones that must show that nothing larger is missing
 
 
 class Sizes(NamedTuple):
-    """Numbers of columns. The last three are multiples of the block."""
+    """Numbers of columns. The three after the block are multiples of it."""
 
     k: int
     guessed: int  # in the first block, before the random ones
@@ -41,29 +42,38 @@ class Sizes(NamedTuple):
     first_look: int  # at the values
     keep: int  # at a restart
     capacity: int
+    least_stride: int = 1  # steps between looks
 
 
-def sizes_for(k: int, guessed: int, dense: bool) -> Sizes:
+def sizes_for(a: Matrix, k: int, guess: Array | None) -> Sizes:
     """Narrow blocks need the fewest columns in all, but a dense product costs less for each in a
     wide one. A guess enters as one block."""
-    if guessed:
-        b = max(guessed, k) + FRESH
-        return Sizes(k, guessed, b, 2 * b, 2 * b, 5 * b)
+    if guess is not None:
+        b = max(guess.shape[1], k) + FRESH
+        return Sizes(k, guess.shape[1], b, 2 * b, 2 * b, 5 * b)
+    dense = isinstance(a, Array)
     b = (8 if k < 12 else 16 if k < 80 else 32) if dense else (4 if k < 40 else 8)
 
     def blocks(columns: float) -> int:
         return b * math.ceil(columns / b)
 
     capacity = blocks(max(2 * k + 6 * b, 2.5 * k, 48))
-    return Sizes(k, 0, b, blocks(max(1.5 * k, k + 3 * b)), blocks((2 * k + capacity) / 3), capacity)
+    # A look calls LAPACK, which on a CPU also stalls the products after it. On a small matrix it
+    # is worth several steps, which are then better taken without it.
+    stride = 1 + min(LOOK_COST * capacity**2 // (math.prod(a.shape) * b), 7) * dense
+    first_look = min(blocks(max(1.5 * k, k + 3 * b)) + b * (stride - 1), capacity)
+    return Sizes(k, 0, b, first_look, blocks((2 * k + capacity) / 3), capacity, stride)
 
 
 class _Basis(NamedTuple):
-    """``A V = U T`` and ``Aᴴ U = V Tᴴ + Z W``. Columns past ``size`` are zero."""
+    """``A V = U T`` and ``Aᴴ U = V Tᴴ + Z W``. Columns past ``size`` are zero.
 
-    u: Array
+    U and V are kept as their adjoints, in which form XLA multiplies by them twice as fast.
+    """
+
+    uh: Array
     t: Array
-    v: Array
+    vh: Array
     z: Array  # (n, block)
     w: Array  # (block, capacity)
     uw: Array  # U Wᴴ
@@ -114,7 +124,11 @@ def leading_triplets(
         return basis, _looked_at(basis, p._replace(steps=p.steps + count), count, sizes, rtol)
 
     def cycle(c: tuple[_Basis, _Progress]) -> tuple[_Basis, _Progress]:
-        basis, p = lax.while_loop(has_room, grow_and_look, c)
+        c = lax.while_loop(has_room, grow_and_look, c)
+        return updated_if(searching(c[1]), restart, c)
+
+    def restart(c: tuple[_Basis, _Progress]) -> tuple[_Basis, _Progress]:
+        basis, p = c
         basis = _restarted(basis, p, sizes)
 
         def reseed(z: Array) -> Array:
@@ -136,7 +150,7 @@ def leading_triplets(
     t, zero, count = zeros(capacity, capacity), zeros().real, zeros().real.astype(jnp.int32)
     z += zeros()
     empty = _Basis(
-        zeros(m, capacity), t, zeros(n, capacity), z, zeros(b, capacity), zeros(m, b), jnp.int32(0)
+        zeros(capacity, m), t, zeros(capacity, n), z, zeros(b, capacity), zeros(m, b), jnp.int32(0)
     )
     start = _Progress(
         steps=jnp.int32(0),
@@ -152,7 +166,11 @@ def leading_triplets(
     )
     basis, p = lax.while_loop(lambda c: searching(c[1]), cycle, (empty, start))
     k, passes = sizes.k, 1 + 2 * p.steps_used
-    return Triplets(basis.u[:, :k], p.svd[1][:k] / scale, basis.v[:, :k], p.error, passes)
+    u, v = (
+        adjoint(left_product(adjoint(_polished(turn[:, :k])), rows, HIGHEST))
+        for turn, rows in zip(p.svd[::2], (basis.uh, basis.vh), strict=True)
+    )
+    return Triplets(u, p.svd[1][:k] / scale, v, p.error, passes)
 
 
 def _extended(a: Matrix, scale: Array, basis: _Basis) -> _Basis:
@@ -163,17 +181,22 @@ def _extended(a: Matrix, scale: Array, basis: _Basis) -> _Basis:
         return lax.dynamic_update_slice_in_dim(x, block, size, axis)
 
     def orthonormalized(y: Array, known: Array) -> tuple[Array, Array]:
-        return cholesky_qr(y, lambda y: y - dot(known, dot(adjoint(known), y)))[:2]
+        def outside(y: Array) -> Array:
+            inside = lax.optimization_barrier(dot(known, y))
+            return y - adjoint(left_product(adjoint(inside), known, HIGHEST))
+
+        return cholesky_qr(y, outside)[:2]
 
     def product(a: Matrix, x: Array) -> Array:
         return lax.stop_gradient(right_product(a, times_real(x, scale), HIGHEST))
 
-    v, beta = orthonormalized(basis.z, basis.v)
-    u, alpha = orthonormalized(product(a, v) - dot(basis.uw, adjoint(beta)), basis.u)
+    v, beta = orthonormalized(basis.z, basis.vh)
+    u, alpha = orthonormalized(product(a, v) - dot(basis.uw, adjoint(beta)), basis.uh)
     t = with_block(basis.t, with_block(adjoint(dot(beta, basis.w)), alpha, axis=0))
     z = product(adjoint_of(a), u) - dot(v, adjoint(alpha))
     w = with_block(jnp.zeros_like(basis.w), jnp.eye(b, dtype=t.dtype) + constant_like(t, ()))
-    return _Basis(with_block(basis.u, u), t, with_block(basis.v, v), z, w, u, size + b)
+    uh, vh = with_block(basis.uh, adjoint(u), axis=0), with_block(basis.vh, adjoint(v), axis=0)
+    return _Basis(uh, t, vh, z, w, u, size + b)
 
 
 def _looked_at(basis: _Basis, p: _Progress, steps: Array, sizes: Sizes, rtol: Array) -> _Progress:
@@ -200,7 +223,9 @@ def _looked_at(basis: _Basis, p: _Progress, steps: Array, sizes: Sizes, rtol: Ar
         return jnp.where(p.done, old, new)
 
     return p._replace(
-        stride=_stride(p.error, error, steps, rtol, ~(p.done | done)),
+        stride=jnp.maximum(
+            _stride(p.error, error, steps, rtol, ~(p.done | done)), sizes.least_stride
+        ),
         error=unless_done(p.error, jnp.where(jnp.isnan(s[0]), jnp.nan, error)),
         steps_used=unless_done(p.steps_used, p.steps),
         done=p.done | done,
@@ -258,11 +283,13 @@ def _restarted(basis: _Basis, p: _Progress, sizes: Sizes) -> _Basis:
     index, size = jnp.arange(keep, dtype=jnp.int32), jnp.minimum(basis.size, keep)
     kept = index < jnp.where(p.crowded, sizes.k, size)
     left, right = (_polished(jnp.where(kept[None, :], x[:, :keep], 0)) for x in p.svd[::2])
-    u, v = dot(basis.u, left), dot(basis.v, right)
+    uh, vh = (
+        left_product(adjoint(x), y, HIGHEST) for x, y in ((left, basis.uh), (right, basis.vh))
+    )
     w = jnp.where(p.crowded, 0, dot(basis.w, left))
     t = jnp.pad(dot(adjoint(left), dot(basis.t, right)), (0, capacity - keep))
-    u_all, v_all, w_all = (jnp.pad(x, ((0, 0), (0, capacity - keep))) for x in (u, v, w))
-    return _Basis(u_all, t, v_all, basis.z, w_all, dot(u, adjoint(w)), size)
+    uh_all, vh_all, wt_all = (jnp.pad(x, ((0, capacity - keep), (0, 0))) for x in (uh, vh, w.T))
+    return _Basis(uh_all, t, vh_all, basis.z, wt_all.T, adjoint(dot(w, uh)), size)
 
 
 def _polished(q: Array) -> Array:

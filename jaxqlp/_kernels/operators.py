@@ -17,9 +17,10 @@ from .scaling import rescue_scale, times_real
 from .sparse import Sparse
 
 Product = Callable[[Array], Array]
-# XLA's products are up to 15 % faster with the thin factor first and stored by rows. From this
-# length of row on, that pays for transposing it, and barriers keep XLA from folding that away.
-LONG_ROW = 1024
+# On a CPU, XLA's products are up to 40 % faster with the thin factor first and stored by rows.
+# From this length of row on, that pays for transposing it; barriers keep XLA from folding that
+# away. But a product on the right is up to twice as fast as it stands while the factor is narrow.
+LONG_ROW, NARROW = 512, 112
 
 
 @jax.tree_util.register_pytree_node_class
@@ -66,7 +67,7 @@ def right_product(a: Matrix, x: Array, precision: lax.Precision) -> Array:
         return _call(a, "matmat", x, a.shape[0], precision)
     if isinstance(a, Sparse):
         return a.times(x)
-    if len(x) < LONG_ROW:
+    if len(x) < LONG_ROW or x.shape[1] <= NARROW:
         return dot(a, x, precision)
     return lax.optimization_barrier(dot(lax.optimization_barrier(x.T), a.T, precision)).T
 
@@ -101,7 +102,9 @@ def left_product(y: Array, a: Matrix, precision: lax.Precision) -> Array:
     if isinstance(a, Sparse):
         return a.transpose_times(y.T).T
     if not isinstance(a, LinearOperator):
-        return dot(y if a.shape[-1] < LONG_ROW else lax.optimization_barrier(y), a, precision)
+        if a.shape[-1] < LONG_ROW:
+            return dot(y, a, precision)
+        return lax.optimization_barrier(dot(lax.optimization_barrier(y), a, precision))
     if a.rmatmat is not None:
         return adjoint(_call(a, "rmatmat", adjoint(y), a.shape[1], precision))
     # The pullback at zero, since `linear_transpose` refuses loops and custom derivatives.

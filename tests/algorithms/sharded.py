@@ -15,7 +15,8 @@ import jaxqlp._kernels.row_blocks
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 jaxqlp._kernels.row_blocks.BLOCK_BYTES = 1  # several blocks on each device
-jaxqlp._kernels.operators.LONG_ROW = 1 if "auto" in sys.argv else 1024  # both orientations
+if "auto" in sys.argv:  # the other orientation of the products
+    jaxqlp._kernels.operators.LONG_ROW = jaxqlp._kernels.operators.NARROW = 1
 M, N, K = 4 * 2003, 60, 5
 COLLECTIVE = re.compile(
     r"= (.*?) (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)[\w-]*\("

@@ -53,7 +53,12 @@ def test_hard_spectra_at_any_scale(rng, key, dtype, shape):
     info = np.finfo(dtype)
     for name, sigma in SPECTRA.items():
         a = with_spectrum(rng, *shape, sigma[: min(shape)], dtype)
-        for rtol, scale in (1e-2, 1), (1e-5, 1), (1e-5, info.max / 1e3), (1e-3, info.tiny / info.eps**2):
+        for rtol, scale in (
+            (1e-2, 1),
+            (1e-5, 1),
+            (1e-5, info.max / 1e3),
+            (1e-3, info.tiny / info.eps**2),
+        ):
             print(name, rtol, scale)
             scaled = a * float(scale)
             check_svd(scaled, jaxqlp.svd(key, scaled, K, rtol=rtol, return_info=True), rtol)

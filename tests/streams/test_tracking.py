@@ -20,7 +20,6 @@ from helpers import (
     eps,
     error,
     normal,
-    product,
     singular_values,
     wide,
     with_spectrum,
@@ -105,7 +104,9 @@ def test_passes_converge_and_say_how_far(rng, key):
 def test_later_passes_are_power_iterations(rng, key, method):
     a = decaying(rng, M, N, "f4")
     r = stream_qlp(key, np.array_split(a, 9), K, method=method, passes=3, block_rows=B)
-    assert error(a, r.factors) == pytest.approx(error(a, jaxqlp.rqlp(key, a, K, power_iters=2)), 1e-4)
+    assert error(a, r.factors) == pytest.approx(
+        error(a, jaxqlp.rqlp(key, a, K, power_iters=2)), 1e-4
+    )
     assert 0 < r.change < 0.01
 
 
