@@ -6,6 +6,7 @@ from jax import Array, lax
 from .cholesky_qr import cholesky_qr
 from .control import any_lane, constant_like, updated_if
 from .convergence import Triplets, relative_error, value_errors
+from .indexing import diagonal_of
 from .lapack import plain_eigh, plain_svd
 from .operators import left_product, right_product
 from .products import HIGHEST, abs2, adjoint, dot, gram_of
@@ -59,7 +60,7 @@ def _by_gram(a: Array, k: int, rtol: Array) -> Triplets:
 
     def iterate(c: tuple[Array, Array, Triplets]) -> tuple[Array, Array, Triplets]:
         count, basis = c[0], cholesky_qr(c[1]).v
-        u, s, v = exact_triplets(right_product(a, basis, HIGHEST), l)[:3]
+        u, s, v = _svd_of_nearly_orthogonal(right_product(a, basis, HIGHEST))
         v = dot(basis, v)
 
         def measure(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -79,3 +80,14 @@ def _by_gram(a: Array, k: int, rtol: Array) -> Triplets:
     passes = constant_like(squares, (), 1, jnp.int32)
     empty = Triplets(constant_like(a, (len(a), k)), squares[:k], vectors[:, :k], outside, passes)
     return lax.while_loop(goes_on, iterate, (jnp.int32(0), vectors, empty))[2]
+
+
+def _svd_of_nearly_orthogonal(y: Array) -> tuple[Array, Array, Array]:
+    """``y = u s vᴴ`` from one Gram matrix. The values are NaN if the columns are far from that."""
+    gram = gram_of(y)
+    length = jnp.sqrt(diagonal_of(gram).real)
+    squares, turn = plain_eigh(times_real(gram, 1 / length[:, None] / length[None, :]))
+    roots = jnp.sqrt(jnp.where(squares[0] > 0.25, squares, jnp.nan))
+    u, s, vh = plain_svd(times_real(adjoint(turn), roots[:, None] * length[None, :]))
+    inverse = times_real(turn, 1 / length[:, None] / roots[None, :])
+    return dot(y, dot(inverse, u)), s, adjoint(vh)
