@@ -33,8 +33,6 @@ class QRCP(NamedTuple):
     R: Array
     perm: Array
 
-    __array_ufunc__ = None  # or NumPy would take square factors for a stack of matrices
-
     def numerical_rank(self, rtol: ArrayLike | None = None) -> Array:
         """How many diagonal entries exceed ``rtol`` times the first (default ``max(m, n)·eps``)."""
         return _rank(self.R, _cutoff(self, rtol))
@@ -52,8 +50,6 @@ class QLP(NamedTuple):
     Q: Array
     L: Array
     P: Array
-
-    __array_ufunc__ = None  # NumPy then leaves `x @ f` to us, and refuses `a - f`
 
     @property
     def values(self) -> Array:
@@ -201,6 +197,10 @@ class PCA(NamedTuple):
         scores = _operand(scores, "scores", self.components.shape[-2], axis=-1)
         return _inverse_transform(self.components, self.mean, self.scale, scores)
 
+
+# NumPy would take square factors for a stack of three. Now it leaves `x @ f` to us, and refuses
+# `a - f`.
+QRCP.__array_ufunc__ = QLP.__array_ufunc__ = None  # type: ignore[attr-defined]
 
 for _type in (QRCP, QLP, AdaptiveInfo, ConvergenceInfo, PCA):
     jax.export.register_namedtuple_serialization(_type, serialized_name=f"jaxqlp.{_type.__name__}")

@@ -108,3 +108,12 @@ def command(capsys, tmp_path, monkeypatch):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark the tests that every_jax.txt names by a part of their id."""
+    parts = (Path(__file__).parent / "every_jax.txt").read_text().splitlines()
+    for item in items:
+        if any(part in item.nodeid for part in parts):
+            item.add_marker(pytest.mark.every_jax)

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from helpers import RANDOMIZED, ROOT, decaying, error, python
+from helpers import RANDOMIZED, ROOT, decaying, error, python, singular_values
 
 slow = pytest.mark.slow
 EXAMPLES = ROOT / "docs" / "examples"
@@ -19,7 +19,7 @@ def run_page(page, folder):
     """Run a page's Python blocks as one program, then its `jaxqlp` commands."""
     text = page.read_text("utf-8")
     done = python("-c", "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), cwd=folder)
-    for command in re.findall(r"^jaxqlp (decompose .*)$", text, re.MULTILINE):
+    for command in re.findall(r"^jaxqlp ((?:decompose|pca) .*)$", text, re.MULTILINE):
         python("-m", "jaxqlp", *shlex.split(command, comments=True), cwd=folder)
     return done.stdout
 
@@ -27,7 +27,7 @@ def run_page(page, folder):
 def test_readme_prints_estimates_near_the_truth(tmp_path):
     lines = run_page(ROOT / "README.md", tmp_path).splitlines()
     estimate, truth = (np.array(line.strip("[]").split(), float) for line in lines)
-    np.testing.assert_allclose(estimate, truth, rtol=0.01)
+    np.testing.assert_allclose(estimate, truth, rtol=1e-5)
 
 
 @slow
@@ -60,8 +60,10 @@ def test_notebook(path, tmp_path):
 @slow
 def test_training_with_rqlp_keeps_up_with_the_svd():
     out = python(EXAMPLES / "low_rank_training.py", "--width", 128).stdout
-    (first, ours), (_, theirs) = (map(float, x) for x in re.findall(r"loss (\S+) -> (\S+),", out))
-    assert ours < first / 4 and ours < 1.2 * theirs
+    cold, warm, exact = np.array(re.findall(r"loss (\S+) -> (\S+),.*misses (\S+)%", out), float)
+    for first, last, _ in (cold, warm):
+        assert last < first / 4 and last < 1.2 * exact[1]
+    assert warm[2] < cold[2]
 
 
 @slow
@@ -78,6 +80,8 @@ def test_two_processes_each_read_their_own_rows(rng, key, tmp_path):
     with ThreadPoolExecutor() as pool:
         reports = list(pool.map(run, range(2)))
     assert [report["rows_read"] for report in reports] == [[[0, 300]], [[300, 600]]]
+    for report in reports:
+        np.testing.assert_allclose(report["tracker"], singular_values(a)[:10], rtol=1e-3)
     for name, method in RANDOMIZED.items():
         f = method(key, a, 10)
         for report in reports:

@@ -2,7 +2,8 @@
 
 Adam's moments are kept only for the projected gradient, an eighth of their usual size. The
 projector is refreshed inside the jitted step: under `lax.cond`, vmapped over the layers, from
-bfloat16 gradients. The same step is run with `jaxqlp.rqlp` and with `jnp.linalg.svd`.
+bfloat16 gradients. The same step is run with `jaxqlp.rqlp`, cold and started from the last
+projector, and with `jnp.linalg.svd`.
 """
 
 import argparse
@@ -19,15 +20,20 @@ from jax import Array, lax
 import jaxqlp
 
 LAYERS, BATCH, REFRESH, RATE = 4, 256, 10, 2e-3
-Basis = Callable[[Array, Array, int], Array]
+Basis = Callable[[Array, Array, Array], Array]
 
 
-def by_rqlp(key: Array, gradient: Array, rank: int) -> Array:
-    return jaxqlp.rqlp(key, gradient, rank).Q  # bfloat16 in, float32 out
+def by_rqlp(key: Array, gradient: Array, before: Array) -> Array:
+    return jaxqlp.rqlp(key, gradient.T, before.shape[1]).P  # bfloat16 in, float32 out
 
 
-def by_svd(key: Array, gradient: Array, rank: int) -> Array:
-    return jnp.linalg.svd(gradient.astype(jnp.float32), full_matrices=False)[0][:, :rank]
+def by_warm_rqlp(key: Array, gradient: Array, before: Array) -> Array:
+    return jaxqlp.rqlp(key, gradient.T, before.shape[1], start=before).P
+
+
+def by_svd(key: Array, gradient: Array, before: Array) -> Array:
+    left = jnp.linalg.svd(gradient.astype(jnp.float32), full_matrices=False)[0]
+    return left[:, : before.shape[1]]
 
 
 class State(NamedTuple):
@@ -51,8 +57,7 @@ def step(find_basis: Basis, state: State, teacher: Array, i: Array) -> tuple[Sta
     gradients = gradients.astype(jnp.bfloat16)
 
     def refresh() -> Array:
-        keys, rank = jax.random.split(basis_key, LAYERS), state.basis.shape[2]
-        return jax.vmap(lambda key, gradient: find_basis(key, gradient, rank))(keys, gradients)
+        return jax.vmap(find_basis)(jax.random.split(basis_key, LAYERS), gradients, state.basis)
 
     age = i % REFRESH  # the moments start afresh with each basis
     basis = lax.cond(age == 0, refresh, lambda: state.basis)
@@ -60,7 +65,8 @@ def step(find_basis: Basis, state: State, teacher: Array, i: Array) -> tuple[Sta
     mean = jnp.where(age == 0, small, 0.8 * state.mean + 0.2 * small)
     square = jnp.where(age == 0, small**2, 0.95 * state.square + 0.05 * small**2)
     weights = state.weights - RATE * basis @ (mean / (jnp.sqrt(square) + 1e-12))
-    return State(weights, basis, mean, square), loss
+    missed = 1 - jnp.sum(small**2) / jnp.sum(gradients.astype(jnp.float32) ** 2)
+    return State(weights, basis, mean, square), jnp.stack([loss, missed])
 
 
 def train(find_basis: Basis, width: int, steps: int) -> str:
@@ -69,14 +75,16 @@ def train(find_basis: Basis, width: int, steps: int) -> str:
     moments = jnp.zeros((LAYERS, rank, width))
     state = State(jnp.zeros_like(teacher), moments.mT, moments, moments)
     jax.block_until_ready(step(find_basis, state, teacher, 0))  # compile
-    losses, seconds = [], []
+    measures, seconds = [], []
     for i in range(steps):
         began = time.perf_counter()
-        state, loss = jax.block_until_ready(step(find_basis, state, teacher, i))
+        state, measured = jax.block_until_ready(step(find_basis, state, teacher, i))
         seconds.append(time.perf_counter() - began)
-        losses.append(float(loss))
+        measures.append(measured)
+    losses, missed = np.transpose(measures)
     return (
         f"loss {losses[0]:.4f} -> {np.mean(losses[-REFRESH:]):.4f}, "
+        f"a new projector misses {np.mean(missed[REFRESH::REFRESH]):.2%}, "
         f"{1e3 * np.mean(seconds):.1f} ms a step, {1e3 * np.median(seconds[::REFRESH]):.1f} ms "
         "with a refresh"
     )
@@ -87,5 +95,5 @@ if __name__ == "__main__":
     parser.add_argument("--width", type=int, default=512)
     parser.add_argument("--steps", type=int, default=100)
     args = parser.parse_args()
-    for function in (by_rqlp, by_svd):
+    for function in (by_rqlp, by_warm_rqlp, by_svd):
         print(f"{function.__name__}: {train(function, args.width, args.steps)}")

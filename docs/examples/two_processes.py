@@ -7,11 +7,14 @@ On several machines, give each the address of process 0 as `--coordinator`.
 """
 
 import argparse
+import functools
 import json
+import operator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxqlp
@@ -49,5 +52,13 @@ for method in (jaxqlp.rqlp, jaxqlp.sprqlp, jaxqlp.sorqlp):
         "error": float(jnp.linalg.norm(a - f.to_dense()) / jnp.linalg.norm(a)),
         "own_rows_of_Q": sum(len(shard.data) for shard in f.Q.addressable_shards),
     }
+
+# Or each process tracks its own rows alone, and only the small trackers are exchanged.
+own = jaxqlp.Tracker.empty(jax.random.key(0), file.shape[1], args.rank)
+for shard in a.addressable_shards:
+    own = own.add_rows(np.asarray(shard.data))
+everyone = multihost_utils.process_allgather(own)
+trackers = [jax.tree.map(operator.itemgetter(i), everyone) for i in range(args.processes)]
+report["tracker"] = functools.reduce(jaxqlp.Tracker.merge, trackers).svd()[0].tolist()
 print(json.dumps(report), flush=True)
 jax.distributed.shutdown()

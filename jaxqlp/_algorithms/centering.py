@@ -33,7 +33,8 @@ def less_origin(a: Any, function: str, center: bool) -> tuple[Matrix, Array | No
     a = realized(a, "a")
     if hasattr(a, "matmat"):
         return check.matrix(a, function), None
-    dtype, origin = check.working_dtype(a.dtype), None
+    dtype = check.working_dtype(a.dtype)
+    origin: Any = None
     rounded = center and loses_digits(a.dtype, dtype)
     if check.is_sparse(a):
         rows, columns, values = entries(a, function, distinct=True)

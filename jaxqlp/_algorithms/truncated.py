@@ -25,7 +25,8 @@ from .stacks import for_each_matrix
 RTOL, MAX_PASSES = 1e-5, 2000
 SMALL = 100  # a matrix with a side this short is factored whole
 INFO_AXES = ConvergenceInfo("", "", "")  # type: ignore[arg-type]
-SVD, Eigh = tuple[Array, Array, Array], tuple[Array, Array]
+SVD = tuple[Array, Array, Array]
+Eigh = tuple[Array, Array]
 
 
 @overload

@@ -35,7 +35,7 @@ class Conventions(NamedTuple):
         """The numbers that are meant, with NaN for the missing ones."""
         if self.unsigned:
             stored = stored.view(stored.dtype.str.replace("i", "u"))
-        tests = [(np.equal, value) for value in self.missing]
+        tests: list[Any] = [(np.equal, value) for value in self.missing]
         tests += [(np.less, self.least), (np.greater, self.most)]
         found = [test(stored, value) for test, value in tests if value is not None]
         values = stored

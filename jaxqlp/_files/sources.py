@@ -137,7 +137,7 @@ class Blocks(Source):
                 f"shape (b, {self.width})."
             )
         if piece.dtype.kind not in "biu" and not np.can_cast(
-            *map(check.working_dtype, (piece.dtype, self.dtype))
+            check.working_dtype(piece.dtype), check.working_dtype(self.dtype)
         ):
             raise TypeError(
                 f"the block at row {self.seen} is {piece.dtype}, but the stream began as "

@@ -73,4 +73,4 @@ def own_rows_if_few(count: Array, q: Array, *coordinates: Array) -> tuple[Array,
     """
     few, l = count < q.shape[1], q.shape[1]
     turned = (jnp.where(few, dot(q[:l], x), x) for x in coordinates)
-    return jnp.where(few, jnp.eye(*q.shape, dtype=q.dtype), q), *turned
+    return jnp.where(few, jnp.eye(len(q), l, dtype=q.dtype), q), *turned

@@ -55,7 +55,7 @@ def _svd_with_retries(a: Array) -> tuple[Array, Array, Array]:
     """
 
     def attempt(c: tuple[Array, Any]) -> tuple[Array, Any]:
-        u, s, vh = lax.linalg.svd(jnp.roll(a, (c[0], c[0]), (0, 1)), full_matrices=False)
+        u, s, vh = lax.linalg.svd(jnp.roll(a, c[0], (0, 1)), full_matrices=False)
         return c[0] + 1, (jnp.roll(u, -c[0], 0), s, jnp.roll(vh, -c[0], 1))
 
     size = min(a.shape)

@@ -3,7 +3,7 @@
 Each block of rows takes a `basis_step`. A backward sweep then turns the stored ``Wb`` into ``V``.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -44,7 +44,7 @@ def project_in_one_pass(a: Array, omega: Array, precision: lax.Precision) -> Pro
     like = constant_like(a, ()) + constant_like(omega, ())
     v, s, b = (constant_like(like, shape) for shape in ((m, l), (l, l), (l, n)))
     order, yes = constant_like(like, (l,), 0, jnp.int32), constant_like(like, (), True, bool)
-    start = (Projection(v, s, order, b, constant_like(like.real, (), 1)), True, any_lane(yes))
+    start: Any = (Projection(v, s, order, b, constant_like(like.real, (), 1)), True, any_lane(yes))
     return lax.while_loop(lambda carry: carry[-1], attempt, start)[0]
 
 

@@ -45,7 +45,7 @@ class Sparse:
             return _on_device(shape, rows, columns, values)
         rows, columns = (x.astype(np.int32, copy=False) for x in (rows, columns))
         plans = plan_sums(rows, shape[0]), plan_sums(columns, shape[1])
-        return cls(*jax.device_put((rows, columns, values, *plans)), shape)
+        return jax.device_put(cls(rows, columns, values, *plans, shape))
 
     @property
     def dtype(self) -> np.dtype:

@@ -9,19 +9,19 @@ from .origins import origin_of, relative_to
 
 
 class Moments(NamedTuple):
-    count: np.ndarray
+    rows: np.ndarray
     mean: np.ndarray
     norm: np.ndarray  # about the mean; exactly zero for a constant column
 
     def with_rows(self, more: "Moments") -> "Moments":
-        count, apart = self.count + more.count, more.mean - self.mean
-        between = np.sqrt(self.count * more.count / count) * abs(apart)
+        count, apart = self.rows + more.rows, more.mean - self.mean
+        between = np.sqrt(self.rows * more.rows / count) * abs(apart)
         norm = np.hypot(np.hypot(self.norm, more.norm), between)
-        return Moments(count, self.mean + apart * (more.count / count), norm)
+        return Moments(count, self.mean + apart * (more.rows / count), norm)
 
     def spread(self) -> np.ndarray:
         """With divisor m − 1, and 1 for a constant column."""
-        return np.where(self.norm == 0, 1, self.norm / np.sqrt(max(float(self.count) - 1, 1)))
+        return np.where(self.norm == 0, 1, self.norm / np.sqrt(max(float(self.rows) - 1, 1)))
 
 
 def moments_of(rows: Piece) -> Moments:

@@ -91,10 +91,11 @@ class Passes:
     def _factors(
         self, seed: Array, plan: Plan, k: int, refine: int, right: Any, spread: np.ndarray | None
     ) -> tuple[Finished, Array]:
-        reader, tree, begun = self.reader, MergeTree(self.parts, plan, self.reader.source.width), []
+        reader, tree = self.reader, MergeTree(self.parts, plan, self.reader.source.width)
+        begun = None
         for rows, read_on in self._blocks():
             block = reader.padded(spread)
-            if not begun:
+            if begun is None:
                 begun = jax.block_until_ready(blockwise.begin(plan, seed, block.x))
                 right = begun[0] if right is None else right
                 (shift,) = self.parts.setdefault("shift", (begun[1],))
@@ -109,7 +110,7 @@ class Passes:
             if means.size:
                 own = 1 if spread is None else spread[rows.first : rows.first + rows.count]
                 means = (rows.origin + means * own).astype(plan.dtype)
-            tree.append(absorbed._replace(tall=tall, means=means))  # type: ignore[arg-type]
+            tree.append(absorbed._replace(tall=tall, means=means))
         origin = rows.origin
         del rows, block
         reader.release()

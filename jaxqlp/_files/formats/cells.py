@@ -14,9 +14,10 @@ Row = tuple[int, list[str]]  # the line on which it ends, from 1, and its cells
 def next_row(peek: Callable[[int], str | None], delimiter: str) -> tuple[list[str], int]:
     """The cells from ``peek(0)`` on, without the empty ones at the end, and the lines they fill."""
     lines = [peek(0) or ""]
+    cells: list[str] | None
     if '"' not in lines[0]:
         cells = _literal(lines[0], delimiter)
-    elif (cells := _quoted(lines, delimiter)) is None:  # type: ignore[assignment]
+    elif (cells := _quoted(lines, delimiter)) is None:
         while (
             len(lines) < LONGEST_QUOTE and cells is None and (line := peek(len(lines))) is not None
         ):

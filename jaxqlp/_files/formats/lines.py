@@ -2,12 +2,14 @@
 
 import codecs
 import io
+import re
 from typing import Any
 
 from ..sources import Say
 
 CHUNK = 2**18  # characters read at once
 LONGEST_LINE, MOST_CELLS, MOST_BLANK_LINES = 2**26, 2**21, 2**21
+_STRAY_BYTES = re.compile("[\udc80-\udcff]+")
 
 
 def encoding_of(head: bytes) -> str:
@@ -75,16 +77,15 @@ class Lines:
             )
 
     def as_text(self, label: str) -> str:
-        """``label``, read as Windows' Western code page if it is not UTF-8."""
-        try:
-            label.encode()
-        except UnicodeEncodeError:
+        """``label``, with any bytes that are not UTF-8 read in Windows' Western code page."""
+        if _STRAY_BYTES.search(label):
             self.say(
                 "the labels are not UTF-8, and are read as cp1252. If they look wrong, name the "
                 "encoding with --encoding (encoding=)."
             )
-            return label.encode(errors="surrogateescape").decode("cp1252", "replace")
-        return label
+        return _STRAY_BYTES.sub(
+            lambda run: run[0].encode(errors="surrogateescape").decode("cp1252", "replace"), label
+        )
 
     def _load(self) -> bool:
         if not (chunk := self.text.read(CHUNK)):

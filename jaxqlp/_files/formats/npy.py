@@ -45,7 +45,7 @@ class _Npy(Source):
         self.length, self.width = matrix[::-1] if fortran else matrix
         self.file, self.next, self.seekable = file, 0, size is not None
         self.row = self.width * dtype.itemsize
-        self.start = file.tell() if self.seekable else None
+        self.start = file.tell() if self.seekable else 0
         if size is not None and size - self.start < self.length * self.row:
             raise self._cut_off(size - self.start)
         check.shape(matrix)
@@ -67,7 +67,7 @@ class _Npy(Source):
 
     def _seek(self, position: int | None) -> None:
         self.next = position or 0
-        if self.start is None:
+        if not self.seekable:
             self.file.seek(0)
             read_header(self.file)
         else:

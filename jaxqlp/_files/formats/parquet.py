@@ -56,6 +56,8 @@ def entries(
 
 
 class Parquet(Source):
+    next: int
+
     def __init__(self, file: Any, columns: list[str], label: str | None, say: Say) -> None:
         super().__init__()
         self.file, self.columns, self.label = file, columns, label

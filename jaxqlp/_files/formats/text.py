@@ -98,7 +98,7 @@ class Text(Source):
         converters: dict[int, Any] = dict.fromkeys([*blank, *layout.labels], len)
         converters |= {j: lambda cell: labels.append(cell) or 0 for j in layout.labels[:1]}  # type: ignore[func-returns-value]
         try:
-            table = np.loadtxt(
+            table = np.loadtxt(  # type: ignore[call-overload]
                 text.translate(_SWAP_MARKS).split("\n") if swapped else batch,
                 delimiter=None if spaces else layout.delimiter,
                 converters=converters or None,

@@ -34,7 +34,7 @@ def entries(
         return _npz(path, archive, arrays, stack)
 
     def opener(name: str) -> Source:
-        return open_member(name, io.BufferedReader(stack.enter_context(archive.open(name))))  # type: ignore[type-var]
+        return open_member(name, io.BufferedReader(stack.enter_context(archive.open(name))))
 
     return {
         name: Entry(
