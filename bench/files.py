@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import unittest.mock
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -36,21 +37,24 @@ def ours(path: Path) -> np.ndarray:
         return np.concatenate(pieces)
 
 
+def without_arrow(path: Path) -> np.ndarray:
+    with unittest.mock.patch("jaxqlp._files.formats.parsers.WIDEST", 0):
+        return ours(path)
+
+
 def csv_speed() -> None:
-    head("MB/s, 40 MB", "jaxqlp", "pandas", "np.loadtxt", "pandas' time / ours")
+    head("MB/s, 20 MB", "jaxqlp", "without pyarrow", "pandas", "pandas' time / ours")
     with tempfile.TemporaryDirectory() as folder:
         for n, digits, labelled in (10, 7, False), (100, 7, False), (10, 7, True), (100, 17, False):
-            a = np.random.default_rng(0).standard_normal((40_000_000 // (n * (digits + 3)), n))
+            a = np.random.default_rng(0).standard_normal((20_000_000 // (n * (digits + 3)), n))
             layout = "name," * labelled + ",".join([f"%.{digits}g"] * n)
             np.savetxt(path := Path(folder, "a.csv"), a, layout)
             contestants = {
                 "ours": partial(ours, path),
+                "plain": partial(without_arrow, path),
                 "pandas": peer("pandas") and partial(peer("pandas").read_csv, path, header=None),
-                "numpy": partial(
-                    np.loadtxt, path, delimiter=",", usecols=range(labelled, n + labelled)
-                ),
             }
-            t, size = race(contestants, rounds=5), path.stat().st_size / 1e6
+            t, size = race(contestants), path.stat().st_size / 1e6
             speeds = (round(size / t[name].seconds) if name in t else None for name in contestants)
             name = f"{n} columns of {digits} digits" + ", and labels" * labelled
             row(name, *speeds, ratio(t, "pandas", "ours"))

@@ -150,11 +150,11 @@ def leading_triplets(
     t, zero, count = zeros(capacity, capacity), zeros().real, zeros().real.astype(jnp.int32)
     z += zeros()
     empty = _Basis(
-        zeros(capacity, m), t, zeros(capacity, n), z, zeros(b, capacity), zeros(m, b), jnp.int32(0)
+        zeros(capacity, m), t, zeros(capacity, n), z, zeros(b, capacity), zeros(m, b), count
     )
     start = _Progress(
-        steps=jnp.int32(0),
-        stride=jnp.int32(sizes.first_look // b),
+        steps=count,
+        stride=count + sizes.first_look // b,
         seeds=count + (b - sizes.guessed),
         seeded_at=count,
         locked_error=zero,

@@ -32,6 +32,16 @@ if mode == "manual":
     merged, own = map(np.asarray, on_each_device(a))
     np.testing.assert_allclose(merged, np.tile(sigma, (4, 1)), 1e-3)
     np.testing.assert_allclose(own[0], singular_values(host[:203])[:K], 1e-5)
+    for shape in (4 * 700, 160), (4 * 150, 150), (4 * 20, 20):  # the other paths and their rules
+        functions = [jaxqlp.svd, jaxqlp.pca, jaxqlp.eigh][: 2 + (shape[0] == 4 * shape[1])]
+        gradients = [jax.grad(lambda a, f=f: f(key, a, K)[0].sum()) for f in functions]
+        each = jax.shard_map(
+            lambda a, gs=gradients: [g(a) for g in gs],
+            mesh=mesh,
+            in_specs=P("rows"),
+            out_specs=P("rows"),
+        )
+        assert jax.eval_shape(each, np.zeros(shape, "f4"))[0].shape == shape
     sys.exit()
 
 np.testing.assert_allclose(empty.add_rows(a).svd()[0], sigma, 1e-3)

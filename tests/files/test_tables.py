@@ -80,7 +80,9 @@ def test_table_as_people_save_it(saved, name):
     ],
     ids=range(18),
 )
-def test_doubtful_table_is_refused_with_the_place(saved, content, words):
+@pytest.mark.parametrize("least", [0, 10**9], ids=["pyarrow", "NumPy"])
+def test_doubtful_table_is_refused_with_the_place(saved, content, words, least, monkeypatch):
+    monkeypatch.setattr("jaxqlp._files.formats.parsers.LEAST_TEXT", least)
     with pytest.raises(ValueError, match=words):
         read(saved(content))
 
@@ -183,21 +185,28 @@ def test_likely_identifier_gets_a_warning(saved):
     [content for content, *_ in [*TABLES.values(), *LABELLED.values()]],
     ids=range(len(TABLES) + len(LABELLED)),
 )
-def test_both_parsers_agree_wherever_a_batch_ends(saved, content, monkeypatch):
+def test_all_parsers_agree_wherever_a_batch_ends(saved, content, monkeypatch):
     expected = labels_of(path := saved(content))
     monkeypatch.setattr("jaxqlp._files.formats.lines.CHUNK", 1)
     batch = Lines.batch
     monkeypatch.setattr(Lines, "batch", lambda self, most: batch(self, min(most, 1)))
-    for _ in range(2):
+    for parser in ("NumPy", "pyarrow", "cell by cell"):
+        if parser == "pyarrow":
+            monkeypatch.setattr("jaxqlp._files.formats.parsers.LEAST_TEXT", 0)
+        elif parser == "cell by cell":
+            monkeypatch.setattr(Text, "_at_once", lambda *_: None)
         np.testing.assert_array_equal(read(path), A)
         assert labels_of(path) == expected
-        monkeypatch.setattr(Text, "_at_once", lambda *_: None)
 
 
 @pytest.mark.parametrize(
     "name", ["plain", "labels", "semicolons", "spaces", "trailing commas", "R"]
 )
-def test_usual_tables_take_the_fast_parser(saved, name, monkeypatch):
+@pytest.mark.parametrize("arrow", [False, True])
+def test_usual_tables_take_a_fast_parser(saved, name, arrow, monkeypatch):
+    if arrow and name != "spaces":  # runs of spaces are for NumPy alone
+        monkeypatch.setattr("jaxqlp._files.formats.parsers.LEAST_TEXT", 0)
+        monkeypatch.delattr("jaxqlp._files.formats.parsers._by_numpy")
     monkeypatch.delattr(Text, "_cell_by_cell")
     np.testing.assert_array_equal(read(saved(TABLES[name][0])), A)
 

@@ -68,7 +68,9 @@ def check_whole_factorizations(rng, dtype, name, shape):
         f = factor(name, a, min(shape))
         print(case)
         assert_well_formed(f, dtype)
-        assert error(a, f) <= 64 * eps(dtype)
+        # XLA takes the subnormal entries of L as zero.
+        flushed = float(np.finfo(dtype).tiny / abs(a).max()) if case == "tiny" else 0
+        assert error(a, f) <= max(64 * eps(dtype), flushed)
     for bad in (np.nan, np.inf, -np.inf):
         a[-1, -1] = bad
         assert all(np.isnan(x).all() for x in factor(name, a, min(shape)) if x.dtype == dtype)

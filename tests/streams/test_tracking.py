@@ -107,7 +107,7 @@ def test_later_passes_are_power_iterations(rng, key, method):
     assert error(a, r.factors) == pytest.approx(
         error(a, jaxqlp.rqlp(key, a, K, power_iters=2)), 1e-4
     )
-    assert 0 < r.change < 0.01
+    assert r.change < 1e-3
 
 
 def test_passes_need_a_source_that_gives_the_same_rows_again(rng, key):

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..sources import Say
 
-CHUNK = 2**18  # characters read at once
+CHUNK = 2**21  # characters read at once
 LONGEST_LINE, MOST_CELLS, MOST_BLANK_LINES = 2**26, 2**21, 2**21
 _STRAY_BYTES = re.compile("[\udc80-\udcff]+")
 

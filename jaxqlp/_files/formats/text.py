@@ -1,6 +1,6 @@
 """Streams a CSV, TSV or space-separated table.
 
-NumPy's parser takes each batch of lines first. One that it does not take cleanly is read again
+A fast parser takes each batch of lines first. One that it does not take cleanly is read again
 cell by cell, which accepts more ways to write a number and says where a bad one is.
 """
 
@@ -14,11 +14,11 @@ from .cells import next_row, rows_of
 from .identifiers import likely_identifiers
 from .lines import Lines
 from .numbers import decimal_mark, is_missing, is_number, parse
+from .parsers import Batch, parsed
 from .table import Options, work_out
 
 SAMPLE_LINES, SAMPLE_CHARACTERS, LONGEST_TITLE = 200, 2**19, 100_000
 _TOTALS = {"total", "totals", "grand total", "sum"}
-_SWAP_MARKS = str.maketrans(".,", ",.")
 
 
 class Text(Source):
@@ -90,43 +90,19 @@ class Text(Source):
             return np.empty((0, self.width))
         if not self._is_plain(text, batch[-1]):
             return None
-        swapped = self.decimal == ","
-        labels: list[str] = []
-        spaces = layout.delimiter == " "
-        trailing = 0 if spaces else len(batch[0]) - len(batch[0].rstrip(layout.delimiter))
-        blank = [*layout.blank, *range(layout.width, layout.width + trailing)]
-        converters: dict[int, Any] = dict.fromkeys([*blank, *layout.labels], len)
-        converters |= {j: lambda cell: labels.append(cell) or 0 for j in layout.labels[:1]}  # type: ignore[func-returns-value]
-        try:
-            table = np.loadtxt(  # type: ignore[call-overload]
-                text.translate(_SWAP_MARKS).split("\n") if swapped else batch,
-                delimiter=None if spaces else layout.delimiter,
-                converters=converters or None,
-                comments=None,
-                quotechar='"',
-                ndmin=2,
-            )
-        except ValueError:
+        if not (found := parsed(Batch(batch, text, layout, self.decimal or ".", self.keep_labels))):
             return None
-        if table.shape != (len(batch) - batch.count(""), layout.width + trailing):
-            return None
-        rows = table[:, layout.data] if converters else table
-        if (
-            table[:, blank].any()
-            or (np.isinf(rows) if self.missing_ok else ~np.isfinite(rows)).any()
-        ):
+        rows, labels = found
+        if (np.isinf(rows) if self.missing_ok else ~np.isfinite(rows)).any():
             return None
         if self.decimal is None and (abs(rows - np.round(rows)) > 0).any():
             self.decimal = "."
-        labels = labels if self.keep_labels else labels[-1:]
-        self.row_labels += [
-            (x.translate(_SWAP_MARKS) if swapped else x).lstrip(" ") for x in labels
-        ]
+        self.row_labels += [x.lstrip(" ") for x in (labels if self.keep_labels else labels[-1:])]
         self.lines.take(len(batch))
         return rows
 
     def _is_plain(self, text: str, last: str) -> bool:
-        """Whether NumPy would read the quotes and the decimal marks as `_cell_by_cell` does."""
+        """Whether a fast parser would read the quotes and the decimal marks as `_cell_by_cell` does."""
         delimiter = self.layout.delimiter
         if '"' in text and (last.count('"') % 2 or (delimiter != " " and f'{delimiter} "' in text)):
             return False
