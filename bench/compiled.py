@@ -33,14 +33,14 @@ print(time.perf_counter() - began, maps() - before)
 
 
 def first_calls() -> None:
-    """The fastest of three fresh processes, tracing included. Mappings are Linux's."""
+    """The faster of two fresh processes, tracing included. Mappings are Linux's."""
 
     def run(call: str) -> tuple[float, ...]:
         return tuple(
             map(float, subprocess.check_output([sys.executable, "-c", SCRIPT.format(call)]).split())
         )
 
-    found = {n: min(run(c) for _ in range(3)) for n, c in FIRST_CALLS.items() if hasattr(jaxqlp, n)}
+    found = {n: min(run(c) for _ in range(2)) for n, c in FIRST_CALLS.items() if hasattr(jaxqlp, n)}
     head("2000×2000, k = 50, float32", *found)
     row("first call", *(f"{seconds:.1f} s" for seconds, _ in found.values()))
     row("memory mappings", *(int(maps) for _, maps in found.values()))

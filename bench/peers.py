@@ -1,5 +1,6 @@
 """The peers, each as a call that returns (U, S, V) cut to rank k, or None if it is missing."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,8 @@ def torch_svd(a: Any, k: int, p: int = 10, **options: int) -> Call:
     if isinstance(a, np.ndarray):
         tensor = torch.from_numpy(a)
     else:
-        tensor = torch.sparse_csr_tensor(a.indptr, a.indices, a.data, a.shape)
+        with warnings.catch_warnings(action="ignore"):  # that sparse tensors are in beta
+            tensor = torch.sparse_csr_tensor(a.indptr, a.indices, a.data, a.shape)
     return lambda: tuple(x[..., :k] for x in torch.svd_lowrank(tensor, k + p, **options))
 
 

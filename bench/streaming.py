@@ -20,8 +20,9 @@ N, K, CHUNK = 2000, 50, 10_000
 COMMAND = """
 import re, resource, sys
 resource.setrlimit(resource.RLIMIT_DATA, (int(sys.argv[1]),) * 2)
-from jaxqlp._cli.main import main
-assert main(sys.argv[2:]) == 0
+from jaxqlp._cli.main import script
+del sys.argv[1]
+assert script() == 0
 print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
 DASK = f"""

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import json
 import os
 import sys
@@ -18,6 +19,16 @@ from . import decompose, pca
 from .arguments import parser
 from .cache import compilation_cache, is_about_the_cache
 from .inputs import opened
+
+
+def script() -> int:
+    """`main` as a process of its own."""
+    # Searching JAX's modules for garbage, also at the exit, would be a third of a short run.
+    gc.freeze()
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
