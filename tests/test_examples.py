@@ -12,7 +12,11 @@ from helpers import RANDOMIZED, ROOT, decaying, error, python, singular_values
 
 slow = pytest.mark.slow
 EXAMPLES = ROOT / "docs" / "examples"
-PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if "```python" in page.read_text("utf-8")]
+PAGES = [
+    page
+    for page in sorted(ROOT.glob("docs/*.md"))
+    if re.search("```python|\njaxqlp ", page.read_text("utf-8"))
+]
 
 
 def run_page(page, folder):
