@@ -38,7 +38,7 @@ def open_source(source: Any, stack: contextlib.ExitStack, options: dict[str, Any
     """Whatever a user passes to a stream. Notes come as warnings."""
     say = functools.partial(warnings.warn, stacklevel=2)
     if isinstance(source, str | os.PathLike):
-        return open_matrix(source, stack, say, **options)
+        return open_matrix(source, stack, say, keep_labels=False, announce=False, **options)
     if options:
         raise TypeError(f"got {', '.join(options)}: unknown, or only for a source that is a path.")
     if isinstance(source, Source):

@@ -128,6 +128,7 @@ LABELLED = {
     "inches": (named(['3"x', "a", '5"y', "b"]), ['3"x', "a", '5"y', "b"], None),
     "word2vec": ("4 3\n" + named(["the", ",", "2010", "of"], " ").replace("  ", ", "), None, None),
     "R": ('"a" "b" "c"\n' + named(['"3"', '"17"', '"9"', '"250"'], " "), None, list("abc")),
+    "node2vec": ("4 3\n" + named([7, 2, 9, 1], " "), ["7", "2", "9", "1"], None),
     "R, unquoted": ("a,b,c\n" + named([3, 17, 9, 250]), ["3", "17", "9", "250"], list("abc")),
     "R, years": ("2001,2005,2002\n" + named("pqrs"), list("pqrs"), ["2001", "2005", "2002"]),
     "numeric header": ("Gene,39,42,40\n" + named("pqrs"), list("pqrs"), ["39", "42", "40"]),

@@ -60,7 +60,8 @@ def refuse_binary(name: str, head: bytes) -> None:
 
 
 def refuse_text(start: str) -> None:
-    _refuse([what for mark, what in _TEXT.items() if re.match(mark, start)])
+    otherwise = ". If it is a table after all, say so with --skip-rows 0"
+    _refuse([what + otherwise for mark, what in _TEXT.items() if re.match(mark, start)])
 
 
 def refuse_zip(members: list[str]) -> None:

@@ -68,6 +68,8 @@ def work_out(lines: list[str], options: Options, missing_ok: bool) -> Layout:
     skipped = options.skip_rows or 0
     every_row = list(rows_of(lines, delimiter, skipped))
     rows, length = _without_preamble(every_row, delimiter)
+    if length is not None and options.label_columns is None:  # the words may all be numbers
+        options = dataclasses.replace(options, label_columns=[1])
     columns, blank = _columns(rows, options, missing_ok)
     wanted = False if rows is not every_row and options.header is None else options.header
     header, body = header_and_body(rows, columns, wanted, titled=options.skip_rows is None)
@@ -104,8 +106,7 @@ def work_out(lines: list[str], options: Options, missing_ok: bool) -> Layout:
 def _without_preamble(rows: list[Row], delimiter: str) -> tuple[list[Row], int | None]:
     """The rows after word2vec's line of sizes, with its count, or after ARFF's ``@data``."""
     if delimiter == " " and len(rows) > 1 and len(sizes := rows[0][1]) == 2:
-        fits = all(map(str.isdecimal, sizes)) and int(sizes[1]) == len(rows[1][1]) - 1 > 1
-        if fits and not all(is_number(cells[0]) for _, cells in rows[1:]):
+        if all(map(str.isdecimal, sizes)) and int(sizes[1]) == len(rows[1][1]) - 1 > 1:
             return rows[1:], int(sizes[0])
     start = next((i for i, row in enumerate(rows) if row[1][0].strip().lower() == "@data"), None)
     return rows if start is None else rows[start + 1 :], None

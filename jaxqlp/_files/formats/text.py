@@ -102,7 +102,7 @@ class Text(Source):
         return rows
 
     def _is_plain(self, text: str, last: str) -> bool:
-        """Whether a fast parser would read the quotes and the decimal marks as `_cell_by_cell` does."""
+        """Whether a fast parser would read quotes and decimal marks as `_cell_by_cell` does."""
         delimiter = self.layout.delimiter
         if '"' in text and (last.count('"') % 2 or (delimiter != " " and f'{delimiter} "' in text)):
             return False
