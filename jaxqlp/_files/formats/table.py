@@ -105,9 +105,9 @@ def work_out(lines: list[str], options: Options, missing_ok: bool) -> Layout:
 
 def _without_preamble(rows: list[Row], delimiter: str) -> tuple[list[Row], int | None]:
     """The rows after word2vec's line of sizes, with its count, or after ARFF's ``@data``."""
-    if delimiter == " " and len(rows) > 1 and len(sizes := rows[0][1]) == 2:
-        if all(map(str.isdecimal, sizes)) and int(sizes[1]) == len(rows[1][1]) - 1 > 1:
-            return rows[1:], int(sizes[0])
+    sizes = rows[0][1] if delimiter == " " and len(rows) > 1 else []
+    if len(sizes) == 2 and "".join(sizes).isdecimal() and 1 < int(sizes[1]) == len(rows[1][1]) - 1:
+        return rows[1:], int(sizes[0])
     start = next((i for i, row in enumerate(rows) if row[1][0].strip().lower() == "@data"), None)
     return rows if start is None else rows[start + 1 :], None
 
