@@ -95,7 +95,7 @@ def shape(value: Any) -> tuple[int, int]:
 
 def tolerance(value: Any) -> Array:
     """A scalar ``rtol``, which may be traced. A traced NaN or negative value counts as zero."""
-    if value is None or isinstance(value, str) or np.ndim(value) or jnp.iscomplexobj(value):
+    if value is None or isinstance(value, str) or np.ndim(value) or np.iscomplexobj(value):
         raise TypeError(
             f"rtol must be a real scalar, got {describe(value)}. Use jax.vmap for several."
         )

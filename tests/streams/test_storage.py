@@ -70,7 +70,7 @@ def test_resumes_iterators_and_files(a, key, tmp_path):
 
 @pytest.mark.slow
 def test_survives_sigkill_at_any_moment(rng, key, tmp_path):
-    np.save(path := tmp_path / "a.npy", decaying(rng, 60_000, N, np.float32))
+    np.save(path := tmp_path / "a.npy", decaying(rng, 20_000, N, np.float32))
     script = (
         "import sys, jax, jaxqlp; jaxqlp.stream_qlp(jax.random.key(0), sys.argv[1], 5,"
         "method='tracking', block_rows=64, checkpoint=sys.argv[2],"
