@@ -12,7 +12,7 @@ from .._checks.dtypes import difference, loses_digits, supported, warn_if_rounde
 from .._checks.matrices import entries, realized
 from .._kernels.operators import LinearOperator, Matrix, adjoint_of, left_product, right_product
 from .._kernels.products import HIGHEST, abs2
-from .._kernels.scaling import frobenius, largest_entry, scale_for, times_real
+from .._kernels.scaling import frobenius, largest_entry, root_of, scale_for, times_real
 from .._kernels.sparse import Sparse
 
 COLUMNS_AT_ONCE = 32  # of an operator, to find their spreads
@@ -105,7 +105,7 @@ def _sparse(a: Sparse, center: bool, scale: bool) -> Standardized:
         size = jnp.zeros(n, rest.real.dtype).at[a.columns].max(abs(values), mode="drop")
         unit = scale_for(lax.stop_gradient(jnp.maximum(size, abs(elsewhere))))
         stored = a.column_sums(abs2(times_real(values, for_entries(unit))))
-        return _root(stored + zeros.astype(unit.dtype) * abs2(times_real(elsewhere, unit))) / unit
+        return root_of(stored + zeros.astype(unit.dtype) * abs2(times_real(elsewhere, unit))) / unit
 
     about_mean = column_norms(shifted - for_entries(rest), rest)
     spread = _spread(about_mean, m) if scale else jnp.ones_like(about_mean)
@@ -162,12 +162,7 @@ def _centered_adjoint_times(a: Matrix, weights: Array, y: Array) -> Array:
 
 def _column_norms(x: Array) -> Array:
     unit = scale_for(largest_entry(x, axis=0))
-    return _root(jnp.sum(abs2(times_real(x, unit[None, :])), axis=0)) / unit
-
-
-def _root(square: Array) -> Array:
-    """The square root, with a derivative of zero at zero."""
-    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+    return root_of(jnp.sum(abs2(times_real(x, unit[None, :])), axis=0)) / unit
 
 
 def _spread(norms: Array, m: int) -> Array:

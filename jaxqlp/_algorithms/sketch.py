@@ -12,7 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .. import _checks as check
 from .._checks.dtypes import supported
-from .._checks.matrices import converted, realized
+from .._checks.matrices import converted, realized, scalar_factor
 from .._kernels.operators import Matrix, right_product
 from .._kernels.products import HIGHEST
 from .._kernels.random import seed_of
@@ -103,9 +103,7 @@ class Sketch:
 
     def scale(self, factor: ArrayLike) -> "Sketch":
         """Multiply the matrix by a scalar, as in forgetting old data."""
-        factor = self._converted(check.array(factor, "factor"))
-        if factor.shape:
-            raise ValueError(f"factor must be a scalar, got shape {factor.shape}.")
+        factor = scalar_factor(factor, self.dtype, "Sketch")
         return self._with(*(y * factor for y in self._data()))
 
     def merge(self, other: "Sketch") -> "Sketch":

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .. import _checks as check
 from .._checks.dtypes import supported
-from .._checks.matrices import converted, realized
+from .._checks.matrices import converted, realized, scalar_factor
 from .._kernels.direct import exact_triplets
 from .._kernels.operators import Matrix, right_product, to_array
 from .._kernels.products import HIGHEST, adjoint
@@ -93,9 +93,7 @@ class Tracker:
 
     def scale(self, factor: ArrayLike) -> "Tracker":
         """Multiply all rows so far by a scalar. A little below 1 at each step, it forgets them."""
-        factor = converted(check.array(factor, "factor"), self.dtype, "Tracker")
-        if factor.shape:
-            raise ValueError(f"factor must be a scalar, got shape {factor.shape}.")
+        factor = scalar_factor(factor, self.dtype, "Tracker")
         return dataclasses.replace(self, _b=self._b * factor)
 
     def merge(self, other: "Tracker") -> "Tracker":

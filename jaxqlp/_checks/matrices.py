@@ -139,3 +139,11 @@ def converted(x: Any, dtype: np.dtype, holder: str) -> Any:
             f"Give {holder}.empty a complex dtype."
         )
     return dataclasses.replace(x, dtype=dtype) if isinstance(x, LinearOperator) else x.astype(dtype)
+
+
+def scalar_factor(factor: Any, dtype: np.dtype, holder: str) -> Array:
+    """The argument of a `Sketch`'s or `Tracker`'s ``scale``."""
+    factor = converted(array(factor, "factor"), dtype, holder)
+    if factor.shape:
+        raise ValueError(f"factor must be a scalar, got shape {factor.shape}.")
+    return factor

@@ -25,9 +25,14 @@ def array_source(array: Any, say: Say) -> Source:
             return Blocks(_DaskRows(lazy))
     if hasattr(array, "to_scipy_sparse"):
         array = stored_values(array)
+    return Sliced(whole(array, say))
+
+
+def whole(array: Any, say: Say) -> Any:
+    """``array``, after a note or an error if parts of it are not stored."""
     if note := lost_data(array):
         say(note)
-    return Sliced(array)
+    return array
 
 
 class _DaskRows:

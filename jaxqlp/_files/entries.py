@@ -2,7 +2,7 @@
 
 import enum
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +54,11 @@ def refused_entry(message: str, role: Role = Role.UNREADABLE, shape: Any = None)
         raise ValueError(message)
 
     return Entry(shape, refuse, role)
+
+
+def as_sides(found: Entries, names: Container[str]) -> Entries:
+    """The same entries, of which these are taken only by name."""
+    return {name: x._replace(role=Role.SIDE) if name in names else x for name, x in found.items()}
 
 
 def choose(found: Entries, dataset: str | None) -> str:

@@ -1,4 +1,4 @@
-"""The leading singular triplets of a dense matrix with a short side, without iterating."""
+"""The leading singular triplets of a dense matrix with a short side, without a Krylov basis."""
 
 import jax.numpy as jnp
 from jax import Array, lax

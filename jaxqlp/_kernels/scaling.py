@@ -34,8 +34,12 @@ def frobenius(a: Array, size: Array | None = None) -> Array:
     A ``size`` within a factor of 10⁶ of the largest entry saves a pass over ``a``.
     """
     scale = scale_for(largest_entry(a) if size is None else size)
-    square = jnp.sum(abs2(times_real(a, scale)))
-    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square))) / scale
+    return root_of(jnp.sum(abs2(times_real(a, scale)))) / scale
+
+
+def root_of(square: Array) -> Array:
+    """The square root, with a derivative of zero at zero."""
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
 def is_safe(square: Array) -> Array:

@@ -86,14 +86,12 @@ class Checkpoint:
             )
         stored = UNSTATED | json.loads(ask("SELECT settings FROM run"))
         self.settings, self.knows_source = settings, stored["source"] == settings["source"]
-        different = [n for n in settings.keys() - {"source"} if stored.get(n) != settings[n]]
-        if "fingerprint" in different:
-            different.remove("fingerprint")
-            different += ["source"] * bool(stored.get("fingerprint") and settings["fingerprint"])
-        if not _may_be_same(stored["source"], settings["source"]):
+        exact = settings.keys() - {"source", "fingerprint"}
+        different = [name for name in exact if stored.get(name) != settings[name]]
+        if not _may_be_same(stored, settings):
             different.append("source")
         if different:
-            raise self.refusal(", ".join(sorted(set(different))))
+            raise self.refusal(", ".join(sorted(different)))
         self.mark = json.loads(ask("SELECT mark FROM run"))
 
     def adopt_source(self) -> None:
@@ -157,9 +155,13 @@ class Checkpoint:
             ) from error
 
 
-def _may_be_same(stored: list[Any], present: list[Any]) -> bool:
-    """Whether two sources have one shape and, if they are files, one size and matrix name."""
-    if stored[1] is None or present[1] is None:
-        return stored[0] == present[0]
-    old, new = ((shape, file[0][0], file[1]) for shape, file in (stored, present))
-    return old == new
+def _may_be_same(stored: dict[str, Any], present: dict[str, Any]) -> bool:
+    """Whether the sources of two runs agree in all that both know, the time of change aside."""
+    hashes = stored.get("fingerprint"), present["fingerprint"]
+    if all(hashes) and hashes[0] != hashes[1]:
+        return False
+    (old_shape, old), (shape, new) = stored["source"], present["source"]
+    if old is None or new is None:
+        return old_shape == shape
+    # A file's identity begins with [size, time] and the name of the matrix in it.
+    return (old_shape, old[0][0], old[1]) == (shape, new[0][0], new[1])

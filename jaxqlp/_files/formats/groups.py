@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks.lost_data import lost_data
-from ..arrays import Sliced
-from ..entries import Entries, Role, array_entry, is_matrix, refused_entry
+from ..arrays import Sliced, whole
+from ..entries import Entries, array_entry, as_sides, is_matrix, refused_entry
 from ..sources import Labels, Say, Source
 from .compressed_sparse import CompressedSparse
 
@@ -34,7 +33,7 @@ def entries(nodes: Nodes, say: Say) -> Entries:
     sides = set(side_arrays({name: node.attrs for name, node in nodes.items()}))
     if "obs" in nodes and "var" in nodes and not {"obs", "var"} & found.keys():  # AnnData
         sides = found.keys() - {"X"}
-    return {name: x._replace(role=Role.SIDE) if name in sides else x for name, x in found.items()}
+    return as_sides(found, sides)
 
 
 def side_arrays(attributes: Mapping[str, Any]) -> Iterator[str]:
@@ -46,13 +45,6 @@ def side_arrays(attributes: Mapping[str, Any]) -> Iterator[str]:
             if key in own:
                 others = _text(np.ravel(own[key])[0]).split() if np.size(own[key]) else []
                 yield from (posixpath.join(posixpath.dirname(name), other) for other in others)
-
-
-def whole(array: Any, say: Say) -> Any:
-    """``array``, after a note or an error if parts of it are not stored."""
-    if note := lost_data(array):
-        say(note)
-    return array
 
 
 def _dense(nodes: Nodes, name: str, say: Say) -> Source:

@@ -5,7 +5,7 @@ import errno
 import posixpath
 from typing import Any, NamedTuple
 
-from ..entries import Entries, Role, refused_entry
+from ..entries import Entries, Role, as_sides, refused_entry
 from ..sources import Say
 from ..system import UNSUPPORTED, optional
 from . import groups
@@ -48,9 +48,7 @@ def opened(path: str, stack: contextlib.ExitStack) -> Tree:
 
 
 def entries(tree: Tree, say: Say) -> Entries:
-    found = groups.entries(tree.nodes, say)
-    aliases = {n: x._replace(role=Role.SIDE) for n, x in found.items() if n in tree.aliases}
-    return found | aliases | tree.broken
+    return as_sides(groups.entries(tree.nodes, say), tree.aliases) | tree.broken
 
 
 def _walk(h5py: Any, group: Any, path: str, tree: Tree, seen: set[Any]) -> None:

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Sliced
+from ..arrays import Sliced, whole
 from ..entries import Entries, Entry, Role, array_entry, is_matrix
 from ..memory import require_memory
 from ..sources import Say, Source
 from .compressed_sparse import checked
-from .groups import whole
 from .hdf5 import Tree
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Sliced
-from ..entries import Entries, Role, array_entry, is_matrix
+from ..entries import Entries, array_entry, as_sides, is_matrix
 from .groups import side_arrays
 
 _ATTRIBUTES = (
@@ -44,4 +44,4 @@ def entries(path: str, stack: contextlib.ExitStack) -> Entries:
         for name, variable in variables.items()
         if is_matrix(variable.shape, variable.dtype)
     }
-    return {name: x._replace(role=Role.SIDE) if name in sides else x for name, x in found.items()}
+    return as_sides(found, sides)
