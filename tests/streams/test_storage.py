@@ -13,7 +13,21 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import ROOT, B, Counting, K, M, N, decaying, distance, error, product
+from helpers import (
+    ROOT,
+    B,
+    Counting,
+    K,
+    M,
+    N,
+    assert_values,
+    decaying,
+    distance,
+    error,
+    product,
+    singular_values,
+    wide,
+)
 
 import jaxqlp
 from jaxqlp import stream_qlp
@@ -222,3 +236,25 @@ def test_resumes_inside_every_pass(a, rng, key, tmp_path, sparse):
             p = jaxqlp.stream_pca(key, source, K, progress=stop, **options)
     assert_same(p, expected)
     assert reached[-1] == 3 * M and len(reached) == 3 * 6
+
+
+def test_pca_of_format_1_opens_whole():
+    a, p = stored_matrix(), jaxqlp.load(STORED / "pca_v1.npz")
+    standard = (a - a.mean(axis=0)) / a.std(axis=0, ddof=1)
+    assert_values(p.singular_values, singular_values(standard), 1e-5)
+    assert p.converged and distance(p.scores, p.transform(a)) < 1e-5
+    assert distance(a, p.inverse_transform(p.scores)) < 1e-5
+
+
+def test_tracker_of_format_1_takes_its_second_half():
+    a, t = stored_matrix(), jaxqlp.load(STORED / "tracker_v1.npz")
+    assert_values(t.add_rows(a[150:]).svd()[0], singular_values(a), 1e-5)
+
+
+def test_checkpoint_of_format_1_resumes_in_its_second_pass(key, tmp_path):
+    a = stored_matrix().astype("f4")
+    path = shutil.copy(STORED / "checkpoint_two_passes_v1.sqlite", tmp_path / "c")
+    p = jaxqlp.stream_pca(key, source := Counting(a), K, passes=2, block_rows=B, checkpoint=path)
+    assert not source.reads[: 3 * B].any() and (source.reads[3 * B :] == 1).all()
+    assert_values(p.singular_values, singular_values(a - wide(a).mean(axis=0)), 1e-5)
+    assert distance(a, p.inverse_transform(p.scores)) < 1e-5
