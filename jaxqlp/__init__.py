@@ -9,7 +9,7 @@ from ._algorithms.sketch import Sketch
 from ._algorithms.tracker import Tracker
 from ._algorithms.truncated import eigh, svd
 from ._files.archive import load, save
-from ._kernels.operators import LinearOperator
+from ._kernels.basic.operators import LinearOperator
 from ._results import PCA, QLP, QRCP, AdaptiveInfo, ConvergenceInfo, StreamResult
 from ._streams.stream import stream_pca, stream_qlp
 

@@ -12,12 +12,12 @@ from jax.typing import ArrayLike
 
 from . import _checks as check
 from ._checks.matrices import realized
-from ._kernels.lapack import small_svd
-from ._kernels.products import adjoint, dot
-from ._kernels.sharding import coordinates
-from ._kernels.signs import phases_on_any_mesh
-from ._kernels.sparse import Sparse
-from ._kernels.triangular import solve_lower
+from ._kernels.basic.lapack import small_svd
+from ._kernels.basic.products import adjoint, dot
+from ._kernels.basic.sharding import coordinates
+from ._kernels.basic.signs import phases_on_any_mesh
+from ._kernels.basic.sparse import Sparse
+from ._kernels.qr.triangular import solve_lower
 
 
 class QRCP(NamedTuple):

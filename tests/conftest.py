@@ -74,8 +74,8 @@ def key():
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr("jaxqlp._kernels.row_blocks.BLOCK_BYTES", 1)
-    monkeypatch.setattr("jaxqlp._kernels.row_blocks.ROWS_PER_COLUMN", 8)
+    monkeypatch.setattr("jaxqlp._kernels.sketches.row_blocks.BLOCK_BYTES", 1)
+    monkeypatch.setattr("jaxqlp._kernels.sketches.row_blocks.ROWS_PER_COLUMN", 8)
 
 
 @pytest.fixture

@@ -13,15 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._kernels.basis_step import block_basis, extended_basis, own_rows_if_few
-from .._kernels.direct import exact_triplets
-from .._kernels.operators import Matrix, left_product, less_outer, right_product
-from .._kernels.products import HIGHEST, adjoint, dot
-from .._kernels.qr import orthonormalize
-from .._kernels.scaling import frobenius, largest_entry, times_real
-from .._kernels.sketching import Gaussian, column_test, error_test, row_test
-from .._kernels.sparse import Sparse
-from .._kernels.tracking import condensed, joined
+from .._kernels.basic.operators import Matrix, left_product, less_outer, right_product
+from .._kernels.basic.products import HIGHEST, adjoint, dot
+from .._kernels.basic.scaling import frobenius, largest_entry, times_real
+from .._kernels.basic.sparse import Sparse
+from .._kernels.qr.factorizations import orthonormalize
+from .._kernels.sketches.basis_step import block_basis, extended_basis, own_rows_if_few
+from .._kernels.sketches.sketching import Gaussian, column_test, error_test, row_test
+from .._kernels.sketches.tracking import condensed, joined
+from .._kernels.solvers.direct import exact_triplets
 from .._results import QLP
 from .centering import centered
 from .deterministic import with_signs_fixed

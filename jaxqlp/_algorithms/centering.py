@@ -10,10 +10,16 @@ from jax.tree_util import Partial
 from .. import _checks as check
 from .._checks.dtypes import difference, loses_digits, supported, warn_if_rounded
 from .._checks.matrices import entries, realized
-from .._kernels.operators import LinearOperator, Matrix, adjoint_of, left_product, right_product
-from .._kernels.products import HIGHEST, abs2
-from .._kernels.scaling import frobenius, largest_entry, root_of, scale_for, times_real
-from .._kernels.sparse import Sparse
+from .._kernels.basic.operators import (
+    LinearOperator,
+    Matrix,
+    adjoint_of,
+    left_product,
+    right_product,
+)
+from .._kernels.basic.products import HIGHEST, abs2
+from .._kernels.basic.scaling import frobenius, largest_entry, root_of, scale_for, times_real
+from .._kernels.basic.sparse import Sparse
 
 COLUMNS_AT_ONCE = 32  # of an operator, to find their spreads
 

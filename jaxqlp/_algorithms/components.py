@@ -7,9 +7,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .. import _checks as check
-from .._kernels.convergence import relative_error
-from .._kernels.operators import Matrix
-from .._kernels.scaling import times_real
+from .._kernels.basic.operators import Matrix
+from .._kernels.basic.scaling import times_real
+from .._kernels.solvers.convergence import relative_error
 from .._results import PCA
 from .centering import less_origin, standardized
 from .stacks import for_each_matrix

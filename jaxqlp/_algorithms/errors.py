@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._kernels.operators import Matrix
-from .._kernels.products import adjoint, dot
-from .._kernels.random import seed_of
-from .._kernels.scaling import frobenius
-from .._kernels.sketching import error_test
+from .._kernels.basic.operators import Matrix
+from .._kernels.basic.products import adjoint, dot
+from .._kernels.basic.random import seed_of
+from .._kernels.basic.scaling import frobenius
+from .._kernels.sketches.sketching import error_test
 from .._results import QLP
 
 

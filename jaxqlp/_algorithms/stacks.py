@@ -8,9 +8,9 @@ from typing import Any
 import jax
 from jax import Array
 
-from .._kernels.operators import Matrix
-from .._kernels.random import seed_of
-from .._kernels.sharding import on_any_mesh
+from .._kernels.basic.operators import Matrix
+from .._kernels.basic.random import seed_of
+from .._kernels.basic.sharding import on_any_mesh
 from .._results import QLP
 
 QLP_AXES = QLP("mk", "kk", "nk")  # type: ignore[arg-type]

@@ -9,16 +9,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .. import _checks as check
-from .._kernels.cholesky_qr import cholesky_qr
-from .._kernels.convergence import Triplets
-from .._kernels.direct import direct_triplets
-from .._kernels.krylov import leading_triplets, sizes_for
-from .._kernels.lapack import plain_eigh
-from .._kernels.operators import Matrix, right_product, to_array
-from .._kernels.products import HIGHEST, adjoint, dot
-from .._kernels.scaling import frobenius
-from .._kernels.signs import leading_phases
-from .._kernels.truncated_rules import as_eigh_of, as_svd_of
+from .._kernels.basic.lapack import plain_eigh
+from .._kernels.basic.operators import Matrix, right_product, to_array
+from .._kernels.basic.products import HIGHEST, adjoint, dot
+from .._kernels.basic.scaling import frobenius
+from .._kernels.basic.signs import leading_phases
+from .._kernels.qr.cholesky_qr import cholesky_qr
+from .._kernels.solvers.convergence import Triplets
+from .._kernels.solvers.direct import direct_triplets
+from .._kernels.solvers.krylov import leading_triplets, sizes_for
+from .._kernels.solvers.rules import as_eigh_of, as_svd_of
 from .._results import ConvergenceInfo
 from .stacks import for_each_matrix
 

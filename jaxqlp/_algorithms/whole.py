@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from .. import _checks as check
-from .._kernels.operators import Matrix
-from .._kernels.products import adjoint
+from .._kernels.basic.operators import Matrix
+from .._kernels.basic.products import adjoint
 from .._results import QLP, StreamResult, with_accuracy
 from .centering import standardized
 from .errors import exact_error, probed_error, sparse_error

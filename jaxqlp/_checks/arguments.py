@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._kernels.sketching import KINDS
+from .._kernels.sketches.sketching import KINDS
 
 MAX_SIZE = 2**31 - 1  # indices are 32-bit
 

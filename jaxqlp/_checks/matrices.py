@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._kernels.operators import LinearOperator, Matrix
-from .._kernels.sparse import Sparse
+from .._kernels.basic.operators import LinearOperator, Matrix
+from .._kernels.basic.sparse import Sparse
 from .arguments import describe, is_key, is_traced, key, shape
 from .dtypes import loses_digits, narrowed, supported, warn_if_rounded, working_dtype
 from .host import is_sparse, meant_values

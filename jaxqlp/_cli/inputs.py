@@ -15,7 +15,7 @@ from .._files.formats.table import Options
 from .._files.memory import require_memory
 from .._files.opening import open_matrix
 from .._files.sources import Say, Source
-from .._kernels.platforms import is_double
+from .._kernels.basic.platforms import is_double
 from .._streams.loading import rows_if_it_fits
 from .._streams.stream import read_once
 

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from .._algorithms.blockwise import Absorbed, Plan, Summary, merge
-from .._kernels.products import dot
+from .._kernels.basic.products import dot
 from .checkpoint import Parts
 from .reading import aligned
 

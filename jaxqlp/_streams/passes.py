@@ -12,7 +12,7 @@ from jax import Array
 from .._algorithms import blockwise
 from .._algorithms.blockwise import Finished, Plan
 from .._algorithms.errors import tracked_value_error, value_change
-from .._kernels.random import seed_of
+from .._kernels.basic.random import seed_of
 from .checkpoint import Checkpoint, Parts
 from .merge_tree import MergeTree
 from .moments import Moments, moments_of

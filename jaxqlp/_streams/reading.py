@@ -10,7 +10,7 @@ from .. import _checks as check
 from .._algorithms.blockwise import Block
 from .._checks.dtypes import loses_digits, warn_if_rounded
 from .._files.sources import Piece, Source, as_csr
-from .._kernels.sparse import Sparse
+from .._kernels.basic.sparse import Sparse
 from .checkpoint import Checkpoint
 from .origins import origin_of, relative_to
 

@@ -26,8 +26,8 @@ from .._files.memory import require_memory
 from .._files.opening import open_source
 from .._files.sources import Source
 from .._files.system import PathLike, check_writable
-from .._kernels.products import adjoint
-from .._kernels.random import seed_of
+from .._kernels.basic.products import adjoint
+from .._kernels.basic.random import seed_of
 from .._results import PCA, QLP, StreamResult, with_accuracy
 from .checkpoint import Checkpoint, stored_settings
 from .loading import factored_whole, matrix_in, needs_origin, plus_origin

@@ -14,10 +14,10 @@ from jax.typing import ArrayLike
 
 from .. import _checks as check
 from .._algorithms import randomized
-from .._kernels.lanczos import spectral_norm
-from .._kernels.lapack import singular_values
-from .._kernels.products import abs2, adjoint, dot
-from .._kernels.scaling import times_real
+from .._kernels.basic.lapack import singular_values
+from .._kernels.basic.products import abs2, adjoint, dot
+from .._kernels.basic.scaling import times_real
+from .._kernels.solvers.spectral_norm import spectral_norm
 from ._errors import frobenius_error, spectral_error
 from ._paper import singular_values_lower, singular_values_upper
 from ._problem import Bound, fraction, problem

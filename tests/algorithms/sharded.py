@@ -10,13 +10,13 @@ from helpers import decaying, distance, factor, product
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-import jaxqlp._kernels.row_blocks
+import jaxqlp._kernels.sketches.row_blocks
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
-jaxqlp._kernels.row_blocks.BLOCK_BYTES = 1  # several blocks on each device
+jaxqlp._kernels.sketches.row_blocks.BLOCK_BYTES = 1  # several blocks on each device
 if "auto" in sys.argv:  # the other orientation of the products
-    jaxqlp._kernels.operators.LONG_ROW = jaxqlp._kernels.operators.NARROW = 1
+    jaxqlp._kernels.basic.operators.LONG_ROW = jaxqlp._kernels.basic.operators.NARROW = 1
 M, N, K = 4 * 2003, 60, 5
 COLLECTIVE = re.compile(
     r"= (.*?) (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)[\w-]*\("

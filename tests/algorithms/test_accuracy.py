@@ -9,8 +9,8 @@ from sklearn.utils.extmath import randomized_svd
 
 import jaxqlp
 from jaxqlp import gallery
-from jaxqlp._kernels.random import seed_of
-from jaxqlp._kernels.sketching import column_test, row_test
+from jaxqlp._kernels.basic.random import seed_of
+from jaxqlp._kernels.sketches.sketching import column_test, row_test
 
 N, K = 300, 40
 
@@ -64,8 +64,8 @@ def test_defaults_are_within_a_tenth_of_scikit_learn(a, name):
 
 
 def test_sorqlp_is_stable_where_the_printed_form_is_not(key, x64, monkeypatch):
-    monkeypatch.setattr("jaxqlp._kernels.row_blocks.ROWS_PER_COLUMN", 0)
-    monkeypatch.setattr("jaxqlp._kernels.row_blocks.BLOCK_BYTES", 8 * 640 * 210)
+    monkeypatch.setattr("jaxqlp._kernels.sketches.row_blocks.ROWS_PER_COLUMN", 0)
+    monkeypatch.setattr("jaxqlp._kernels.sketches.row_blocks.BLOCK_BYTES", 8 * 640 * 210)
     a = np.asarray(gallery.eds(key, 640))
     assert error(a, jaxqlp.sorqlp(key, a, 200)) < 5e-13
     assert distance(a, paper.cut(paper.algorithm_4(a, draws(key, a, 210, 211)[0]), 200)) > 1e-9

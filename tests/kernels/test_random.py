@@ -7,8 +7,8 @@ import pytest
 import scipy.stats
 from helpers import normal
 
-from jaxqlp._kernels.random import Use, gaussian, seed_of, threefry
-from jaxqlp._kernels.sketching import row_test
+from jaxqlp._kernels.basic.random import Use, gaussian, seed_of, threefry
+from jaxqlp._kernels.sketches.sketching import row_test
 
 
 def test_threefry_gives_the_known_answer():

@@ -59,7 +59,7 @@ def test_other_shapes(rng, name, shape, kind):
 @slow
 def test_pivoting_on_a_shortlist(rng, dtype, monkeypatch):
     for name, value in {"CACHED": 0, "SMALL_WINDOW": 66, "SHORTLIST": 12}.items():
-        monkeypatch.setattr(f"jaxqlp._kernels.householder.{name}", value)
+        monkeypatch.setattr(f"jaxqlp._kernels.qr.householder.{name}", value)
     check_whole_factorizations(rng, dtype, "qrcp", (83, 101))  # a shape that no other test has
 
 

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .indexing import diagonal_of
-from .products import dot
-from .reductions import running_minimum
+from ..basic.indexing import diagonal_of
+from ..basic.products import dot
+from ..basic.reductions import running_minimum
 
 
 def tidy_triangle(r: Array) -> Array:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .cholesky_qr import cholesky_qr
-from .operators import left_product
-from .products import HIGHEST, adjoint, dot
+from ..basic.operators import left_product
+from ..basic.products import HIGHEST, adjoint, dot
+from ..qr.cholesky_qr import cholesky_qr
 
 
 class Step(NamedTuple):

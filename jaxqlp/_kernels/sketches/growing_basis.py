@@ -9,12 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .cholesky_qr import cholesky_qr
-from .control import any_lane, constant_like
-from .operators import Matrix, first_sketch, left_product, right_product
-from .products import abs2, adjoint, dot
-from .random import gaussian
-from .scaling import frobenius, largest_entry, scale_for, times_real
+from ..basic.control import any_lane, constant_like
+from ..basic.operators import Matrix, first_sketch, left_product, right_product
+from ..basic.products import abs2, adjoint, dot
+from ..basic.random import gaussian
+from ..basic.scaling import frobenius, largest_entry, scale_for, times_real
+from ..qr.cholesky_qr import cholesky_qr
 from .sketching import Gaussian
 
 # Standard errors added to the measured error. Its spread is large only if the residual has a few

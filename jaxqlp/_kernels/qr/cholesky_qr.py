@@ -23,12 +23,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .control import any_lane, constant_like, updated_if
-from .indexing import diagonal_of, entries_of, first_argmax, slice_at, with_row
-from .products import abs2, adjoint, dot, gram_of
-from .random import filler
-from .reductions import max_of, sum_of
-from .scaling import largest_entry, scale_for, times_real
+from ..basic.control import any_lane, constant_like, updated_if
+from ..basic.indexing import diagonal_of, entries_of, first_argmax, slice_at, with_row
+from ..basic.products import abs2, adjoint, dot, gram_of
+from ..basic.random import filler
+from ..basic.reductions import max_of, sum_of
+from ..basic.scaling import largest_entry, scale_for, times_real
 
 MAX_ROUNDS = 16  # 1 or 2 are usual, and exactly singular input takes about 4
 TRUSTED = 32  # a pivot is used if it is this many times its own rounding error

@@ -18,10 +18,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .control import any_lane, constant_like, updated_if
-from .indexing import columns_of, diagonal_of, first_argmax, inverse_of, slice_at, with_row
-from .products import abs2, adjoint, dot
-from .scaling import largest_entry, phase_of, scale_for, times_real
+from ..basic.control import any_lane, constant_like, updated_if
+from ..basic.indexing import columns_of, diagonal_of, first_argmax, inverse_of, slice_at, with_row
+from ..basic.products import abs2, adjoint, dot
+from ..basic.scaling import largest_entry, phase_of, scale_for, times_real
 from .triangular import tidy_triangle
 
 BLOCK = 64

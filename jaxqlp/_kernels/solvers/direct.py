@@ -3,15 +3,15 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .cholesky_qr import cholesky_qr
-from .control import any_lane, constant_like, updated_if
+from ..basic.control import any_lane, constant_like, updated_if
+from ..basic.indexing import diagonal_of
+from ..basic.lapack import plain_eigh, plain_svd
+from ..basic.operators import left_product, right_product
+from ..basic.products import HIGHEST, abs2, adjoint, dot, gram_of
+from ..basic.scaling import is_safe, times_real
+from ..qr.cholesky_qr import cholesky_qr
+from ..qr.factorizations import is_tall
 from .convergence import Triplets, relative_error, value_errors
-from .indexing import diagonal_of
-from .lapack import plain_eigh, plain_svd
-from .operators import left_product, right_product
-from .products import HIGHEST, abs2, adjoint, dot, gram_of
-from .qr import is_tall
-from .scaling import is_safe, times_real
 
 EXTRA = 10  # eigenvectors of the Gram matrix that are kept beyond the rank
 ITERATIONS = 4  # on them, before the exact factorization is the cheaper

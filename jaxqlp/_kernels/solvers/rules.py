@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .control import any_lane
-from .derivatives import tangent_of, with_rule
-from .lapack import over_gaps, svd_rotations
-from .operators import Matrix, adjoint_of, right_product
-from .products import HIGHEST, abs2, adjoint, dot
-from .scaling import largest_entry, scale_for, times_real
+from ..basic.control import any_lane
+from ..basic.derivatives import tangent_of, with_rule
+from ..basic.lapack import over_gaps, svd_rotations
+from ..basic.operators import Matrix, adjoint_of, right_product
+from ..basic.products import HIGHEST, abs2, adjoint, dot
+from ..basic.scaling import largest_entry, scale_for, times_real
 
 Linear = Callable[[Array], Array]
 

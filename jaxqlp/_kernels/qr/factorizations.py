@@ -11,12 +11,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..basic.derivatives import with_rule
+from ..basic.indexing import columns_of, inverse_of
+from ..basic.products import adjoint, dot
+from ..basic.scaling import frobenius, scale_for, times_real
 from .cholesky_qr import cholesky_qr
-from .derivatives import with_rule
 from .householder import householder_qr
-from .indexing import columns_of, inverse_of
-from .products import adjoint, dot
-from .scaling import frobenius, scale_for, times_real
 from .triangular import invert_upper, tidy_triangle
 
 Factors = tuple[Array, Array, Array]

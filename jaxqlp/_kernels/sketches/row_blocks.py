@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..basic.control import any_lane, constant_like
+from ..basic.operators import right_product
+from ..basic.products import dot
+from ..basic.scaling import rescue_scale
+from ..basic.sharding import by_device
 from .basis_step import extended_basis
-from .control import any_lane, constant_like
-from .operators import right_product
-from .products import dot
-from .scaling import rescue_scale
-from .sharding import by_device
 
 BLOCK_BYTES = 2**22  # a block should still be in cache for its second product
 ROWS_PER_COLUMN = 16  # a block's fixed costs are those of about l rows

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .control import constant_like
-from .operators import Matrix, left_product
-from .products import HIGHEST
-from .random import Use, bits, gaussian
-from .scaling import largest_entry, scale_for, times_real
-from .sharding import by_device
+from ..basic.control import constant_like
+from ..basic.operators import Matrix, left_product
+from ..basic.products import HIGHEST
+from ..basic.random import Use, bits, gaussian
+from ..basic.scaling import largest_entry, scale_for, times_real
+from ..basic.sharding import by_device
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .._mappings import make_room
+from ..._mappings import make_room
 from .platforms import check_lowering
 
 # (values, inputs, tangents of the inputs, None where they are zero) -> tangents of the values

@@ -18,15 +18,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .cholesky_qr import cholesky_qr
-from .control import any_lane, constant_like, updated_if
+from ..basic.control import any_lane, constant_like, updated_if
+from ..basic.lapack import plain_svd
+from ..basic.operators import Matrix, adjoint_of, first_sketch, left_product, right_product
+from ..basic.products import HIGHEST, abs2, adjoint, dot
+from ..basic.random import Use, gaussian
+from ..basic.scaling import times_real
+from ..qr.cholesky_qr import cholesky_qr
+from ..sketches.sketching import usable_guess
 from .convergence import Triplets, relative_error, value_errors
-from .lapack import plain_svd
-from .operators import Matrix, adjoint_of, first_sketch, left_product, right_product
-from .products import HIGHEST, abs2, adjoint, dot
-from .random import Use, gaussian
-from .scaling import times_real
-from .sketching import usable_guess
 
 FRESH = 8  # random columns beside a guess
 LOOK_COST = 5000  # of an entry of T, in entries of A times columns

@@ -16,13 +16,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..basic.control import constant_like
+from ..basic.operators import Matrix, left_product, right_product
+from ..basic.products import HIGHEST, adjoint, dot, gram_of
+from ..basic.random import filler
+from ..basic.scaling import largest_entry, scale_for, times_real
+from ..qr.cholesky_qr import cholesky_qr
 from .basis_step import Step, block_basis, extended_basis
-from .cholesky_qr import cholesky_qr
-from .control import constant_like
-from .operators import Matrix, left_product, right_product
-from .products import HIGHEST, adjoint, dot, gram_of
-from .random import filler
-from .scaling import largest_entry, scale_for, times_real
 from .sketching import usable_guess
 
 ITERATIONS = 5  # for Z. An SVD gains little on them, and its threads stall XLA's next products.

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .control import any_lane
-from .indexing import slice_at, with_row
-from .products import abs2
-from .random import Use, gaussian
-from .scaling import times_real
+from ..basic.control import any_lane
+from ..basic.indexing import slice_at, with_row
+from ..basic.products import abs2
+from ..basic.random import Use, gaussian
+from ..basic.scaling import times_real
 
 STEPS = 6  # between looks at the estimate
 MAX_STEPS = 240

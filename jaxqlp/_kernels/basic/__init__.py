@@ -1,0 +1,1 @@
+"""Products, random numbers, scaling, control flow and the small LAPACK calls."""

@@ -1,0 +1,1 @@
+"""The QR factorizations and their derivatives."""

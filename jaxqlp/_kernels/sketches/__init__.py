@@ -1,0 +1,1 @@
+"""Test matrices, and the steps that build a basis from them."""

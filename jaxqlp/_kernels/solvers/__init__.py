@@ -1,0 +1,1 @@
+"""The solvers that converge to a tolerance, and their derivatives."""
