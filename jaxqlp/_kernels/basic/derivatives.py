@@ -42,19 +42,38 @@ def with_derivative_of(formula: Callable[[], Array], value: Array) -> Array:
     return with_rule(functools.partial(_by_formula, traced.jaxpr), [value], traced.consts)[0]
 
 
+def with_lazy_derivative_of(formula: Callable[..., Any], value: Any, *args: Any) -> Any:
+    """`with_derivative_of` for pytrees and a formula that closes over no traced array.
+
+    It is not even traced until it is differentiated.
+    """
+    (values, tree), (inputs, given) = jax.tree.flatten(value), jax.tree.flatten(args)
+
+    def flat(now: Sequence[Array]) -> list[Array]:
+        return jax.tree.leaves(formula(*jax.tree.unflatten(given, now)))
+
+    def rule(_: Any, inputs: Sequence[Array], tangents: Sequence[Any]) -> Any:
+        return _jvp_of(flat, inputs, tangents)
+
+    return jax.tree.unflatten(tree, with_rule(rule, values, inputs))
+
+
 def _by_formula(jaxpr: Any, values: Any, inputs: Sequence[Array], tangents: Sequence[Any]) -> Any:
     return tangent_of(jaxpr, inputs, tangents)
 
 
 def tangent_of(jaxpr: Any, constants: Sequence[Array], tangents: Sequence[Any], *args: Any) -> Any:
     """The tangents of a traced function's results as its constants move and ``args`` stay."""
+    return _jvp_of(lambda now: jax.core.eval_jaxpr(jaxpr, now, *args), constants, tangents)
+
+
+def _jvp_of(function: Callable[..., Any], inputs: Sequence[Array], tangents: Sequence[Any]) -> Any:
     moving = {i: t for i, t in enumerate(tangents) if t is not None}
 
-    def formula(changed: dict[int, Array]) -> Any:
-        now = [changed.get(i, x) for i, x in enumerate(constants)]
-        return jax.core.eval_jaxpr(jaxpr, now, *args)
+    def of_those(changed: dict[int, Array]) -> Any:
+        return function([changed.get(i, x) for i, x in enumerate(inputs)])
 
-    return jax.jvp(formula, ({i: constants[i] for i in moving},), (moving,))[1]
+    return jax.jvp(of_those, ({i: inputs[i] for i in moving},), (moving,))[1]
 
 
 def _values(*operands: Any, rule: Rule, adjust: Adjust, count: int) -> Any:

@@ -1,26 +1,144 @@
-"""The one matrix product, with its precision pinned."""
+"""The one matrix product. Its precision is pinned, and its sums do not drift with their length.
 
+On a CPU, XLA adds the terms of a product in runs of a few hundred, and then the runs in turn. If
+the result is tiny or a vector it makes no runs at all, and a million equal float32 terms come out
+1 % off. So a long sum is taken in chunks, and a tiny or thin product in another way.
+"""
+
+import functools
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .chunks import summed
+from .derivatives import with_lazy_derivative_of
+
 HIGHEST = lax.Precision.HIGHEST
+# Equal terms are the worst case. Each of these limits keeps their sum within about 60 eps.
+RUN = 512  # terms that are added in turn
+LANES = 8  # runs that a matrix times a vector has side by side
+LONG, CHUNK = 2**18, 2**15  # terms that are added in runs: in one product, and in each of several
+TINY, THIN = 16, 4  # XLA makes no runs for so few entries, or for fewer rows or columns than this
 
 
 def dot(a: Array, b: Array, precision: lax.Precision = HIGHEST) -> Array:
     """``a @ b``. Unpinned, float32 would run in bfloat16 on a TPU and in TF32 on a GPU."""
-    return jnp.matmul(a, b, precision=precision)
+    if 1 in (a.ndim, b.ndim):
+        lanes = LANES if a.ndim > b.ndim and a.shape[-2] > TINY else 1
+        if b.shape[max(-2, -b.ndim)] <= RUN * lanes:
+            return jnp.matmul(a, b, precision=precision)
+        result = dot(a[None] if a.ndim == 1 else a, b[:, None] if b.ndim == 1 else b, precision)
+        return result.squeeze([-2] * (a.ndim == 1) + [-1] * (b.ndim == 1))
+    return _product(a, b, -1, precision)
+
+
+def inner(x: Array, y: Array) -> Array:
+    """``xᴴ y``."""
+    return _product(x, y, -2, HIGHEST)
 
 
 def adjoint(a: Array) -> Array:
     """The conjugate transpose of the last two axes."""
-    return jnp.conj(a).mT
+    return conjugate(a).mT
+
+
+def conjugate(a: Array) -> Array:
+    return lax.conj(a) if jnp.iscomplexobj(a) else a
 
 
 def gram_of(y: Array) -> Array:
     """``yᴴ y``."""
-    return dot(adjoint(y), y)
+    return inner(y, y)
 
 
 def abs2(a: Array) -> Array:
     """``|a|²``, without a square root."""
     return a.real**2 + a.imag**2 if jnp.iscomplexobj(a) else a * a
+
+
+def _product(a: Array, b: Array, axis: int, precision: lax.Precision) -> Array:
+    """``a @ b`` for the last ``axis``, and ``aᴴ b`` for the one before."""
+    p, (length, q) = a.shape[-3 - axis], b.shape[-2:]
+    forward = _drifts(p, length, q)
+    # Reverse mode sums along the other two axes.
+    backward = _drifts(length, p, q) or _drifts(p, q, length)
+    if not (forward or backward) or any(jax.typeof(x).sharding.mesh.explicit_axes for x in (a, b)):
+        return _plain(a, b, axis, precision)
+    value = (_careful if forward else _plain)(*lax.stop_gradient((a, b)), axis, precision)
+    formula = functools.partial(_in_groups, axis=axis, precision=precision)
+    return with_lazy_derivative_of(formula, value, a, b)
+
+
+def _drifts(p: int, length: int, q: int) -> bool:
+    return p * q > 0 and length > (RUN if p * q <= TINY or min(p, q) == 1 else LONG)
+
+
+def _plain(a: Array, b: Array, axis: int, precision: lax.Precision) -> Array:
+    a = a if axis == -1 else adjoint(a)
+    multiply = lax.dot if a.ndim == b.ndim == 2 and a.dtype == b.dtype else jnp.matmul
+    return multiply(a, b, precision=precision)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _careful(a: Array, b: Array, axis: int, precision: lax.Precision) -> Array:
+    p, (length, q) = a.shape[-3 - axis], b.shape[-2:]
+
+    def term(pair: tuple[Array, Array], is_new: Array) -> Array:
+        a, b = pair
+        if p <= q:  # the smaller factor takes the mask
+            a = jnp.where(_along(is_new, axis, a), a, 0)
+        else:
+            b = jnp.where(_along(is_new, -2, b), b, 0)
+        if p * q <= TINY:
+            a = a if axis == -1 else adjoint(a)
+            return _tree_sum(a[..., None, :] * b.mT[..., None, :, :])
+        a, b = _thickened(a, -3 - axis), _thickened(b, -1)
+        return lax.optimization_barrier(_plain(a, b, axis, precision))[..., :p, :q]
+
+    return summed(term, (a, b), (a.ndim + axis, b.ndim - 2), CHUNK if length > LONG else LONG)
+
+
+def _tree_sum(terms: Array) -> Array:
+    """Over the last axis. The halves are added first, or XLA would make this a product again."""
+    half = -(-terms.shape[-1] // 2)
+    return jnp.sum(terms[..., :half] + _padded(terms[..., half:], -1, half), -1)
+
+
+def _along(vector: Array, axis: int, like: Array) -> Array:
+    return lax.broadcast_in_dim(vector, like.shape, (like.ndim + axis,))
+
+
+def _thickened(x: Array, axis: int) -> Array:
+    return _padded(x, axis, THIN) if x.shape[axis] == 1 else x
+
+
+def _padded(x: Array, axis: int, length: int) -> Array:
+    widths = [(0, 0)] * x.ndim
+    widths[axis] = (0, length - x.shape[axis])
+    return jnp.pad(x, widths)
+
+
+def _in_groups(a: Array, b: Array, axis: int, precision: lax.Precision) -> Array:
+    """The product with its longest axis cut into runs, so that its transposes do not drift either.
+
+    It copies its factors, and serves for derivatives alone.
+    """
+    a = a if axis == -1 else adjoint(a)
+    a, b = (x[(None,) * (max(a.ndim, b.ndim) - x.ndim)] for x in (a, b))
+    p, (length, q) = a.shape[-2], b.shape[-2:]
+    if q > max(p, length):
+        return _in_groups(b.mT, a.mT, -1, precision).mT
+    # Longer runs for larger sums, which would otherwise outgrow the factors.
+    run = max(RUN // 2, 4 * min(p, length, q))
+
+    def grouped(x: Array) -> Array:
+        x = _padded(x, -2, -(-x.shape[-2] // run) * run)
+        return x.reshape(*x.shape[:-2], -1, run, x.shape[-1])
+
+    if length >= p:
+        return jnp.sum(jnp.matmul(grouped(a.mT).mT, grouped(b), precision=precision), -3)
+    a = grouped(a)
+    b = jnp.broadcast_to(b[..., None, :, :], (*b.shape[:-2], a.shape[-3], length, q))
+    result = jnp.matmul(a, b, precision=precision)
+    return result.reshape(*result.shape[:-3], -1, q)[..., :p, :]

@@ -1,34 +1,32 @@
 """What lets one program serve a matrix whose rows are spread over devices."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .products import HIGHEST, adjoint
+from .chunks import device_groups
+from .products import inner
 
 
 def by_device(a: Array) -> Array:
     """Reshape rows to ``(groups, rows in a group, n)`` so that no group spans two devices.
 
-    A loop that slices the middle axis then moves no row. Under automatic axes the layout is not
-    known while tracing, so without a mesh in sight every device is assumed to hold some rows.
+    A loop that slices the middle axis then moves no row.
     """
-    mesh = jax.typeof(a).sharding.mesh
-    devices = jax.device_count() if mesh.empty else mesh.size
-    return a.reshape(math.gcd(len(a), devices), -1, a.shape[1])
+    return a.reshape(device_groups(a), -1, a.shape[1])
 
 
 def coordinates(basis: Array, x: Array) -> Array:
     """``basisᴴ x``. Explicit mesh axes must be told that a sum over devices is wanted on all."""
     sharding = jax.typeof(basis).sharding
     spec = PartitionSpec(*tuple(sharding.spec)[: basis.ndim - 2], None, None)
-    out = NamedSharding(sharding.mesh, spec) if sharding.mesh.explicit_axes else None
-    return jnp.matmul(adjoint(basis), x, precision=HIGHEST, out_sharding=out)
+    if not sharding.mesh.explicit_axes:
+        return inner(basis, x)
+    out, axes = NamedSharding(sharding.mesh, spec), sharding.mesh.explicit_axes
+    return jax.sharding.auto_axes(inner, axes=axes, out_sharding=out)(basis, x)
 
 
 def on_any_mesh(function: Callable[..., Any], a: Any, *args: Any, result: Any) -> Any:

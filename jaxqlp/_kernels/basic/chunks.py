@@ -1,0 +1,99 @@
+"""Loops over a long axis, a chunk at a time: for sums that must not drift, and to copy little.
+
+The arrays are given as a pytree. Those of length 1 along the axis go whole into every chunk.
+None of this is meant to be differentiated.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .control import constant_like
+
+PLAIN_SUM = 16  # up to this many chunks, adding them in turn loses less than one product does
+
+
+def device_groups(a: Array, axis: int = 0) -> int:
+    """Into how many equal parts to cut an axis so that none spans two devices.
+
+    Under automatic axes the layout is not known while tracing, so without a mesh in sight every
+    device is assumed to hold some.
+    """
+    mesh = jax.typeof(a).sharding.mesh
+    return math.gcd(a.shape[axis], jax.device_count() if mesh.empty else mesh.size)
+
+
+class _Chunks:
+    """Each takes the same rows of every device. The last is moved back to fit."""
+
+    def __init__(self, arrays: Any, axes: Any, most: int) -> None:
+        self.leaves, self.tree = jax.tree.flatten(arrays)
+        self.axes = jax.tree.leaves(jax.tree.broadcast(axes, arrays))
+        self.groups = device_groups(self.leaves[0], self.axes[0])
+        self.length = self.leaves[0].shape[self.axes[0]] // self.groups
+        self.count = -(-self.length // most)
+        self.size = -(-self.length // self.count)
+
+    def start(self, i: Any) -> Array:
+        return lax.min(i * self.size, np.int32(self.length - self.size))
+
+    def __getitem__(self, i: Any) -> Any:
+        def part(x: Array, axis: int) -> Array:
+            if x.shape[axis] == 1:
+                return x
+            before, after = x.shape[:axis], x.shape[axis + 1 :]
+            x = x.reshape(*before, self.groups, self.length, *after)
+            x = lax.dynamic_slice_in_dim(
+                x, self.start(i), self.size, axis + 1, allow_negative_indices=False
+            )
+            return x.reshape(*before, self.groups * self.size, *after)
+
+        return jax.tree.unflatten(self.tree, map(part, self.leaves, self.axes))
+
+    def is_new(self, i: Any) -> Array:
+        """Which lines of chunk ``i`` were not in the one before."""
+        line = lax.broadcasted_iota(jnp.int32, (self.groups, self.size), 1).ravel()
+        return line >= i * self.size - self.start(i)
+
+
+def summed(term: Callable[[Any, Array], Array], arrays: Any, axes: Any, most: int) -> Array:
+    """The sum of ``term(chunk, is_new)`` over chunks of at ``most`` so many lines on a device.
+
+    ``term`` must leave out the lines that are not new.
+    """
+    chunks = _Chunks(arrays, axes, most)
+    term = jax.jit(term)  # traced once, for its shape and for the loop
+    if chunks.count == 1:
+        return term(arrays, jnp.ones(chunks.groups * chunks.size, bool))
+
+    def add(i: Array, c: tuple[Array, Array]) -> tuple[Array, Array]:
+        (total, lost), new = c, term(chunks[i], chunks.is_new(i))
+        if chunks.count <= PLAIN_SUM:
+            return total + new, lost
+        following = total + (new - lost)  # Kahan's summation
+        return following, (following - total) - (new - lost)
+
+    first = np.int32(0)
+    zero = jnp.zeros_like(term(chunks[first], chunks.is_new(first)))
+    return lax.fori_loop(np.int32(0), np.int32(chunks.count), add, (zero, zero))[0]
+
+
+def mapped(function: Callable[[Any], Array], arrays: Any, axes: Any, most: int) -> Array:
+    """``function``'s rows for each chunk, one under the other."""
+    chunks, function = _Chunks(arrays, axes, most), jax.jit(function)
+    if chunks.count == 1:
+        return function(arrays)
+
+    def put(i: Array, out: Array) -> Array:
+        rows = function(chunks[i]).reshape(chunks.groups, chunks.size, -1)
+        start = chunks.start(i)
+        return lax.dynamic_update_slice_in_dim(out, rows, start, 1, allow_negative_indices=False)
+
+    like = function(chunks[np.int32(0)])
+    out = constant_like(like, (chunks.groups, chunks.length, like.shape[1]))
+    return lax.fori_loop(np.int32(0), np.int32(chunks.count), put, out).reshape(-1, like.shape[1])
