@@ -163,3 +163,20 @@ def assert_signs(rows):
 def assert_orthonormal(columns):
     gram = wide(columns).conj().T @ wide(columns)
     assert abs(gram - np.eye(len(gram))).max() <= 64 * eps(columns.dtype)
+
+
+def check_svd(a, result, rtol):
+    (u, s, vh), info = result
+    assert info.converged and info.error <= rtol
+    assert_values(s, truth := singular_values(a), rtol)
+    assert_orthonormal(u), assert_orthonormal(vh.conj().T), assert_signs(vh)
+    unit = truth[0] or 1
+    projected = wide(u).conj().T @ (wide(a) / unit) @ wide(vh).conj().T
+    assert abs(projected - np.diag(wide(s) / unit)).max() < rtol + 64 * eps(s.dtype)
+
+
+def tables(rng, m, n):
+    """Equal rows, one-hot rows and random pixels."""
+    yield np.tile(np.linspace(0.1, 0.7, n, dtype="f4"), (m, 1))
+    yield np.eye(n, dtype="f4")[np.arange(m) % n]
+    yield rng.integers(0, 256, (m, n), np.uint8).astype("f4")

@@ -21,11 +21,11 @@ from .._kernels.qr.factorizations import orthonormalize
 from .._kernels.sketches.basis_step import block_basis, extended_basis, own_rows_if_few
 from .._kernels.sketches.sketching import Gaussian, column_test, error_test, row_test
 from .._kernels.sketches.tracking import condensed, joined
-from .._kernels.solvers.direct import exact_triplets
+from .._kernels.solvers.singular import exact_triplets
 from .._results import QLP
-from .centering import centered
 from .deterministic import with_signs_fixed
 from .errors import estimated_error, missing_norm
+from .moments import centered
 from .randomized import qlp_of_product, solve_sketches
 
 

@@ -1,60 +1,67 @@
-"""Centers and scales the columns of a matrix. A sparse one stays sparse."""
+"""Centers and scales the columns of a matrix, with no copy. A sparse one stays sparse."""
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.tree_util import Partial
+from jax import Array
 
 from .. import _checks as check
-from .._checks.dtypes import difference, loses_digits, supported, warn_if_rounded
-from .._checks.matrices import entries, realized
-from .._kernels.basic.operators import (
-    LinearOperator,
-    Matrix,
-    adjoint_of,
-    left_product,
-    right_product,
-)
-from .._kernels.basic.products import HIGHEST, abs2
-from .._kernels.basic.scaling import frobenius, largest_entry, root_of, scale_for, times_real
+from .._checks.dtypes import difference, loses_digits, narrowed, supported, warn_if_rounded
+from .._checks.matrices import entries, on_host, realized, with_data
+from .._kernels.basic.compressed import Compressed
+from .._kernels.basic.operators import LinearOperator, Matrix
+from .._kernels.basic.scaling import frobenius, times_real
 from .._kernels.basic.sparse import Sparse
+from .._kernels.basic.standardized import Columns, Standardized
+from . import moments
+from .moments import Moments
+from .stacks import for_each_matrix
 
-COLUMNS_AT_ONCE = 32  # of an operator, to find their spreads
 
+class Statistics(NamedTuple):
+    """Of ``(a − mean) / scale``."""
 
-class Standardized(NamedTuple):
-    """``matrix = (a − mean) / scale``."""
-
-    matrix: Matrix
     mean: Array
     scale: Array
     norm: Array  # Frobenius; NaN for an operator
     noise: Array  # the rounding that a large mean leaves in an operator's products
 
 
-def less_origin(a: Any, function: str, center: bool) -> tuple[Matrix, Array | None]:
-    """`check.matrix`, less a row that is taken out before any digits are rounded away."""
-    a = realized(a, "a")
-    if hasattr(a, "matmat"):
-        return check.matrix(a, function), None
+def standardized(a: Any, function: str, center: bool, scale: bool) -> tuple[Matrix, Statistics]:
+    """From what a user passed. ``scale`` is about the mean, also without ``center``."""
+    a, flags = realized(a, "a"), {"center": center, "scale": scale}
+    if (host := on_host(a, function)) is not None:
+        a, found = _host_sparse(host.tocsr(), center)
+        columns, statistics = _summary(found, a.shape[0], **flags)
+    elif check.is_sparse(a) or isinstance(a, Sparse):
+        if not isinstance(a, Sparse):
+            i, j, values = entries(a, function, distinct=True)
+            a = Sparse.of(check.shape(a.shape), i, j, check.array(values, "a"))
+        values, columns, statistics = _sparse(a, **flags)
+        a = a.with_values(values)
+    else:
+        a, origin = (a, None) if hasattr(a, "matmat") else _less_origin(a, center)
+        a = check.matrix(a, function)
+        columns, statistics = _dense_or_operator(a, {}, **flags)
+        if origin is not None:
+            statistics = statistics._replace(mean=statistics.mean + origin)
+    origin, rest, weights = columns
+    origin = origin if center and isinstance(a, Array) else None
+    columns = Columns(origin, rest if center else None, weights if scale else None)
+    return Standardized(a, columns), statistics
+
+
+def _less_origin(a: Any, center: bool) -> tuple[Any, Array | None]:
+    """Less a row that is taken out before any digits are rounded away."""
     dtype = check.working_dtype(a.dtype)
-    origin: Any = None
-    rounded = center and loses_digits(a.dtype, dtype)
-    if check.is_sparse(a):
-        rows, columns, values = entries(a, function, distinct=True)
-        if rounded and isinstance(values, np.ndarray):
-            origin = np.zeros(a.shape[1], values.dtype)
-            origin[columns] = values
-            origin[np.bincount(columns, minlength=len(origin)) < a.shape[0]] = 0
-            values = _before_rounding(values, origin[columns], dtype)
-        a = Sparse.of(check.shape(a.shape), rows, columns, check.array(values, "a"))
-    elif rounded and a.ndim >= 2 and a.size:
-        origin = a[..., 0, :]
-        a = _before_rounding(a, origin[..., None, :], dtype)
-    origin = None if origin is None else jnp.asarray(origin.astype(supported(dtype)))
-    return check.matrix(a, function), origin
+    if not (center and loses_digits(a.dtype, dtype) and a.ndim >= 2 and a.size):
+        return a, None
+    origin = a[..., 0, :]
+    shifted = _before_rounding(a, origin[..., None, :], dtype)
+    return shifted, jnp.asarray(origin.astype(supported(dtype)))
 
 
 def _before_rounding(x: Any, origin: Any, dtype: np.dtype) -> Any:
@@ -67,110 +74,48 @@ def _before_rounding(x: Any, origin: Any, dtype: np.dtype) -> Any:
     return shifted
 
 
-def centered(x: Array, axis: int = 0) -> tuple[Array, Array]:
-    """``x`` less its mean along ``axis``, and that mean. A second step mends the rounding."""
-    first = jnp.mean(x, axis, keepdims=True)
-    second = jnp.mean(x - first, axis, keepdims=True)
-    return lax.optimization_barrier(x - first) - second, (first + second).squeeze(axis)
+def _host_sparse(a: Any, center: bool) -> tuple[Compressed, Moments]:
+    """From a CSR matrix. Its columns without zeros are shifted, as in `moments.of_sparse`."""
+    (m, n), dtype = a.shape, supported(check.working_dtype(a.dtype))
+    origin, first = np.zeros(n, a.dtype), slice(0, a.indptr[1])
+    origin[a.indices[first]] = a.data[first]
+    origin[np.bincount(a.indices, minlength=n) < m] = 0
+    shifted = _before_rounding(a.data, origin[a.indices], dtype) if origin.any() else a.data
+    shifted = narrowed(shifted, "a") if center else shifted.astype(dtype)
+    found = moments.of_host_sparse(a.indices, shifted, m, origin.astype(dtype))
+    stored = with_data(a, shifted if center else narrowed(a.data, "a"))
+    return Compressed.of(stored), jax.device_put(found)
 
 
-def standardized(a: Matrix, center: bool, scale: bool) -> Standardized:
-    """``scale`` divides by the standard deviation about the mean, also without ``center``."""
-    if isinstance(a, Sparse):
-        return _sparse(a, center, scale)
-    return (_dense if isinstance(a, Array) else _operator)(a, center, scale)  # type: ignore[arg-type]
+@functools.partial(jax.jit, static_argnames=("center", "scale"))
+def _sparse(a: Sparse, center: bool, scale: bool) -> tuple[Array, Columns, Statistics]:
+    shifted, found = moments.of_sparse(a)
+    columns, statistics = _summary(found, a.shape[0], center, scale)
+    return shifted if center else a.values, columns, statistics
 
 
-def _dense(a: Array, center: bool, scale: bool) -> Standardized:
-    about_mean, mean = centered(a)
-    spread = jnp.ones_like(mean.real)
-    if scale:
-        about_mean = jnp.where(jnp.all(a == a[:1], axis=0, keepdims=True), 0, about_mean)
-        spread = _spread(_column_norms(about_mean), len(a))
-    x = about_mean if center else a
-    x = times_real(x, 1 / spread[None, :]) if scale else x
-    mean = mean if center else jnp.zeros_like(mean)
-    return Standardized(x, mean, spread, frobenius(x), jnp.zeros((), spread.dtype))
+@for_each_matrix((Columns("kn", "kn", "kn"), Statistics("n", "n", "", "")))  # type: ignore[arg-type]
+def _dense_or_operator(
+    a: Array | LinearOperator, center: bool, scale: bool
+) -> tuple[Columns, Statistics]:
+    if isinstance(a, Array):
+        return _summary(moments.of_dense(a), len(a), center, scale)
+    found = moments.of_operator(a, scale)
+    columns, statistics = _summary(found, a.shape[0], center, scale)
+    weights = jnp.where((found.norms == 0) & center, 0, columns.weights[0])
+    noise = jnp.finfo(a.dtype).eps * frobenius(times_real(statistics.mean, weights))
+    statistics = statistics._replace(norm=noise * np.nan, noise=noise)
+    return columns._replace(weights=weights[None, :]), statistics
 
 
-def _sparse(a: Sparse, center: bool, scale: bool) -> Standardized:
-    """``a`` must be free of repeated positions."""
-    m, n = a.shape
-
-    def for_entries(row: Array) -> Array:
-        return row.at[a.columns].get(mode="fill", fill_value=0)
-
-    # Only a column without zeros can be far from the origin, and it can be shifted entry by entry.
-    zeros = m - jnp.bincount(a.columns, length=n + 1)[:n]
-    some_entry = jnp.zeros(n, a.dtype).at[a.columns].set(lax.stop_gradient(a.values), mode="drop")
-    shift = jnp.where(zeros == 0, some_entry, 0)
-    shifted = a.values - for_entries(shift)
-    rest = a.column_sums(shifted / m)
-
-    def column_norms(values: Array, elsewhere: Array) -> Array:
-        size = jnp.zeros(n, rest.real.dtype).at[a.columns].max(abs(values), mode="drop")
-        unit = scale_for(lax.stop_gradient(jnp.maximum(size, abs(elsewhere))))
-        stored = a.column_sums(abs2(times_real(values, for_entries(unit))))
-        return root_of(stored + zeros.astype(unit.dtype) * abs2(times_real(elsewhere, unit))) / unit
-
-    about_mean = column_norms(shifted - for_entries(rest), rest)
-    spread = _spread(about_mean, m) if scale else jnp.ones_like(about_mean)
-    norms = about_mean if center else column_norms(a.values, 0 * rest)
-    matrix = _implicit(a.with_values(shifted) if center else a, center, 1 / spread)
-    mean = shift + rest if center else jnp.zeros_like(rest)
-    return Standardized(matrix, mean, spread, frobenius(norms / spread), jnp.zeros((), norms.dtype))
-
-
-def _operator(a: LinearOperator, center: bool, scale: bool) -> Standardized:
-    m, n = a.shape
-    mean = left_product(jnp.full((1, m), 1 / m, a.dtype), a, HIGHEST)[0]
-    eps, spread = jnp.finfo(a.dtype).eps, jnp.ones_like(mean.real)
-    weights = spread
-    if scale:
-
-        def norms_from(first: Array) -> Array:
-            row, column = jnp.indices((n, COLUMNS_AT_ONCE), jnp.int32)
-            units = (row == first + column).astype(a.dtype)
-            return _column_norms(centered(right_product(a, units, HIGHEST))[0])
-
-        norms = lax.map(norms_from, jnp.arange(0, n, COLUMNS_AT_ONCE, dtype=jnp.int32)).ravel()[:n]
-        constant = norms <= eps * m**0.5 * abs(mean)
-        spread = _spread(jnp.where(constant, 0, norms), m)
-        weights = jnp.where(constant & center, 0, 1 / spread)
-    mean = mean if center else jnp.zeros_like(mean)
-    noise = eps * frobenius(times_real(mean, weights))
-    return Standardized(_implicit(a, center, weights), mean, spread, noise * jnp.nan, noise)
-
-
-def _implicit(a: Matrix, center: bool, weights: Array) -> LinearOperator:
-    """``a`` with weighted columns. To center them, the vectors on its left side are centered."""
-    functions = (_centered_times, _centered_adjoint_times) if center else (_times, _adjoint_times)
-    return LinearOperator(
-        (a.shape[0], a.shape[1]), a.dtype, *(Partial(f, a, weights) for f in functions)
-    )
-
-
-def _times(a: Matrix, weights: Array, x: Array) -> Array:
-    return right_product(a, times_real(x, weights[:, None]), HIGHEST)
-
-
-def _adjoint_times(a: Matrix, weights: Array, y: Array) -> Array:
-    return times_real(right_product(adjoint_of(a), y, HIGHEST), weights[:, None])
-
-
-def _centered_times(a: Matrix, weights: Array, x: Array) -> Array:
-    return centered(_times(a, weights, x))[0]
-
-
-def _centered_adjoint_times(a: Matrix, weights: Array, y: Array) -> Array:
-    return _adjoint_times(a, weights, centered(y)[0])
-
-
-def _column_norms(x: Array) -> Array:
-    unit = scale_for(largest_entry(x, axis=0))
-    return root_of(jnp.sum(abs2(times_real(x, unit[None, :])), axis=0)) / unit
-
-
-def _spread(norms: Array, m: int) -> Array:
-    """The standard deviation with divisor m − 1, and 1 for a constant column."""
-    return jnp.where(norms == 0, 1, norms / max(m - 1, 1) ** 0.5)
+@functools.partial(jax.jit, static_argnames=("m", "center", "scale"))
+def _summary(found: Moments, m: int, center: bool, scale: bool) -> tuple[Columns, Statistics]:
+    mean, norms = found.origin + found.rest, found.norms
+    # The standard deviation with divisor m − 1, and 1 for a constant column.
+    spread = jnp.where(scale & (norms != 0), norms / max(m - 1, 1) ** 0.5, 1)
+    parts = norms / spread
+    if not center:
+        offsets = times_real(mean, m**0.5 / spread)
+        mean, parts = jnp.zeros_like(mean), jnp.stack([parts.astype(mean.dtype), offsets])
+    columns = Columns(found.origin[None, :], found.rest[None, :], 1 / spread[None, :])
+    return columns, Statistics(mean, spread, frobenius(parts), jnp.zeros((), spread.dtype))

@@ -7,13 +7,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .. import _checks as check
-from .._kernels.basic.operators import Matrix
+from .._kernels.basic.operators import Matrix, is_matrix_free
 from .._kernels.basic.scaling import times_real
 from .._kernels.solvers.convergence import relative_error
 from .._results import PCA
-from .centering import less_origin, standardized
+from .centering import Statistics, standardized
+from .solving import MAX_PASSES, cut_triplets, request_for, uncut_triplets
 from .stacks import for_each_matrix
-from .truncated import MAX_PASSES, RTOL, SVD, truncated_svd, warn_unless_converged
+from .truncated import RTOL, SVD, warn_unless_converged
 
 
 def pca(
@@ -39,24 +40,26 @@ def pca(
 
     The other arguments are those of `svd`.
     """
-    traced = {"key": check.key(key), "rtol": check.tolerance(rtol)}
-    center, scale = check.flag("center", center), check.flag("scale", scale)
-    a, origin = less_origin(a, "pca", center)
-    k, max_passes = check.rank(rank, a.shape), check.count("max_passes", max_passes, 1)
-    p = _pca(a, traced, k=k, center=center, scale=scale, max_passes=max_passes)
+    key, center, scale = check.key(key), check.flag("center", center), check.flag("scale", scale)
+    x, statistics = standardized(a, "pca", center, scale)
+    request = request_for(key, x, rank, rtol, None, max_passes)
+    found, info = uncut_triplets(x, request, None if is_matrix_free(x) else statistics.norm)
+    traced = {"found": (found, info.error), "statistics": statistics, "rtol": request.rtol}
+    p = _cut_components(x, traced, **request.static)
     warn_unless_converged("pca", p.converged, p.error)
-    return p if origin is None else p._replace(mean=p.mean + origin)
+    return p
 
 
 @for_each_matrix(PCA("kn", "mk", "k", "k", "k", "n", "n", "", ""))  # type: ignore[arg-type]
-def _pca(
-    a: Matrix, seed: Array, rtol: Array, k: int, center: bool, scale: bool, max_passes: int
+def _cut_components(
+    a: Matrix, found: Any, statistics: Statistics, rtol: Array, k: int, max_steps: int
 ) -> PCA:
-    x = standardized(a, center, scale)
-    (u, s, vh), info = truncated_svd(x.matrix, seed, None, rtol, k, max_passes)
-    error = lax.stop_gradient(jnp.maximum(info.error, relative_error(x.noise, s)))
-    converged = error <= check.as_real(rtol, a.dtype)
-    return components_of((u, s, vh), x.mean, x.scale, x.norm, converged, error)
+    (triplets, error), rtol = found, check.as_real(rtol, a.dtype)
+    if is_matrix_free(a):
+        s, noise = triplets[1], lax.stop_gradient(statistics.noise)
+        error = jnp.maximum(error, relative_error(noise, s, s[0], k, rtol))
+    svd = cut_triplets(a, triplets, k, max_steps)
+    return components_of(svd, *statistics[:3], error <= rtol, error)
 
 
 def components_of(

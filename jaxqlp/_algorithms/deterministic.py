@@ -75,7 +75,7 @@ def algorithm_1(
     """QLP(a), refined and cut to rank ``k``."""
     q0, r0, perm0 = pivoted_qr(a, steps, rtol)  # 1. A P₀ = Q₀ R₀
     # A tall R₀ᴴ = Z S is reduced first, so that the next steps work on a small matrix.
-    z, r0h = orthonormalize(adjoint(r0)) if is_tall(r0.T) else (None, adjoint(r0))
+    z, r0h = orthonormalize(adjoint(r0)) if is_tall(*r0.T.shape) else (None, adjoint(r0))
     q1, lh, perm1 = pivoted_qr(r0h)  # 2. R₀ᴴ P₁ = Q₁ Lᴴ
     f = QLP(columns_of(q0, perm1), adjoint(lh), q1)  # 3. Q = Q₀ P₁
     if refine:

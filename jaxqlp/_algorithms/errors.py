@@ -8,18 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._kernels.basic.operators import Matrix
-from .._kernels.basic.products import adjoint, dot
+from .._kernels.basic.chunks import lines_at_once, summed
+from .._kernels.basic.operators import Matrix, to_array
+from .._kernels.basic.products import abs2, adjoint, dot
 from .._kernels.basic.random import seed_of
-from .._kernels.basic.scaling import frobenius
+from .._kernels.basic.scaling import frobenius, largest_entry, scale_for, times_real
 from .._kernels.sketches.sketching import error_test
 from .._results import QLP
 
 
 @jax.jit
-def exact_error(a: Array, f: QLP) -> Array:
-    """``‖a − f‖_F / ‖a‖_F``, and 0 for 0/0."""
-    return _ratio(frobenius(a - f.to_dense()), frobenius(a))
+def exact_error(a: Matrix, f: QLP) -> Array:
+    """``‖a − f‖_F / ‖a‖_F`` for a dense ``a``, a chunk at a time, and 0 for 0/0."""
+    unit = scale_for(largest_entry(f.L))
+
+    def squares(chunk: tuple[Matrix, Array], is_new: Array) -> Array:
+        x = to_array(chunk[0])
+        both = jnp.stack([x - dot(chunk[1], right), x])
+        return jnp.sum(abs2(times_real(both, jnp.where(is_new[:, None], unit, 0))), (1, 2))
+
+    right, lines = dot(f.L, adjoint(f.P)), lines_at_once(a.shape[1], least=8)
+    return _ratio(*jnp.sqrt(summed(squares, (a, f.Q), 0, lines)))
 
 
 @jax.jit

@@ -14,14 +14,19 @@ from .._kernels.basic.sharding import on_any_mesh
 from .._results import QLP
 
 QLP_AXES = QLP("mk", "kk", "nk")  # type: ignore[arg-type]
+# On a CPU, XLA's older code generator takes a third less time. JAX 0.11 dropped it.
+SOONER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+OWN = "start", "found", "norm", "statistics"
 
 
-def for_each_matrix(axes: Any = QLP_AXES) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def for_each_matrix(
+    axes: Any = QLP_AXES, seeding: Callable[[Array], Array] = seed_of, quick: bool = False
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Jit ``algorithm(a, **traced, **static)`` and map it over the leading axes of ``a``.
 
     The result is called as ``f(a, traced, **static)``. A ``key`` in ``traced`` is split among the
-    matrices and handed on as ``seed``, and a ``start`` is mapped like ``a``. ``axes`` names
-    the axes of each output.
+    matrices and handed on as ``seed=seeding(key)``, and the arguments in `OWN` are mapped like
+    ``a``. ``axes`` names the axes of each output.
     """
 
     def decorate(algorithm: Callable[..., Any]) -> Callable[..., Any]:
@@ -31,10 +36,10 @@ def for_each_matrix(axes: Any = QLP_AXES) -> Callable[[Callable[..., Any]], Call
             if key is not None and batch:
                 key = jax.random.split(key, math.prod(batch)).reshape(batch)
 
-            own = {"start": shared.pop("start")} if "start" in shared else {}
+            own = {name: shared.pop(name) for name in OWN if name in shared}
 
             def one(a: Matrix, key: Array | None, own: dict[str, Any]) -> Any:
-                seed = {} if key is None else {"seed": seed_of(key)}
+                seed = {} if key is None else {"seed": seeding(key)}
                 return algorithm(a, **seed, **own, **shared, **static)
 
             function: Callable[..., Any] = one
@@ -49,6 +54,13 @@ def for_each_matrix(axes: Any = QLP_AXES) -> Callable[[Callable[..., Any]], Call
 
         run.__name__ = algorithm.__name__.lstrip("_")
         compiled = jax.jit(run, static_argnums=2)
-        return lambda a, traced, **static: compiled(a, traced, tuple(static.items()))
+        sooner = jax.jit(run, static_argnums=2, compiler_options=SOONER) if quick else compiled
+
+        def call(a: Matrix, traced: dict[str, Any], **static: Any) -> Any:
+            # Only an outermost jit takes options.
+            inside = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((a, traced)))
+            return (compiled if inside else sooner)(a, traced, tuple(static.items()))
+
+        return call
 
     return decorate

@@ -19,9 +19,9 @@ from .._kernels.basic.sharding import on_any_mesh
 from .._kernels.basic.signs import leading_phases
 from .._kernels.sketches.sketching import column_test
 from .._kernels.sketches.tracking import condensed, following, joined
-from .._kernels.solvers.direct import exact_triplets
 from .._kernels.solvers.rules import as_svd_of
-from .truncated import MAX_PASSES
+from .._kernels.solvers.singular import exact_triplets
+from .solving import MAX_PASSES
 
 _STATIC = {"static": True}
 

@@ -9,45 +9,47 @@ import numpy as np
 from jax import Array
 
 from .. import _checks as check
-from .._kernels.basic.operators import Matrix
+from .._kernels.basic.operators import Matrix, is_dense, to_array
 from .._kernels.basic.products import adjoint
 from .._results import QLP, StreamResult, with_accuracy
 from .centering import standardized
 from .errors import exact_error, probed_error, sparse_error
-from .truncated import svd, warn_unless_converged
+from .solving import MAX_PASSES, request_for, singular_triplets
+from .truncated import RTOL, warn_unless_converged
 
 
 def measured(key: Array, matrix: Any, center: bool, factor: Callable[[Any], QLP]) -> StreamResult:
     """For a NumPy array, or a SciPy sparse matrix without repeats, which stays sparse."""
-    a, mean = check.matrix(matrix, "the factorization"), None
-    if center:
-        a, mean = _centered(a)
-    f = factor(a)
-    if isinstance(a, Array):
+    a, mean = _centered(check.matrix(matrix, "the factorization"), center)
+    a = _entries(a) if center and is_dense(a) else a
+    return _with_error(key, matrix, a, mean, factor(a))
+
+
+def converged(key: Array, matrix: Any, center: bool, rank: int) -> StreamResult:
+    """`measured` for the answer of `svd`, with no copy of a dense matrix."""
+    a, mean = _centered(matrix, True) if center else (check.compressed(matrix, "svd"), None)
+    found, info = singular_triplets(a, request_for(key, a, rank, RTOL, None, MAX_PASSES))
+    warn_unless_converged("svd", info.converged, info.error)
+    result = _with_error(key, matrix, a, mean, _as_qlp(*found))
+    return with_accuracy(result, value_error=float(info.error))
+
+
+def _centered(a: Any, center: bool) -> tuple[Matrix, Array | None]:
+    if not center:
+        return a, None
+    x, statistics = standardized(a, "the factorization", True, False)
+    return x, statistics.mean
+
+
+_entries = jax.jit(to_array)
+
+
+def _with_error(key: Array, matrix: Any, a: Matrix, mean: Array | None, f: QLP) -> StreamResult:
+    if is_dense(a):
         return StreamResult(f, exact_error(a, f), mean)
     offset = np.zeros(matrix.shape[1]) if mean is None else np.asarray(mean)
     error = sparse_error(matrix.tocoo(), offset, f)
     return StreamResult(f, probed_error(key, a, f) if error is None else error, mean)
-
-
-def converged(key: Array, matrix: Any, center: bool, rank: int) -> StreamResult:
-    """`measured` for the answer of `svd`."""
-    infos = []
-
-    def factor(a: Any) -> QLP:
-        found, info = svd(key, a, rank, return_info=True)
-        infos.append(info)
-        return _as_qlp(*found)
-
-    result = measured(key, matrix, center, factor)
-    warn_unless_converged("svd", infos[0].converged, infos[0].error)
-    return with_accuracy(result, value_error=float(infos[0].error))
-
-
-@jax.jit
-def _centered(a: Matrix) -> tuple[Matrix, Array]:
-    x = standardized(a, True, False)
-    return x.matrix, x.mean
 
 
 @jax.jit

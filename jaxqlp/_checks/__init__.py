@@ -19,7 +19,7 @@ from .arguments import (
 )
 from .dtypes import working_dtype
 from .host import is_sparse
-from .matrices import array, dense, entries, matrix, start
+from .matrices import array, compressed, dense, entries, matrix, start
 
 __all__ = [
     "MAX_SIZE",
@@ -28,6 +28,7 @@ __all__ = [
     "as_real",
     "choice",
     "column_samples",
+    "compressed",
     "count",
     "dense",
     "entries",

@@ -100,7 +100,7 @@ def tolerance(value: Any) -> Array:
             f"rtol must be a real scalar, got {describe(value)}. Use jax.vmap for several."
         )
     if is_traced(value):
-        return jnp.asarray(value, float)
+        return jnp.where(value > 0, jnp.asarray(value, float), 0)
     # Explicit transfers, which jax.transfer_guard allows.
     number = float(jax.device_get(value))
     if not number >= 0:
@@ -110,8 +110,7 @@ def tolerance(value: Any) -> Array:
 
 def as_real(rtol: Array, dtype: Any) -> Array:
     """A `tolerance` for a matrix of ``dtype``, inside the compiled program."""
-    rtol = lax.stop_gradient(rtol).astype(jnp.finfo(dtype).dtype)
-    return jnp.where(rtol > 0, rtol, 0)
+    return lax.stop_gradient(rtol).astype(jnp.finfo(dtype).dtype)
 
 
 def flag(name: str, value: Any) -> bool:

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._kernels.basic.compressed import Compressed
 from .._kernels.basic.operators import LinearOperator, Matrix
 from .._kernels.basic.sparse import Sparse
+from .._kernels.basic.standardized import Standardized
 from .arguments import describe, is_key, is_traced, key, shape
 from .dtypes import loses_digits, narrowed, supported, warn_if_rounded, working_dtype
 from .host import is_sparse, meant_values
@@ -21,7 +23,7 @@ def realized(x: Any, name: str) -> Any:
         raise TypeError(
             f"{name} is a PRNG key. Only randomized functions take one, as their first argument."
         )
-    if isinstance(x, Array | Sparse) or hasattr(x, "matmat"):
+    if isinstance(x, Array | Sparse | Standardized) or hasattr(x, "matmat"):
         return x
     if hasattr(x, "to_dense") and hasattr(x, "L"):
         raise TypeError(f"{name} is a factorization. Pass {name}.to_dense() for its matrix.")
@@ -87,13 +89,47 @@ def matrix(a: Any, function: str) -> Matrix:
         raise TypeError(
             f"JAX cannot trace a {type(a).__name__}. Use jaxqlp.LinearOperator with JAX functions."
         )
-    if isinstance(a, Sparse):
+    if isinstance(a, Sparse | Standardized):
         return a
     if not is_sparse(a):
         return dense(a, function)
     # Integers wrap and booleans saturate as they add up, so that must come before converting.
     rows, columns, values = entries(a, function, distinct=a.dtype.kind in "biu")
     return Sparse.of(shape(a.shape), rows, columns, array(values, "a"))
+
+
+def compressed(a: Any, function: str, *, both_sides: bool = True) -> Matrix:
+    """`matrix` for a solver, which multiplies by it many times."""
+    a = realized(a, "a")
+    if (host := on_host(a, function)) is None:
+        return matrix(a, function)
+    return Compressed.of(with_data(host, narrowed(host.data, "a")), both_sides)
+
+
+def on_host(a: Any, function: str) -> Any:
+    """A sparse matrix as SciPy's CSR or CSC, without repeats. None if it is traced or dense."""
+    if not is_sparse(a):
+        return None
+    m, n = shape(a.shape)
+    if not hasattr(a, "tocoo"):
+        if any(is_traced(x) or not x.is_fully_addressable for x in jax.tree.leaves(a)):
+            return None
+        import scipy.sparse
+
+        i, j, values = jax.device_get(entries(a, function, distinct=False))
+        values = values if values.dtype.kind in "biuc" else values.astype(working_dtype(a.dtype))
+        inside = (i < m) & (j < n)  # padding is not
+        a = scipy.sparse.coo_array((values[inside], (i[inside] % m, j[inside] % n)), (m, n))
+    a = a if a.format == "csc" else a.tocsr()
+    if not a.has_canonical_format:
+        a = a.copy()
+        a.sum_duplicates()
+    return a
+
+
+def with_data(a: Any, data: np.ndarray) -> Any:
+    """A CSR or CSC matrix with other values."""
+    return type(a)((data, a.indices, a.indptr), a.shape)
 
 
 def entries(a: Any, function: str, *, distinct: bool) -> tuple[Any, Any, Any]:

@@ -27,7 +27,8 @@ def compute(args: argparse.Namespace, key: Array, source: Source, say: Say) -> t
     if method in LOADING:
         if args.checkpoint:
             say("the matrix is read whole, so no checkpoint is written.")
-        reader = loaded(source, args.center, args.rank + args.oversample, dense=method == "qlp")
+        l, copies = args.rank + args.oversample, 1 if method == "svd" else 3
+        reader = loaded(source, args.center, l, dense=method == "qlp", copies=copies)
         result = completed(factored_whole(reader, lambda a: _whole(key, a, method, args)), source)
     else:
         names = "oversample", "center", "passes", "block_rows", "checkpoint", "progress"

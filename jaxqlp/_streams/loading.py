@@ -14,7 +14,7 @@ from .._files.sources import Source
 from .._results import StreamResult, with_accuracy
 from .reading import BLOCK_BYTES, Reader, is_sparse_enough, row_bytes
 
-COPIES = 4  # the matrix, its centered copy, and the residual of its factors, with one to spare
+COPIES = 2  # the matrix, and as much again for pieces that are read ahead, and for the results
 
 
 def rows_if_it_fits(source: Source) -> int | None:
@@ -34,17 +34,17 @@ def rows_if_it_fits(source: Source) -> int | None:
     return source.length if source.length is not None and source.length <= most else None
 
 
-def loaded(source: Source, center: bool, l: int, dense: bool) -> Reader:
+def loaded(source: Source, center: bool, l: int, dense: bool, copies: int = 3) -> Reader:
     """A reader whose one block is the whole matrix: sparse if it is, unless wanted ``dense``.
 
-    There must also be room for a sketch of ``l`` columns.
+    There must also be room for a sketch of ``l`` columns, and for so many ``copies`` in all.
     """
     dtype, sparse = check.working_dtype(source.dtype), is_sparse_enough(source) and not dense
     remedy = "Use a single-pass method: tracking, sorqlp or sprqlp."
     if source.length is None and rows_if_it_fits(source) is None:
         raise ValueError(f"the matrix and its copies do not fit in the memory limit. {remedy}")
     assert source.length is not None
-    size = 3 * source.length * row_bytes(source, dtype, sparse)
+    size = copies * source.length * row_bytes(source, dtype, sparse)
     require_memory(size, "the matrix and its copies", remedy)
     sketches = 6 * (source.length + source.width) * min(l + 8, source.length, source.width)
     what = f"factoring shape {source.shape}"

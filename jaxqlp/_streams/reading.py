@@ -173,8 +173,9 @@ class Reader:
         """Name the first entry that is NaN or Inf."""
         stored = rows.values.tocoo() if self.sparse else None
         values = rows.values if stored is None else stored.data
-        if (finite := np.isfinite(values)).all():
-            return
+        with np.errstate(all="ignore"):
+            if np.isfinite(values.sum()) or (finite := np.isfinite(values)).all():
+                return  # the sum nearly always settles it, and takes no memory
         at = np.unravel_index(np.argmin(finite), values.shape)
         i, j = at if stored is None else (stored.row[at], stored.col[at])
         kind = "NaN or missing" if np.isnan(values[at]) else f"Inf or too large for {self.dtype}"

@@ -9,6 +9,7 @@ from helpers import (
     assert_orthonormal,
     assert_signs,
     assert_values,
+    check_svd,
     distance,
     eps,
     error,
@@ -36,16 +37,6 @@ SPECTRA = {
     "zero": np.zeros(1),
     "graded": np.logspace(0, -300, N),
 }
-
-
-def check_svd(a, result, rtol):
-    (u, s, vh), info = result
-    assert info.converged and info.error <= rtol
-    assert_values(s, truth := singular_values(a), rtol)
-    assert_orthonormal(u), assert_orthonormal(vh.conj().T), assert_signs(vh)
-    unit = truth[0] or 1
-    projected = wide(u).conj().T @ (wide(a) / unit) @ wide(vh).conj().T
-    assert abs(projected - np.diag(wide(s) / unit)).max() < rtol + 64 * eps(s.dtype)
 
 
 @pytest.mark.parametrize("shape", [(M, N), pytest.param((700, N), marks=slow), (40, 60)], ids=str)

@@ -4,19 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import distance, eps, error, singular_values, wide
+from helpers import distance, eps, error, singular_values, tables, wide
 
 import jaxqlp
 from jaxqlp._kernels.basic.products import dot, inner
 
 slow = pytest.mark.slow
-
-
-def tables(rng, m, n):
-    """Equal rows, one-hot rows and random pixels."""
-    yield np.tile(np.linspace(0.1, 0.7, n, dtype="f4"), (m, 1))
-    yield np.eye(n, dtype="f4")[np.arange(m) % n]
-    yield rng.integers(0, 256, (m, n), np.uint8).astype("f4")
 
 
 @pytest.mark.parametrize(

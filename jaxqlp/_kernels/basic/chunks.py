@@ -28,6 +28,11 @@ def device_groups(a: Array, axis: int = 0) -> int:
     return math.gcd(a.shape[axis], jax.device_count() if mesh.empty else mesh.size)
 
 
+def lines_at_once(length: int, least: int = 256) -> int:
+    """A chunk of lines of this length that stays in a CPU's cache, and still fills a product."""
+    return min(max(2**19 // length, least), 2**15)
+
+
 class _Chunks:
     """Each takes the same rows of every device. The last is moved back to fit."""
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
@@ -37,3 +38,13 @@ def updated_if(flag: Array, update: Callable[[T], T], state: T) -> T:
 def constant_like(like: Array, shape: tuple[int, ...], value: Any = 0, dtype: Any = None) -> Array:
     """A constant to start a loop's carry from. Under ``shard_map`` it varies as ``like`` does."""
     return jnp.full_like(like, value, dtype=dtype, shape=shape)
+
+
+def known_like(like: Array, value: np.ndarray) -> Array:
+    """`constant_like`, for any array."""
+    return value + constant_like(like, value.shape, 0, value.dtype)
+
+
+def placeholder(like: Array, size: int, dtype: Any) -> Array:
+    """A vector that a loop overwrites. XLA would compile a kernel for zeros, or for 0, 1, 2, …"""
+    return known_like(like, np.arange(size, 0, -1, dtype=dtype))

@@ -36,6 +36,11 @@ def with_rule(
     return _attach.bind(*operands, rule=rule, adjust=adjust, count=len(values))
 
 
+def checked_when_compiled(x: Array) -> Array:
+    """``x``, in a program that has no derivatives but needs the checks of `_lower` all the same."""
+    return with_rule(lambda *_: [], [x], [])[0]
+
+
 def with_derivative_of(formula: Callable[[], Array], value: Array) -> Array:
     """``value``, differentiated as the equal ``formula()``, which runs only for that purpose."""
     traced = jax.make_jaxpr(formula)()

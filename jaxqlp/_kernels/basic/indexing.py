@@ -34,10 +34,10 @@ def inverse_of(perm: Array) -> Array:
     return jnp.zeros_like(perm).at[perm].set(index, mode="promise_in_bounds", unique_indices=True)
 
 
-def entries_of(x: Array, index: Array) -> Array:
-    """``x[index]``, for distinct indices in range."""
+def entries_of(x: Array, index: Array, distinct: bool = True) -> Array:
+    """``x[index]``, for indices in range."""
     return x.at[index].get(
-        mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+        mode="promise_in_bounds", unique_indices=distinct, wrap_negative_indices=False
     )
 
 

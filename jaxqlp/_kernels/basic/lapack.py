@@ -5,70 +5,106 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap
 
+from .control import placeholder
 from .derivatives import with_rule
-from .products import adjoint, dot
+from .products import adjoint, dot, gram_of
 from .scaling import largest_entry, scale_for, times_real
 
-TRIES = 5
+TRIES = 5  # of an SVD; the second has always been enough
 
 
-def _call(function: Callable[[Array], Any], a: Array) -> tuple[Any, Array]:
-    """``function(a·scale)``, NaN if ``a`` is not finite, and ``1/scale``."""
+def _safely(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """``function``, without derivatives, pinned to full precision, and safe under ``vmap``."""
 
+    @custom_vmap
     def pinned(a: Array) -> Any:
         with jax.default_matmul_precision("highest"):  # on a TPU these are made of products
             return function(a)
 
-    a = lax.stop_gradient(a)
+    @pinned.def_vmap
+    def _(size: int, batched: Any, a: Array) -> tuple[Any, Any]:
+        # Two batched LAPACK calls in one program can deadlock XLA's CPU thread pool.
+        with jax.default_matmul_precision("highest"):
+            result = lax.platform_dependent(
+                a, cpu=lambda a: lax.map(pinned, a), default=jax.vmap(function)
+            )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return lambda a: pinned(lax.stop_gradient(a))
+
+
+def _finite(a: Array) -> Array:
+    """LAPACK can loop for ever on Inf."""
+    return jnp.where(jnp.isfinite(a), a, 0)
+
+
+def _at_any_size(function: Callable[[Array], Any], a: Array) -> tuple[Any, Array]:
+    """``function(a·scale)``, NaN if ``a`` is not finite, and ``1/scale``."""
     size = largest_entry(a)
     scale, finite = scale_for(size), jnp.isfinite(size)
-    a = jnp.where(finite, times_real(a, scale), 0)  # LAPACK can loop for ever on Inf
-    # Two batched LAPACK calls in one program can deadlock XLA's CPU thread pool.
-    result = lax.platform_dependent(a, cpu=sequential_vmap(pinned), default=pinned)
+    result = function(_finite(times_real(a, scale)))
     return jax.tree.map(lambda x: jnp.where(finite, x, jnp.nan), result), 1 / scale
 
 
 def singular_values(a: Array) -> Array:
     """Largest first, without derivatives."""
-    return times_real(*_call(jnp.linalg.svdvals, a))
+    return times_real(*_at_any_size(_safely(jnp.linalg.svdvals), a))
 
 
 def unpivoted_r(a: Array) -> Array:
     """The triangle of a plain QR factorization, without derivatives."""
-    return times_real(*_call(lambda a: jnp.linalg.qr(a, mode="r"), a))
+    return times_real(*_at_any_size(_safely(lambda a: jnp.linalg.qr(a, mode="r")), a))
 
 
 def plain_svd(a: Array) -> tuple[Array, Array, Array]:
     """The thin ``u, s, vh``, without derivatives."""
-    (u, s, vh), size = _call(_svd_with_retries, a)
+    (u, s, vh), size = _at_any_size(raw_svd, a)
     return u, s * size, vh
 
 
 def _svd_with_retries(a: Array) -> tuple[Array, Array, Array]:
     """LAPACK's divide and conquer can fail on clustered values, by an accident of rounding.
 
-    Each retry has the rows and columns in another order. Its QR iteration would not fail, but a
-    program that holds it does not lower for a TPU.
+    Each retry moves the entries by one more eps. Its QR iteration would not fail, but a program
+    that holds it does not lower for a TPU.
     """
 
-    def attempt(c: tuple[Array, Any]) -> tuple[Array, Any]:
-        u, s, vh = lax.linalg.svd(jnp.roll(a, c[0], (0, 1)), full_matrices=False)
-        return c[0] + 1, (jnp.roll(u, -c[0], 0), s, jnp.roll(vh, -c[0], 1))
+    def failed(c: tuple[Any, Any]) -> Array:
+        return (c[0] == 0) | (c[0] < TRIES) & jnp.isnan(c[1][1][0])
 
-    size = min(a.shape)
-    failed = (a[:, :size], a[0, :size].real * jnp.nan, a[:size])
-    return lax.while_loop(
-        lambda c: (c[0] < TRIES) & jnp.isnan(c[1][1][0]), attempt, (jnp.int32(0), failed)
-    )[1]
+    def attempt(c: tuple[Any, Any]) -> tuple[Any, Any]:
+        factor = 1 - c[0].astype(real.dtype) * real.eps
+        x = _finite(times_real(entries, factor)).reshape(m, n)
+        v, s, ut = lax.linalg.svd(x.T, full_matrices=False)
+        return c[0] + 1, (ut.T.ravel(), s, v.T.ravel())
+
+    # Vectors have no layout, which XLA would otherwise change at each end of the loop.
+    (m, n), size, real, entries = a.shape, min(a.shape), jnp.finfo(a.dtype), a.ravel()
+    unused = entries[: m * size], placeholder(a, size, real.dtype), entries[: size * n]
+    u, s, vh = lax.while_loop(failed, attempt, (np.int32(0), unused))[1]
+    return u.reshape(m, size), s, vh.reshape(size, n)
 
 
-def plain_eigh(a: Array) -> tuple[Array, Array]:
-    """Of the Hermitian part, in ascending order, without derivatives."""
-    (w, v), size = _call(jnp.linalg.eigh, a)
-    return w * size, v
+def _eigh(a: Array) -> tuple[Array, Array]:
+    v, values = lax.linalg.eigh(_finite(a).T, symmetrize_input=False)
+    return values, v.T
+
+
+# ``u, s, vh``, and ``values, vh`` in ascending order, of a matrix of moderate magnitude. Entries
+# that are not finite count as zero. LAPACK stores by columns, so it is given the transpose.
+raw_svd, raw_eigh = _safely(_svd_with_retries), _safely(_eigh)
+
+
+def polished(q: Array) -> Array:
+    """Nearer to orthonormal columns, by a Newton–Schulz step.
+
+    LAPACK's rounding adds up over restarts, and a GPU's Jacobi method is hundreds of eps off.
+    """
+    return 1.5 * q - 0.5 * dot(q, gram_of(q))
 
 
 def small_svd(a: Array) -> tuple[Array, Array, Array]:

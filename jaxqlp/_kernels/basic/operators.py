@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from .compressed import Compressed
 from .control import updated_if
 from .derivatives import with_derivative_of
 from .products import HIGHEST, adjoint, dot
 from .scaling import rescue_scale, times_real
 from .sparse import Sparse
+from .standardized import Standardized
 
 Product = Callable[[Array], Array]
 # On a CPU, XLA's products are up to 40 % faster with the thin factor first and stored by rows.
@@ -58,15 +60,25 @@ class LinearOperator:
         return cls(*static, *leaves)
 
 
-Matrix = Array | Sparse | LinearOperator
+Matrix = Array | Sparse | Compressed | Standardized | LinearOperator
+
+
+def is_dense(a: Matrix) -> bool:
+    return isinstance(a.a if isinstance(a, Standardized) else a, Array)
+
+
+def is_matrix_free(a: Matrix) -> bool:
+    return isinstance(a.a if isinstance(a, Standardized) else a, LinearOperator)
 
 
 def right_product(a: Matrix, x: Array, precision: lax.Precision) -> Array:
     """``a @ x``."""
     if isinstance(a, LinearOperator):
         return _call(a, "matmat", x, a.shape[0], precision)
-    if isinstance(a, Sparse):
+    if isinstance(a, Sparse | Compressed):
         return a.times(x)
+    if isinstance(a, Standardized):
+        return a.product(functools.partial(right_product, precision=precision), x, axis=1)
     if len(x) < LONG_ROW or x.shape[1] <= NARROW:
         return dot(a, x, precision)
     return lax.optimization_barrier(dot(lax.optimization_barrier(x.T), a.T, precision)).T
@@ -99,8 +111,10 @@ def first_sketch(a: Matrix, x: Array, precision: lax.Precision) -> tuple[Array, 
 
 def left_product(y: Array, a: Matrix, precision: lax.Precision) -> Array:
     """``y @ a``."""
-    if isinstance(a, Sparse):
+    if isinstance(a, Sparse | Compressed):
         return a.transpose_times(y.T).T
+    if isinstance(a, Standardized):
+        return a.product(lambda a, x: left_product(x.T, a, precision).T, y.T, axis=0).T
     if not isinstance(a, LinearOperator):
         if a.shape[-1] < LONG_ROW:
             return dot(y, a, precision)
@@ -131,24 +145,17 @@ def _call(a: LinearOperator, name: str, x: Array, rows: int, precision: lax.Prec
     return y.astype(x.dtype)
 
 
-def adjoint_of(a: Matrix) -> LinearOperator:
-    """``aᴴ``, without forming it."""
-
-    def matmat(a: Matrix, y: Array) -> Array:
-        return adjoint(left_product(adjoint(y), a, HIGHEST))
-
-    def rmatmat(a: Matrix, x: Array) -> Array:
-        return right_product(a, x, HIGHEST)
-
-    return LinearOperator(
-        (a.shape[1], a.shape[0]), a.dtype, Partial(matmat, a), Partial(rmatmat, a)
-    )
+def adjoint_product(a: Matrix, y: Array) -> Array:
+    """``aᴴ @ y``."""
+    return adjoint(left_product(adjoint(y), a, HIGHEST))
 
 
 def to_array(a: Matrix) -> Array:
     """The dense matrix, from products on its shorter side."""
     if isinstance(a, Array):
         return a
+    if isinstance(a, Standardized) and is_dense(a):
+        return a.entries()
     m, n = a.shape
     identity = jnp.eye(min(m, n), dtype=a.dtype)
     return right_product(a, identity, HIGHEST) if n <= m else left_product(identity, a, HIGHEST)

@@ -7,7 +7,7 @@ stored sketch must not. Unrolled, the hash is also one fused loop, 1.5 to 7 time
 
 import enum
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 Word = Array | np.uint32
+GOLDEN = np.uint32(0x9E3779B9)  # its multiples spread evenly over the words
 
 
 class Use(enum.IntEnum):
@@ -83,8 +84,26 @@ def scrambled(x: Any) -> Any:
     return x ^ (x >> 16)
 
 
-def filler(number: Array, like: Array) -> Array:
-    """Noise for directions that are arbitrary anyway. It compiles faster than Threefry."""
+class Stream(NamedTuple):
+    """Words for `noise`, from a key and two small counts. It adds no kernel to a program."""
+
+    seed: Any  # the data of a key
+    number: Any = 0
+
+    def word(self, count: Any) -> Array:
+        x = lax.convert_element_type(count * 2**20 + self.number, jnp.uint32)
+        for i in range(len(self.seed)):
+            x = (x ^ (x >> 15) ^ self.seed[i]) * GOLDEN
+        return x ^ (x >> 15)
+
+
+def data_of(key: Array) -> Array:
+    """The seed of a `Stream`."""
+    return jax.random.key_data(key).ravel()
+
+
+def noise(word: Array, like: Array) -> Array:
+    """Uniform on (−1, 1), for directions that are arbitrary. It compiles faster than Threefry."""
     row, column = (lax.broadcasted_iota(jnp.uint32, like.shape, axis) for axis in (0, 1))
-    word = scrambled(scrambled(row + (number.astype(jnp.uint32) << 24)) + column + np.uint32(1))
-    return lax.bitcast_convert_type(word, jnp.int32).astype(like.dtype) * 2.0**-31
+    bits = scrambled((row + word) * GOLDEN + column)
+    return lax.bitcast_convert_type(bits, jnp.int32).astype(like.dtype) * 2.0**-31

@@ -29,6 +29,19 @@ def max_of(x: Array, axis: int | None = None) -> Array:
     return _fused(x, axis, lax.max, 0, np.inf)
 
 
+def maxima(*vectors: Array) -> tuple[Array, ...]:
+    """`max_of` each of several vectors of one length, in one kernel. They may be boolean."""
+    xs = [x if x.dtype.kind != "f" else jnp.where(jnp.isnan(x), np.inf, x) for x in vectors]
+
+    def larger(a: Any, b: Any) -> tuple[Array, ...]:
+        return tuple(
+            (lax.bitwise_or if x.dtype == bool else lax.max)(x, y)
+            for x, y in zip(a, b, strict=True)
+        )
+
+    return lax.reduce(tuple(xs), tuple(np.zeros((), x.dtype) for x in xs), larger, (0,))
+
+
 def any_of(flags: Array) -> Array:
     """``jnp.any(flags)``."""
     return max_of(flags.astype(jnp.float32)) > 0 if flags.size > 32 else jnp.any(flags)

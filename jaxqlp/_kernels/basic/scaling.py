@@ -28,6 +28,12 @@ def times_real(a: Array, factor: Array) -> Array:
     return a * jnp.broadcast_to(factor, a.shape).astype(a.dtype)
 
 
+def over_real(a: Array, divisor: Array) -> Array:
+    """``a`` over a real ``divisor``. It compiles faster than a product with `lax.rsqrt`."""
+    divisor = jnp.broadcast_to(divisor, a.shape)
+    return lax.complex(a.real / divisor, a.imag / divisor) if jnp.iscomplexobj(a) else a / divisor
+
+
 def frobenius(a: Array, size: Array | None = None) -> Array:
     """The Frobenius norm at any magnitude. Its derivative at zero is zero.
 

@@ -9,6 +9,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from .chunks import device_groups
 from .products import inner
+from .standardized import Standardized
 
 
 def by_device(a: Array) -> Array:
@@ -34,10 +35,11 @@ def on_any_mesh(function: Callable[..., Any], a: Any, *args: Any, result: Any) -
 
     ``result`` names each output's axes: ``m`` and ``n`` are sharded as in ``a``, others not.
     """
-    sharding = jax.typeof(a).sharding if isinstance(a, Array) else None
+    stored = a.a if isinstance(a, Standardized) else a
+    sharding = jax.typeof(stored).sharding if isinstance(stored, Array) else None
     if sharding is None or not sharding.mesh.explicit_axes:
         return function(a, *args)
-    given = [*sharding.spec, *[None] * (a.ndim - len(sharding.spec))]
+    given = [*sharding.spec, *[None] * (stored.ndim - len(sharding.spec))]
     batch, (m, n) = given[:-2], given[-2:]
 
     def place(axes: str) -> NamedSharding:

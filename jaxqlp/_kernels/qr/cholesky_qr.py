@@ -26,7 +26,7 @@ from jax import Array, lax
 from ..basic.control import any_lane, constant_like, updated_if
 from ..basic.indexing import diagonal_of, entries_of, first_argmax, slice_at, with_row
 from ..basic.products import abs2, adjoint, dot, gram_of
-from ..basic.random import filler
+from ..basic.random import noise
 from ..basic.reductions import max_of, sum_of
 from ..basic.scaling import largest_entry, scale_for, times_real
 
@@ -152,20 +152,22 @@ def _pivoted_cholesky(gram: Array, weight: Array) -> tuple[Array, Array, Array]:
     l = len(gram)
     index = jnp.arange(l, dtype=jnp.int32)
     both = jnp.concatenate([gram, jnp.eye(l, dtype=gram.dtype)], axis=1)
-    noise = TRUSTED * jnp.finfo(gram.dtype).eps
+    rounding = TRUSTED * jnp.finfo(gram.dtype).eps
 
     def step(j: Array, c: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rz, left, order = c  # `left` is each column's remaining length, or −1 once it is taken
         p = first_argmax(left)
         row = slice_at(both, p) - dot(jnp.conj(slice_at(rz, p, axis=1)), rz)
         pivot = slice_at(row, p).real
-        trusted = pivot > noise * sum_of(abs2(row[l:]))
+        trusted = pivot > rounding * sum_of(abs2(row[l:]))
         r, z = (jnp.where(trusted, times_real(x, lax.rsqrt(pivot)), x) for x in (row[:l], row[l:]))
         # An untrusted column keeps its length, and takes nothing out of the others.
         is_pivot = index == p
         r = jnp.where(trusted & (left >= 0), r, is_pivot.astype(r.dtype))
         square = jnp.where(weight > 0, left / weight, 0) ** 2 - abs2(r)
-        left = jnp.where((left < 0) | is_pivot, -1, weight * jnp.sqrt(jnp.maximum(square, noise)))
+        left = jnp.where(
+            (left < 0) | is_pivot, -1, weight * jnp.sqrt(jnp.maximum(square, rounding))
+        )
         return with_row(rz, j, jnp.concatenate([r, z])), left, with_row(order, j, p)
 
     order = index + constant_like(gram, (), 0, jnp.int32)
@@ -178,6 +180,8 @@ def _divided(y: Array, division: _Division, number: Array | None) -> Array:
 
     def with_care(v: Array) -> Array:
         v += dot(y - dot(v, division.r), division.inverse)
-        return v if number is None else jnp.where(division.dead[None, :], filler(number, v), v)
+        if number is None:
+            return v
+        return jnp.where(division.dead[None, :], noise(number.astype(jnp.uint32) << 24, v), v)
 
     return updated_if(division.needs_care, with_care, dot(y, division.inverse))

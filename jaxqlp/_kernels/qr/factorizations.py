@@ -26,7 +26,7 @@ def pivoted_qr(a: Array, steps: int | None = None, rtol: Array | None = None) ->
     """``a[:, perm] ≈ q @ r``; the diagonal of ``r`` is real, non-negative and non-increasing."""
     steps = min(a.shape) if steps is None else steps
     # Reducing costs m n², but in products, which run some eight times as fast as the steps.
-    reduce = is_tall(a) and a.shape[1] <= 8 * (steps if rtol is None else min(steps, 32))
+    reduce = is_tall(*a.shape) and a.shape[1] <= 8 * (steps if rtol is None else min(steps, 32))
     fixed, rtol = lax.stop_gradient((a, jnp.zeros(()) if rtol is None else rtol))
     v, s = cholesky_qr(fixed)[:2] if reduce else (None, fixed)
     q, r, perm = householder_qr(s, steps, rtol)
@@ -44,9 +44,8 @@ def graded_qr(a: Array) -> Factors:
     return q, r, perm
 
 
-def is_tall(a: Array) -> bool:
-    """Whether ``a`` is better reduced to a square first. Its pivots and values stay the same."""
-    m, n = a.shape
+def is_tall(m: int, n: int) -> bool:
+    """Whether a matrix is better reduced to a square first. Its pivots and values stay the same."""
     return m >= 4 * n and m > 256
 
 

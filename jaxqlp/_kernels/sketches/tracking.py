@@ -19,7 +19,7 @@ from jax import Array, lax
 from ..basic.control import constant_like
 from ..basic.operators import Matrix, left_product, right_product
 from ..basic.products import HIGHEST, adjoint, dot, gram_of
-from ..basic.random import filler
+from ..basic.random import noise
 from ..basic.scaling import largest_entry, scale_for, times_real
 from ..qr.cholesky_qr import cholesky_qr
 from .basis_step import Step, block_basis, extended_basis
@@ -61,7 +61,7 @@ def following(b: Array, c: Array, fixed: Array) -> tuple[Array, Array]:
     gram = gram_of(adjoint(times_real(stack, scale_for(largest_entry(stack)))))
     # Noise lets the iteration find rows that are orthogonal to the first l.
     start = jnp.eye(len(stack), l, dtype=b.dtype) + constant_like(gram, ())
-    start += filler(jnp.int32(0), start) * (0.3 / len(stack) ** 0.5)
+    start += noise(jnp.uint32(0), start) * (0.3 / len(stack) ** 0.5)
     w = lax.fori_loop(0, ITERATIONS, lambda _, w: cholesky_qr(dot(gram, w)).v, start)
     leading = dot(adjoint(w), stack)
     return leading, jnp.hstack([fixed, usable_guess(adjoint(leading))])

@@ -16,8 +16,8 @@ from jax import Array, lax
 from ..basic.control import any_lane
 from ..basic.derivatives import tangent_of, with_rule
 from ..basic.lapack import over_gaps, svd_rotations
-from ..basic.operators import Matrix, adjoint_of, right_product
-from ..basic.products import HIGHEST, abs2, adjoint, dot
+from ..basic.operators import Matrix, adjoint_product, right_product
+from ..basic.products import HIGHEST, abs2, adjoint, dot, inner
 from ..basic.scaling import largest_entry, scale_for, times_real
 
 Linear = Callable[[Array], Array]
@@ -25,9 +25,9 @@ Linear = Callable[[Array], Array]
 
 def as_svd_of(a: Matrix, u: Array, s: Array, v: Array, max_steps: int) -> list[Array]:
     """``u, s, v``, differentiated as the leading singular triplets of ``a``."""
-    traced = jax.make_jaxpr(
-        lambda v, u: (right_product(a, v, HIGHEST), right_product(adjoint_of(a), u, HIGHEST))
-    )(v, u)
+    traced = jax.make_jaxpr(lambda v, u: (right_product(a, v, HIGHEST), adjoint_product(a, u)))(
+        v, u
+    )
     rule = functools.partial(_svd_rule, traced.jaxpr, max_steps)
     return with_rule(rule, (u, s, v), traced.consts, _with_ties_parted)
 
@@ -42,7 +42,7 @@ def as_eigh_of(a: Matrix, w: Array, v: Array, max_steps: int) -> list[Array]:
 def _svd_rule(jaxpr: Any, max_steps: int, values: Any, inputs: Any, tangents: Any) -> list[Array]:
     u, s, v = values
     dav, dahu = tangent_of(jaxpr, inputs, tangents, v, u)
-    d, inverse = dot(adjoint(u), dav), _reciprocal(s)[None, :]
+    d, inverse = inner(u, dav), _reciprocal(s)[None, :]
 
     def forward(x: Array) -> Array:
         y = jax.core.eval_jaxpr(jaxpr, inputs, _outside(v, x), u)[0]
@@ -68,7 +68,7 @@ def _svd_rule(jaxpr: Any, max_steps: int, values: Any, inputs: Any, tangents: An
 def _eigh_rule(jaxpr: Any, max_steps: int, values: Any, inputs: Any, tangents: Any) -> list[Array]:
     w, v = values
     (dav,) = tangent_of(jaxpr, inputs, tangents, v)
-    d, inverse = dot(adjoint(v), dav), _reciprocal(w)[None, :]
+    d, inverse = inner(v, dav), _reciprocal(w)[None, :]
 
     def shrink(x: Array) -> Array:
         y = jax.core.eval_jaxpr(jaxpr, inputs, _outside(v, x))[0]
@@ -107,7 +107,7 @@ def _with_ties_parted(values: Sequence[Array]) -> list[Array]:
 
 
 def _outside(basis: Array, x: Array) -> Array:
-    return x - dot(basis, dot(adjoint(basis), x))
+    return x - dot(basis, inner(basis, x))
 
 
 def _reciprocal(s: Array) -> Array:

@@ -1,0 +1,66 @@
+"""An orthonormal basis for a narrow block, in few kernels (Stathopoulos and Wu's SVQB, 2002).
+
+    until the columns were nearly independent, and nearly outside the known ones:
+        take the known ones out of y
+        w Λ wᴴ = eigh(yᴴ y);  y = y w Λ^(−1/2)
+
+Noise at the level of rounding, added between rounds, gives y full rank. So no column needs a guard,
+and a zero column comes out random. Unlike `cholesky_qr` it keeps no order among the columns.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..basic.control import constant_like
+from ..basic.indexing import diagonal_of
+from ..basic.lapack import raw_eigh
+from ..basic.products import adjoint, dot, gram_of, inner
+from ..basic.random import Stream, noise
+from ..basic.scaling import over_real, times_real
+
+MAX_ROUNDS = 10  # 1 or 2 are usual, and exactly singular input takes about 4
+CONDITION = 16  # of the last round's Gram matrix, whose rounding grows by this much in the result
+OVERLAP = 4 * CONDITION  # weighs a column's part in the known ones, so that a last round has little
+FLOOR = 64  # in eps of the largest eigenvalue: above a Gram matrix's rounding
+
+
+def orthonormalized(y: Array, stream: Stream, known: Array | None = None) -> Array:
+    """Columns that span ``y``, less its part in the conjugates of the rows of ``known``.
+
+    The squares of ``y`` must not overflow. The result is NaN if it fails, and has no derivatives.
+    """
+    real = jnp.finfo(y.dtype)
+    level = real.dtype.type(real.eps / 2 / len(y) ** 0.5)
+
+    def one_round(c: tuple[Array, Array]) -> tuple[Array, Array]:
+        y, rounds_left = c
+        y, overlap = (y, None) if known is None else confined(y, known)
+        turn, settled = _whitener(gram_of(y), overlap)
+        rounds_left = jnp.where(settled, -1, rounds_left - 1)
+        size = jnp.where(rounds_left > 0, level, jnp.where(rounds_left < 0, 0, level * np.nan))
+        return dot(y, turn) + times_real(noise(stream.word(rounds_left), y), size), rounds_left
+
+    start = y, constant_like(y, (), MAX_ROUNDS, jnp.int32)
+    return lax.while_loop(lambda c: c[1] > 0, one_round, start)[0]
+
+
+def confined(y: Array, known: Array) -> tuple[Array, Array]:
+    """``y`` less its part in ``knownᴴ``, and the coordinates of that part."""
+    overlap = lax.optimization_barrier(dot(known, y))
+    return y - adjoint(lax.optimization_barrier(inner(overlap, known))), overlap
+
+
+def _whitener(gram: Array, overlap: Array | None) -> tuple[Array, Array]:
+    """``w`` with ``wᴴ gram w`` nearer to the identity, and whether it is that to rounding."""
+    real = jnp.finfo(gram.dtype)
+    squares = diagonal_of(gram).real
+    if overlap is not None:
+        squares += OVERLAP * diagonal_of(gram_of(overlap)).real
+    lengths = jnp.sqrt(jnp.maximum(squares, real.tiny / real.eps))[None, :]
+    values, vh = raw_eigh(over_real(gram, lengths.T * lengths))
+    roots = jnp.sqrt(jnp.maximum(values, FLOOR * real.eps * values[-1] + real.eps**4))
+    wh = over_real(vh, roots[:, None] * lengths)
+    # A Newton–Schulz step, so that the last digits of eigh do not matter.
+    wh = 1.5 * wh - 0.5 * dot(dot(dot(wh, gram), adjoint(wh)), wh)
+    return adjoint(wh), CONDITION * values[0] > jnp.maximum(values[-1], 1)

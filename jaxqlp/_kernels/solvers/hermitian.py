@@ -1,0 +1,93 @@
+"""The leading eigenpairs of a Hermitian matrix. Its Lanczos process is ``A V = V T + Z W``."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..basic.indexing import columns_of, diagonal_of, entries_of
+from ..basic.lapack import polished, raw_eigh
+from ..basic.products import abs2, adjoint, dot, inner
+from ..basic.random import Stream
+from ..basic.reductions import max_of, running_minimum, sum_of
+from .convergence import Spectrum
+from .lanczos import Goal, Ritz, lanczos, with_padding_apart
+from .plans import Method
+from .tall import Tall
+
+
+class Pairs(NamedTuple):
+    """``a @ v ≈ v · w``."""
+
+    w: Array
+    v: Array
+    error: Array  # relative, beyond rounding
+    passes: Array  # products with the matrix
+
+
+def leading_pairs(a: Tall, guess: Array | None, goal: Goal, which: str, stream: Stream) -> Pairs:
+    """``goal.plan.width`` of them, without derivatives."""
+    process, width = Hermitian(a, which), goal.plan.width
+    if goal.plan.method is Method.WHOLE:
+        x = a.dense()
+        t = x / 2 + adjoint(x) / 2
+        ritz = process.ritz(t, np.int32(len(t)))[1]
+        v = polished(columns_of(ritz.left, ritz.order[:width]))
+        error = process.inexactness(x - t, jnp.sqrt(sum_of(abs2(x))))
+        t, passes = inner(v, dot(t, v)), jnp.full_like(a.gain, 2, jnp.int32)
+    else:
+        basis, look = lanczos(process, guess, goal, stream)
+        v, t = polished(adjoint(basis.vh[:width])), basis.t
+        error, passes = look.error, look.step + 1
+    # Rayleigh quotients, whose error is of second order in LAPACK's. Rounding may unsort them.
+    quotients = diagonal_of(t).real[:width]
+    scores = running_minimum(process.scores(quotients) / a.gain)
+    w = jnp.where(process.scores(quotients) == quotients, scores, -scores)
+    return Pairs(w, v, a.judged(error, quotients[0]), passes)
+
+
+class Hermitian:
+    """A `lanczos.Process`. After a restart ``p = V Wᴴ``."""
+
+    degree = 1
+
+    def __init__(self, a: Tall, which: str) -> None:
+        self.a, self.which, self.two_sided = a, which, which == "magnitude"
+
+    def step(self, v: Array, old: Array, new: Array, stream: Stream) -> tuple[Array, Array, Array]:
+        y = self.a.times(v) - old - new
+        alpha = inner(v, y)
+        alpha = alpha / 2 + adjoint(alpha) / 2
+        return alpha, y - dot(v, alpha), v
+
+    def whole(self, t: Array) -> Array:
+        return jnp.where(np.tri(len(t), k=-1, dtype=bool), adjoint(t), t)
+
+    def ritz(self, t: Array, size: Any) -> tuple[Array, Ritz]:
+        values, vh = raw_eigh(with_padding_apart(t, size))
+        places: Any = np.arange(len(t), dtype=np.int32)
+        rank = jnp.where(places < size, -self.scores(values), np.inf)
+        return values, Ritz(adjoint(vh), vh, lax.sort((rank, places), num_keys=1)[1])
+
+    def scores(self, values: Array) -> Array:
+        return abs(values) if self.two_sided else values if self.which == "largest" else -values
+
+    def inexactness(self, overlap: Array, norm: Array) -> Array:
+        """How far the matrix is from Hermitian; zero if rounding can explain it."""
+        square = sum_of(abs2(overlap))
+        return jnp.where(square > jnp.finfo(square.dtype).eps * norm**2, jnp.sqrt(square) / norm, 0)
+
+    def rivals(self, values: Array, s: Spectrum) -> Array | None:
+        """The next value at the other end of the spectrum."""
+        if not self.two_sided:
+            return None
+        other = (values < 0) != (entries_of(values, s.k - 1) < 0)
+        other &= (s.places >= s.k) & (s.places < s.size)
+        return other & (s.values >= max_of(jnp.where(other, s.values, 0)))
+
+    def unfit(self, s: Spectrum) -> Array:
+        return jnp.zeros(len(s.values), bool)
+
+    def weights(self, w: Array, t: Array) -> Array:
+        return w

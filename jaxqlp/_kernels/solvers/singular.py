@@ -1,0 +1,93 @@
+"""The leading singular triplets. Each method has a function here."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..basic.indexing import diagonal_of
+from ..basic.lapack import polished, raw_svd
+from ..basic.operators import is_dense, to_array
+from ..basic.products import adjoint, dot, inner
+from ..basic.random import Stream
+from ..basic.reductions import running_minimum
+from ..qr.factorizations import is_tall
+from ..qr.gram_schmidt import orthonormalized_in_order
+from ..qr.svqb import orthonormalized
+from .bidiagonal import Bidiagonalization
+from .gram import gram_subspace
+from .lanczos import Goal, lanczos
+from .plans import Method
+from .tall import Tall
+
+COPY_BYTES = 2**28  # a centered matrix up to this size is stored, which halves a product's time
+
+
+class Triplets(NamedTuple):
+    """``a @ v ≈ u · s``."""
+
+    u: Array
+    s: Array
+    v: Array
+    error: Array  # relative, beyond rounding
+    passes: Array  # products with the matrix
+
+
+def leading_triplets(a: Tall, guess: Array | None, goal: Goal, stream: Stream) -> Triplets:
+    """``goal.plan.width`` of them, without derivatives."""
+    if goal.plan.method is Method.WHOLE:
+        return _by_lapack(a, goal.plan.width, stream)
+    if goal.plan.method is Method.GRAM:
+        return _by_gram(a, goal, stream)
+    return _by_lanczos(a, guess, goal, stream)
+
+
+def exact_triplets(a: Array, k: int) -> Triplets:
+    """Of a dense matrix with a short side, without derivatives."""
+    stream = Stream(np.zeros(1, np.uint32))
+    found = _by_lapack(Tall.of(a, stream), k, stream)
+    u, v = (jnp.where(jnp.isnan(found.error), np.nan, x) for x in (found.u, found.v))
+    return found._replace(u=u, v=v)
+
+
+def _by_lapack(a: Tall, width: int, stream: Stream) -> Triplets:
+    u, s, v = _svd(a.dense(), width, stream)
+    return _triplets(a, u, s, v, jnp.zeros_like(a.gain), jnp.full_like(a.gain, 2, jnp.int32))
+
+
+def _by_gram(a: Tall, goal: Goal, stream: Stream) -> Triplets:
+    """The Gram matrix gives a subspace, and the SVD of the product with it the best in that."""
+    vh, error, passes = gram_subspace(a, goal)
+    basis = polished(adjoint(vh))
+    u, s, v = _svd(a.times(basis), goal.plan.width, stream)
+    return _triplets(a, u, s, dot(basis, v), error, passes + 2)
+
+
+def _by_lanczos(a: Tall, guess: Array | None, goal: Goal, stream: Stream) -> Triplets:
+    """The iteration gives the right vectors, and one more product the rest."""
+    if is_dense(a.a) and np.prod(a.shape) * a.a.dtype.itemsize <= COPY_BYTES:
+        a = a._replace(a=to_array(a.a))
+    turned = guess is not None and a.flipped
+    if guess is not None and turned:
+        guess = a.adjoint_times(guess)
+    basis, look = lanczos(Bidiagonalization(a), guess, goal, stream)
+    v = polished(adjoint(basis.vh[: goal.plan.width]))
+    y = a.times(v)
+    u = orthonormalized_in_order(y, stream._replace(number=-1))
+    return _triplets(a, u, diagonal_of(inner(u, y)), v, look.error, 2 * look.step + 2 + int(turned))
+
+
+def _svd(y: Array, width: int, stream: Stream) -> tuple[Array, Array, Array]:
+    """The values are Rayleigh quotients, whose error is of second order in LAPACK's."""
+    q = orthonormalized(y, stream) if is_tall(*y.shape) else None
+    small = y if q is None else inner(q, y)
+    left, _, right = raw_svd(small)
+    u, v = polished(left[:, :width]), polished(adjoint(right[:width]))
+    return u if q is None else dot(q, u), diagonal_of(inner(u, dot(small, v))), v
+
+
+def _triplets(a: Tall, u: Array, s: Array, v: Array, error: Array, passes: Array) -> Triplets:
+    """Of the matrix as it was given. Rounding may have upset the order of the values."""
+    u, v, s = *((v, u) if a.flipped else (u, v)), abs(s.real)
+    return Triplets(u, running_minimum(s * (1 / a.gain)), v, a.judged(error, s[0]), passes)
