@@ -5,11 +5,16 @@ import importlib.metadata
 
 import jax
 
-from . import compiled, converged, files, pivoted, randomized, streaming, studies
+from . import compiled, converged, files, first_answer, pivoted, randomized, streaming, studies
 from .harness import processor
 
 SECTIONS = {
     "svd": converged.table,
+    "first-call": first_answer.first_calls,
+    "ranks": first_answer.ranks,
+    "memory": first_answer.memory,
+    "narrow": converged.narrow_tables,
+    "svd-sparse": converged.sparse_table,
     "svd-growth": converged.growth,
     "rqlp": randomized.main_table,
     "power": randomized.power_iterations,

@@ -17,7 +17,7 @@ from .harness import KEY, decaying, head, row
 FIRST_CALLS = {
     "qrcp": "qrcp(a, 50)",
     "qlp": "qlp(a, 50)",
-    **{name: f"{name}(key, a, 50)" for name in ("rqlp", "sprqlp", "sorqlp", "svd", "pca")},
+    **{name: f"{name}(key, a, 50)" for name in ("rqlp", "sprqlp", "sorqlp")},
     "adaptive_qlp": "adaptive_qlp(key, a, 0.1, max_rank=50)",
 }
 SCRIPT = """
@@ -50,7 +50,7 @@ def steps() -> None:
     """Counted by running the traced program one operation at a time."""
     a = jnp.asarray(decaying(2000, 2000), "float32")
     head("2000×2000, k = 100", "waits: trips of open loops, and conds", "trips of all loops")
-    for name in ("rqlp", "sprqlp", "sorqlp"):
+    for name in ("rqlp", "sprqlp", "sorqlp", "svd"):
         traced = jax.make_jaxpr(lambda a, name=name: getattr(jaxqlp, name)(KEY, a, 100))(a)
         counts: collections.Counter[str] = collections.Counter()
         _counted(traced, [a], counts)
@@ -83,6 +83,8 @@ def _run(step: Any, args: list[Any], counts: collections.Counter[str]) -> list[A
     if name == "cond":
         counts.update(waits=1)
         return _counted(p["branches"][int(args[0])], args[1:], counts)
+    if name == "custom_vmap_call":
+        return _counted(p["call"], args, counts)
     if name in ("jit", "pjit"):
         return _counted(p["jaxpr"], args, counts)
     if name == "scan":

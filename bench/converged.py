@@ -14,8 +14,21 @@ import scipy.sparse.linalg
 import jaxqlp
 from jaxqlp._checks.dtypes import x64_mode
 
-from . import real
-from .harness import FIGURES, KEY, Timed, decaying, head, mean, peer, processor, race, row, spectrum
+from . import baseline, real
+from .harness import (
+    FIGURES,
+    KEY,
+    Timed,
+    decaying,
+    head,
+    mean,
+    peer,
+    processor,
+    race,
+    ratio,
+    row,
+    spectrum,
+)
 from .peers import Call, sklearn_svd, torch_svd
 
 TOLERANCES = 1e-3, 1e-5
@@ -26,22 +39,40 @@ ITERATIONS = 0, 1, 2, 3, 4, 5, 7, 10, 14, 20, 28, 40, 60
 Ladders = list[Iterator[tuple[str, Call]]]
 
 
-def cases() -> Iterator[tuple[str, Any, int, np.ndarray, bool]]:
-    """The data tables are centered, so that scikit-learn's PCA has the same problem."""
-    for name, load, k in (
-        ("MNIST", real.mnist, 50),
-        ("Indian Pines", real.indian_pines, 20),
-        ("embeddings", real.embeddings, 50),
-        ("RBF kernel", real.rbf_kernel, 100),
+Case = tuple[str, Any, int, np.ndarray]  # with its rank and its singular values
+
+
+def dense_cases() -> Iterator[Case]:
+    if (a := real.mnist()) is not None:
+        a = (a - a.mean(axis=0, dtype=float)).astype("f4")
+        yield "MNIST", a, 50, real.singular_values(a)
+        yield "RBF kernel", (a := real.rbf_kernel()), 100, real.singular_values(a)
+    yield "decaying", decaying(8000, 4000).astype("f4"), 100, spectrum(1000)
+
+
+def sparse_cases() -> Iterator[Case]:
+    for name, a, k in (
+        ("ratings", ratings(200_000), 20),
+        ("counts", counts(), 50),
+        ("graph", graph(), 20),
     ):
-        if (a := load()) is not None:
-            centered = name != "RBF kernel"
-            a = (a - a.mean(axis=0, dtype=float)).astype("f4") if centered else a
-            yield name, a, k, real.singular_values(a), centered
-    yield "decaying", decaying(8000, 4000).astype("f4"), 100, spectrum(1000), False
-    a = ratings(200_000)
-    sigma = scipy.sparse.linalg.svds(a.astype(float), 20, return_singular_vectors=False, rng=0)
-    yield "sparse", a, 20, np.sort(sigma)[::-1], False
+        sigma = scipy.sparse.linalg.svds(a.astype(float), k, return_singular_vectors=False, rng=0)
+        yield name, a, k, np.sort(sigma)[::-1]
+
+
+def counts() -> Any:
+    """20000×3000: the logarithms of Poisson counts of 30 mixed programs, as in single cells."""
+    rng = np.random.default_rng(0)
+    rates = rng.gamma(0.3, 1, (20_000, 30)) @ rng.gamma(0.3, 0.03, (30, 3000))
+    rates *= rng.gamma(0.7, 1.4, 3000)
+    return scipy.sparse.csr_array(np.log1p(rng.poisson(rates)).astype("f4"))
+
+
+def graph(n: int = 100_000) -> Any:
+    """The adjacency matrix of a graph with hubs, and ten edges for each node."""
+    ends = (n * np.random.default_rng(0).random((2, 10 * n)) ** 2).astype(int)
+    a = scipy.sparse.csr_array((np.ones(10 * n, "f4"), tuple(ends)), (n, n))
+    return ((a + a.T) > 0).astype("f4")
 
 
 def ratings(m: int) -> Any:
@@ -51,7 +82,7 @@ def ratings(m: int) -> Any:
     return scipy.sparse.csr_array((rng.integers(1, 6, 10 * m).astype("f4"), entries), (m, n))
 
 
-def ladders(a: Any, k: int, centered: bool) -> dict[str, Ladders]:
+def ladders(a: Any, k: int) -> dict[str, Ladders]:
     def subspace(make: Callable[[int, int], Call]) -> Ladders:
         def ladder(p: int) -> Iterator[tuple[str, Call]]:
             return ((f"p = {p}, q = {q}", make(p, q)) for q in ITERATIONS)
@@ -64,7 +95,7 @@ def ladders(a: Any, k: int, centered: bool) -> dict[str, Ladders]:
 
         return [((f"tol = {tol:g}", partial(run, tol)) for tol in (0.3, 0.1, 0.03, 1e-2, 1e-3, 0))]
 
-    found = {
+    return {
         "PROPACK": svds("propack"),
         "scikit-learn": subspace(
             lambda p, q: sklearn_svd(
@@ -80,7 +111,6 @@ def ladders(a: Any, k: int, centered: bool) -> dict[str, Ladders]:
             )
         ],
     }
-    return {"PCA": [iter([("default", _sklearn_pca(a, k))] * centered)]} | found
 
 
 def _sklearn_pca(a: np.ndarray, k: int) -> Call:
@@ -91,13 +121,11 @@ def _sklearn_pca(a: np.ndarray, k: int) -> Call:
     return peer("sklearn.decomposition") and run
 
 
-def _matfree(a: Any, k: int, steps: int) -> Call:
-    if not (eig := peer("matfree.eig")) or steps >= min(a.shape):
+def _matfree(a: np.ndarray, k: int, steps: int) -> Call:
+    if not (eig := peer("matfree.eig")) or scipy.sparse.issparse(a) or steps >= min(a.shape):
         return None
-    from jax.experimental.sparse import BCOO
-
     solve = eig.svd_partial(peer("matfree.decomp").bidiag(steps))
-    matrix = BCOO.from_scipy_sparse(a) if scipy.sparse.issparse(a) else jnp.asarray(a)
+    matrix = jnp.asarray(a)
     start = jax.random.normal(KEY, a.shape[1:], a.dtype)
     run = jax.jit(lambda a: tuple(x[:k] for x in solve(lambda v, a: a @ v, start, a)))
     return partial(run.lower(matrix).compile(), matrix)
@@ -138,35 +166,56 @@ def value_error(sigma: np.ndarray, result: Any) -> float:
 
 def table() -> None:
     with x64_mode(False):  # which matfree needs for float32
-        _table()
+        names = ["PROPACK", "scikit-learn", "torch", "ARPACK", "matfree"]
+        _plot(_table(dense_cases(), names), names)
 
 
-def _table() -> None:
-    names = ["PCA", "PROPACK", "scikit-learn", "torch", "ARPACK", "matfree"]
-    head("matrix, k, rtol", "jaxqlp.svd", *names, "fastest peer's setting", "fastest / svd")
+def sparse_table() -> None:
+    with x64_mode(False):
+        _table(sparse_cases(), ["ARPACK", "PROPACK"])
+
+
+def _table(cases: Iterator[Case], names: list[str]) -> dict[tuple[str, float], dict[str, Timed]]:
+    head("matrix, k, rtol", "jaxqlp.svd", baseline.COMMIT, "fastest peer", "its time", "peer / svd")
     results: dict[tuple[str, float], dict[str, Timed]] = {}
-    for case, a, k, sigma, centered in cases():
+    for case, a, k, sigma in cases:
         given, measure = (
             a if scipy.sparse.issparse(a) else jnp.asarray(a),
             partial(value_error, sigma),
         )
         ours = {rtol: partial(jaxqlp.svd, KEY, given, k, rtol=rtol) for rtol in TOLERANCES}
         limits = {rtol: PATIENCE * t.seconds for rtol, t in race(ours, rounds=1).items()}
-        tuned = {name: cheapest(x, measure, limits) for name, x in ladders(a, k, centered).items()}
+        settings = ladders(a, k)
+        tuned = {name: cheapest(settings[name], measure, limits) for name in names}
         for rtol in TOLERANCES:
             calls = {name: found[rtol][1] for name, found in tuned.items() if rtol in found}
-            t = results[f"{case}\n{a.shape[0]}×{a.shape[1]}\nk = {k}", rtol] = race(
-                {"jaxqlp": ours[rtol], **calls}, measure, rounds=2
-            )
+            earlier = partial(baseline.package().svd, KEY, given, k, rtol=rtol)
+            t = race({"jaxqlp": ours[rtol], "earlier": earlier, **calls}, measure)
+            results[f"{case}\n{a.shape[0]}×{a.shape[1]}\nk = {k}", rtol] = t
             fastest = min(calls, key=lambda name: t[name].seconds, default=None)
-            row(
-                f"{case}, {k}, {rtol:g}",
-                *(t.get(name, "–") for name in ("jaxqlp", *names)),
-                tuned[fastest][rtol][0] if fastest else "–",
-                _lead(t),
-            )
-    row("geometric mean", *[""] * 8, mean(map(_lead, results.values())))
-    _plot(results, names)
+            rival = (f"{fastest}, {tuned[fastest][rtol][0]}", t[fastest]) if fastest else "––"
+            row(f"{case}, {k}, {rtol:g}", t["jaxqlp"], t.pop("earlier"), *rival, _lead(t))
+    row("geometric mean", *[""] * 4, mean(map(_lead, results.values())))
+    return results
+
+
+def narrow_tables() -> None:
+    """`pca` and scikit-learn's `PCA`, each with its defaults."""
+    head("table, k", "jaxqlp.pca", baseline.COMMIT, "scikit-learn", "pca / scikit-learn")
+    for name, a, k in (
+        ("Indian Pines", real.indian_pines(), 20),
+        ("embeddings", real.embeddings(), 50),
+    ):
+        if a is None:
+            continue
+        with x64_mode(False):
+            given, sigma = jnp.asarray(a), real.singular_values(a - a.mean(axis=0, dtype=float))
+            calls = {
+                name: lambda module=module, given=given, k=k: module.pca(KEY, given, k)[1:3]
+                for name, module in (("jaxqlp", jaxqlp), ("earlier", baseline.package()))
+            }
+            t = race(calls | {"PCA": _sklearn_pca(a, k)}, partial(value_error, sigma), rounds=5)
+        row(f"{name}, {k}", t["jaxqlp"], t["earlier"], t.get("PCA"), ratio(t, "jaxqlp", "PCA"))
 
 
 def _lead(times: dict[str, Timed]) -> float | None:
@@ -178,7 +227,7 @@ def _plot(results: dict[tuple[str, float], dict[str, Timed]], names: list[str]) 
     import matplotlib.pyplot as plt
 
     figure, panels = plt.subplots(2, figsize=(8, 6), sharex=True, layout="constrained")
-    titles = {"PCA": "scikit-learn PCA", "scikit-learn": "randomized_svd", "jaxqlp": "jaxqlp.svd"}
+    titles = {"scikit-learn": "randomized_svd", "jaxqlp": "jaxqlp.svd"}
     for axes, rtol in zip(panels, TOLERANCES, strict=True):
         rows = {case: t for (case, tolerance), t in results.items() if tolerance == rtol}
         for i, name in enumerate(["jaxqlp", *names]):
