@@ -94,7 +94,7 @@ def _sparse(a: Sparse, center: bool, scale: bool) -> tuple[Array, Columns, Stati
     return shifted if center else a.values, columns, statistics
 
 
-@for_each_matrix((Columns("kn", "kn", "kn"), Statistics("n", "n", "", "")))  # type: ignore[arg-type]
+@for_each_matrix((Columns("kn", "kn", "kn"), Statistics("n", "n", "", "")), quick=True)  # type: ignore[arg-type]
 def _dense_or_operator(
     a: Array | LinearOperator, center: bool, scale: bool
 ) -> tuple[Columns, Statistics]:

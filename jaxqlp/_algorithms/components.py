@@ -50,7 +50,7 @@ def pca(
     return p
 
 
-@for_each_matrix(PCA("kn", "mk", "k", "k", "k", "n", "n", "", ""))  # type: ignore[arg-type]
+@for_each_matrix(PCA("kn", "mk", "k", "k", "k", "n", "n", "", ""), quick=True)  # type: ignore[arg-type]
 def _cut_components(
     a: Matrix, found: Any, statistics: Statistics, rtol: Array, k: int, max_steps: int
 ) -> PCA:

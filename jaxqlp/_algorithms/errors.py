@@ -24,8 +24,8 @@ def exact_error(a: Matrix, f: QLP) -> Array:
 
     def squares(chunk: tuple[Matrix, Array], is_new: Array) -> Array:
         x = to_array(chunk[0])
-        both = jnp.stack([x - dot(chunk[1], right), x])
-        return jnp.sum(abs2(times_real(both, jnp.where(is_new[:, None], unit, 0))), (1, 2))
+        both = (abs2(times_real(y, unit)) for y in (x - dot(chunk[1], right), x))
+        return jnp.stack([jnp.sum(jnp.where(is_new[:, None], y, 0)) for y in both])
 
     right, lines = dot(f.L, adjoint(f.P)), lines_at_once(a.shape[1], least=8)
     return _ratio(*jnp.sqrt(summed(squares, (a, f.Q), 0, lines)))

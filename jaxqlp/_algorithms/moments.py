@@ -40,7 +40,7 @@ def of_dense(a: Array) -> Moments:
         def term(chunk: Array, is_new: Array) -> Array:
             x = jnp.where(is_new[:, None], times_real(chunk - origin[None, :], unit[None, :]), 0)
             size = jnp.where(squared, abs2(x), abs(x)).astype(x.dtype)
-            return jnp.sum(jnp.stack([x, size]), 1)
+            return jnp.stack([jnp.sum(x, 0), jnp.sum(size, 0)])
 
         return summed(term, values, 0, lines_at_once(2 * n, least=2)) / m
 

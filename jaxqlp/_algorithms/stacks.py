@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from .._kernels.basic.operators import Matrix
@@ -26,7 +27,7 @@ def for_each_matrix(
 
     The result is called as ``f(a, traced, **static)``. A ``key`` in ``traced`` is split among the
     matrices and handed on as ``seed=seeding(key)``, and the arguments in `OWN` are mapped like
-    ``a``. ``axes`` names the axes of each output.
+    ``a``. ``axes`` names the axes of each output, and ``quick`` asks for `SOONER`.
     """
 
     def decorate(algorithm: Callable[..., Any]) -> Callable[..., Any]:
@@ -54,13 +55,19 @@ def for_each_matrix(
 
         run.__name__ = algorithm.__name__.lstrip("_")
         compiled = jax.jit(run, static_argnums=2)
-        sooner = jax.jit(run, static_argnums=2, compiler_options=SOONER) if quick else compiled
+        sooner = jax.jit(run, static_argnums=2, compiler_options=SOONER)
 
         def call(a: Matrix, traced: dict[str, Any], **static: Any) -> Any:
-            # Only an outermost jit takes options.
-            inside = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((a, traced)))
-            return (compiled if inside else sooner)(a, traced, tuple(static.items()))
+            return (sooner if quick and _is_outermost(a, traced) else compiled)(
+                a, traced, tuple(static.items())
+            )
 
         return call
 
     return decorate
+
+
+def _is_outermost(*arguments: Any) -> bool:
+    """Only such a jit takes options. Inside another, even a constant's transfer is traced."""
+    leaves = jax.tree.leaves((jax.device_put(np.int32(0)), arguments))
+    return not any(isinstance(x, jax.core.Tracer) for x in leaves)

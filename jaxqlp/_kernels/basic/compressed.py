@@ -38,6 +38,7 @@ class Compressed:
 
     by_row: Factors
     by_column: Factors  # of the transpose; empty if that is not needed
+    largest: Array  # of the values
     shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
 
     @classmethod
@@ -45,7 +46,9 @@ class Compressed:
         """From a SciPy matrix in a working dtype."""
         by_row = a if a.format == "csr" else a.tocsr()
         by_column = _factors(a if a.format == "csc" else by_row.tocsc()) if both_sides else ()
-        return jax.device_put(cls(_factors(by_row), by_column, a.shape))
+        parts = np.ascontiguousarray(a.data).view(a.data.real.dtype)
+        largest = np.maximum(parts.max(initial=0), -parts.min(initial=0))
+        return jax.device_put(cls(_factors(by_row), by_column, largest, a.shape))
 
     @property
     def dtype(self) -> np.dtype:

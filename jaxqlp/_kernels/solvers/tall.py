@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..basic.chunks import lines_at_once, summed
+from ..basic.compressed import Compressed
 from ..basic.control import constant_like
 from ..basic.operators import Matrix, adjoint_product, right_product, to_array
 from ..basic.products import HIGHEST, adjoint, dot, gram_of
@@ -22,8 +23,9 @@ class Tall(NamedTuple):
 
     @classmethod
     def of(cls, a: Matrix, stream: Stream, norm: Array | None = None) -> "Tall":
-        """Its size comes from one product, unless a ``norm`` is known."""
+        """Its size comes from one product, unless a ``norm`` or the largest entry is known."""
         a, info = lax.stop_gradient(a), jnp.finfo(a.dtype)
+        norm = a.largest if isinstance(a, Compressed) else norm
         if norm is None:
             x = noise(stream.word(-1), jnp.zeros((a.shape[1], 1), a.dtype))
             norm = largest_entry(right_product(a, x, HIGHEST))
