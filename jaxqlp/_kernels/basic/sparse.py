@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from .control import constant_like
 from .random import scrambled
+from .scaling import largest_entry
 
 RUN = 128  # a slot gets between one and two times this many terms
 CHUNK, MAX_CHUNKS = 2**15, 64  # terms are formed a chunk at a time, which bounds their memory
@@ -50,6 +51,10 @@ class Sparse:
     @property
     def dtype(self) -> np.dtype:
         return self.values.dtype
+
+    @property
+    def largest(self) -> Array:
+        return largest_entry(self.values)
 
     def astype(self, dtype: Any) -> "Sparse":
         return self.with_values(self.values.astype(dtype))

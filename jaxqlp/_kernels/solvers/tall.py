@@ -12,6 +12,7 @@ from ..basic.operators import Matrix, adjoint_product, right_product, to_array
 from ..basic.products import HIGHEST, adjoint, dot, gram_of
 from ..basic.random import Stream, noise
 from ..basic.scaling import largest_entry, scale_for, times_real
+from ..basic.sparse import Sparse
 
 
 class Tall(NamedTuple):
@@ -25,7 +26,8 @@ class Tall(NamedTuple):
     def of(cls, a: Matrix, stream: Stream, norm: Array | None = None) -> "Tall":
         """Its size comes from one product, unless a ``norm`` or the largest entry is known."""
         a, info = lax.stop_gradient(a), jnp.finfo(a.dtype)
-        norm = a.largest if isinstance(a, Compressed) else norm
+        if isinstance(a, Compressed | Sparse):
+            norm = a.largest
         if norm is None:
             x = noise(stream.word(-1), jnp.zeros((a.shape[1], 1), a.dtype))
             norm = largest_entry(right_product(a, x, HIGHEST))
