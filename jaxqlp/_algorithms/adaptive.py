@@ -11,6 +11,7 @@ from .. import _checks as check
 from .._kernels.basic.control import any_lane
 from .._kernels.basic.operators import Matrix
 from .._kernels.basic.products import abs2, adjoint, dot
+from .._kernels.basic.random import Use, gaussian
 from .._kernels.basic.scaling import times_real
 from .._kernels.sketches.growing_basis import Basis, completed, grow_basis
 from .._kernels.sketches.row_blocks import Projection
@@ -91,11 +92,11 @@ def _adaptive_qlp(
 
     def finish(size: int, basis: Basis) -> tuple[QLP, Array]:
         """The QLP of the first ``size`` columns, and the squared error of cutting it at each."""
-        omega = column_test(seed, size, None, a.dtype).first(a.shape[1]).T
-        omega = jnp.where(jnp.arange(size, dtype=jnp.int32)[None, :] < basis.used, omega, 0)
+        order = jnp.arange(size, dtype=jnp.int32)
+        omega = gaussian(seed, Use.COLUMNS, basis.order[:size], jnp.arange(a.shape[1]), a.dtype).T
+        omega = jnp.where(order[None, :] < basis.used, omega, 0)
         v, b = adjoint(basis.vh[:size]), basis.b[:size]
-        # Columns past the capacity are zero, and so come last in their block.
-        found = Projection(v, dot(b, omega), _within(basis.order[:size]), b, basis.scale)
+        found = Projection(v, dot(b, omega), order, b, basis.scale)
         v, b, _ = as_projection_of(a, omega, found, precision)
         f = qlp_of_product(v, b, size, refine)
         tails = lax.cumsum(jnp.sum(abs2(times_real(f.L, unit)), axis=1), reverse=True)
@@ -121,8 +122,3 @@ def _adaptive_qlp(
     return QLP(*(times_real(x, poison) for x in f)), AdaptiveInfo(
         rank, error * poison, error <= rtol
     )
-
-
-def _within(order: Array) -> Array:
-    """The permutation that has the same order. Only derivatives need it."""
-    return jnp.argsort(jnp.argsort(order)).astype(order.dtype)

@@ -55,7 +55,11 @@ def grow_basis(a: Matrix, test: Gaussian, rtol: Array, precision: lax.Precision)
 
         room = live & (count + index < capacity)
         rest = clear(right_product(a, times_real(omega(count), basis.scale), precision))
-        q, _, order, _ = cholesky_qr(jnp.where(room[None, :], rest, 0), clear, refill=False)
+        # The last block keeps its best columns. Its first ones could make Ω square, and so
+        # multiply rounding by that matrix's condition number.
+        offered = live & (count + index < m) & (count < capacity)
+        q, _, order, _ = cholesky_qr(jnp.where(offered[None, :], rest, 0), clear, refill=False)
+        q = jnp.where(room[None, :], q, 0)
         b = left_product(times_real(adjoint(q), basis.scale), a, precision)
         before, gain = _upper_estimate(rest), frobenius(b)
         unmet = before > rtol * jnp.hypot(basis.captured, before)
