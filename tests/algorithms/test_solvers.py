@@ -152,6 +152,12 @@ def test_narrow_sparse_matrix_is_never_dense(rng, key):
 
 
 @slow
+def test_large_matrix_of_equal_entries(key):
+    a = jnp.full((4096, 4096), 0.3, "f4")
+    assert_values(jaxqlp.svd(key, a, 3)[1], np.array([4096 * float(a[0, 0]), 0, 0]), 1e-5)
+
+
+@slow
 def test_sparse_matrix_with_long_rows_under_vmap_jit_and_export(rng, key):
     a = normal(rng, (150, 900), "f4") * (rng.random((150, 900)) < np.linspace(0, 1, 150)[:, None])
     stored, keys, truth = scipy.sparse.coo_array(a), jax.random.split(key), singular_values(a)

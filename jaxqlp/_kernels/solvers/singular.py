@@ -10,7 +10,7 @@ from ..basic.indexing import diagonal_of
 from ..basic.lapack import polished, raw_svd
 from ..basic.operators import is_dense, to_array
 from ..basic.products import adjoint, dot, inner
-from ..basic.random import Stream
+from ..basic.random import Stream, noise
 from ..basic.reductions import running_minimum
 from ..qr.factorizations import is_tall
 from ..qr.gram_schmidt import orthonormalized_in_order
@@ -22,6 +22,7 @@ from .plans import Method
 from .tall import Tall
 
 COPY_BYTES = 2**28  # a centered matrix up to this size is stored, which halves a product's time
+DITHER = 2**-6  # of a unit vector: far above the rounding of a run's sum, and too small to add any
 
 
 class Triplets(NamedTuple):
@@ -73,9 +74,16 @@ def _by_lanczos(a: Tall, guess: Array | None, goal: Goal, stream: Stream) -> Tri
         guess = a.adjoint_times(guess)
     basis, look = lanczos(Bidiagonalization(a), guess, goal, stream)
     v = polished(adjoint(basis.vh[: goal.plan.width]))
-    y = a.times(v)
+    y = _dithered_product(a, v, stream) if is_dense(a.a) else a.times(v)
     u = orthonormalized_in_order(y, stream._replace(number=-1))
     return _triplets(a, u, diagonal_of(inner(u, y)), v, look.error, 2 * look.step + 2 + int(turned))
+
+
+def _dithered_product(a: Tall, v: Array, stream: Stream) -> Array:
+    """``a.times(v)``. A run of equal terms would round one way, and cost a value 300 eps."""
+    z = noise(stream.word(-2), v[:, :1]) * (DITHER / len(v) ** 0.5)
+    y = a.times(jnp.concatenate([v + z, z], 1))
+    return y[:, :-1] - y[:, -1:]
 
 
 def _svd(y: Array, width: int, stream: Stream) -> tuple[Array, Array, Array]:
