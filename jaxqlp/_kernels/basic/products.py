@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .bilinear import Ways, bilinear
 from .chunks import summed
-from .derivatives import with_lazy_derivative_of
 
 HIGHEST = lax.Precision.HIGHEST
 # Equal terms are the worst case. Each of these limits keeps their sum within about 60 eps.
@@ -20,6 +20,7 @@ RUN = 512  # terms that are added in turn
 LANES = 8  # runs that a matrix times a vector has side by side
 LONG, CHUNK = 2**18, 2**15  # terms that are added in runs: in one product, and in each of several
 TINY, THIN = 16, 4  # XLA makes no runs for so few entries, or for fewer rows or columns than this
+NARROW = 16
 
 
 def dot(a: Array, b: Array, precision: lax.Precision = HIGHEST) -> Array:
@@ -60,14 +61,15 @@ def abs2(a: Array) -> Array:
 def _product(a: Array, b: Array, axis: int, precision: lax.Precision) -> Array:
     """``a @ b`` for the last ``axis``, and ``aᴴ b`` for the one before."""
     p, (length, q) = a.shape[-3 - axis], b.shape[-2:]
-    forward = _drifts(p, length, q)
+    # Along rows, the runs of a narrow product are some thousands of terms long.
+    narrow = axis == -1 and max(p, q) <= NARROW and length > 2 * RUN
+    forward = narrow or _drifts(p, length, q)
     # Reverse mode sums along the other two axes.
     backward = _drifts(length, p, q) or _drifts(p, q, length)
     if not (forward or backward) or any(jax.typeof(x).sharding.mesh.explicit_axes for x in (a, b)):
         return _plain(a, b, axis, precision)
-    value = (_careful if forward else _plain)(*lax.stop_gradient((a, b)), axis, precision)
-    formula = functools.partial(_in_groups, axis=axis, precision=precision)
-    return with_lazy_derivative_of(formula, value, a, b)
+    computed = _careful if forward else _plain
+    return bilinear(a, b, Ways(_plain, computed, _in_groups, (axis, precision)))
 
 
 def _drifts(p: int, length: int, q: int) -> bool:
@@ -93,6 +95,8 @@ def _careful(a: Array, b: Array, axis: int, precision: lax.Precision) -> Array:
         if p * q <= TINY:
             a = a if axis == -1 else adjoint(a)
             return _tree_sum(a[..., None, :] * b.mT[..., None, :, :])
+        if axis == -1 and max(p, q) <= NARROW:
+            return _in_groups(a, b, axis, precision)
         a, b = _thickened(a, -3 - axis), _thickened(b, -1)
         return lax.optimization_barrier(_plain(a, b, axis, precision))[..., :p, :q]
 
@@ -122,7 +126,7 @@ def _padded(x: Array, axis: int, length: int) -> Array:
 def _in_groups(a: Array, b: Array, axis: int, precision: lax.Precision) -> Array:
     """The product with its longest axis cut into runs, so that its transposes do not drift either.
 
-    It copies its factors, and serves for derivatives alone.
+    It copies its factors, and so serves only for derivatives and for narrow chunks.
     """
     a = a if axis == -1 else adjoint(a)
     a, b = (x[(None,) * (max(a.ndim, b.ndim) - x.ndim)] for x in (a, b))

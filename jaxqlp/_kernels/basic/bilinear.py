@@ -1,0 +1,71 @@
+"""Products that are computed in one way and transposed in another.
+
+``jax.custom_vjp`` would forbid forward mode, and a ``custom_jvp`` cannot be applied to a tangent
+that is then transposed, as happens in a derivative rule and in a user's ``linear_transpose``.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+
+class Ways(NamedTuple):
+    """Equal functions of two arrays and then the ``settings``, linear in each array."""
+
+    plain: Callable[..., Array]  # the quickest to trace, for the result's type
+    computed: Callable[..., Array]
+    transposed: Callable[..., Array]
+    settings: tuple[Any, ...]
+    mapped: tuple[tuple[int | None, ...], ...] = ()  # the in_axes of each `vmap`, innermost first
+
+    def of_two(self, way: Callable[..., Array]) -> Callable[[Array, Array], Array]:
+        def product(a: Array, b: Array) -> Array:
+            return way(a, b, *self.settings)
+
+        for axes in self.mapped:
+            product = jax.vmap(product, axes)
+        return product
+
+
+_product = Primitive("jaxqlp_bilinear")
+
+
+def bilinear(a: Array, b: Array, ways: Ways) -> Array:
+    return _product.bind(a, b, ways=ways)
+
+
+def _computed(a: Array, b: Array, *, ways: Ways) -> Array:
+    return ways.of_two(ways.computed)(a, b)
+
+
+def _type(a: Any, b: Any, *, ways: Ways) -> Any:
+    return jax.make_jaxpr(ways.of_two(ways.plain))(a, b).out_avals[0]
+
+
+def _transpose(cotangent: Any, a: Any, b: Any, *, ways: Ways) -> tuple[Any, Any]:
+    product = ways.of_two(ways.transposed)
+    if type(cotangent) is ad.Zero:
+        return None, None
+    if ad.is_undefined_primal(a):
+        return jax.linear_transpose(lambda a: product(a, b), a.aval)(cotangent)[0], None
+    return None, jax.linear_transpose(lambda b: product(a, b), b.aval)(cotangent)[0]
+
+
+def _vmap(operands: Any, axes: Any, *, ways: Ways) -> tuple[Array, int]:
+    return _product.bind(*operands, ways=ways._replace(mapped=(*ways.mapped, tuple(axes)))), 0
+
+
+_product.def_impl(_computed)
+_product.def_abstract_eval(_type)
+mlir.register_lowering(_product, mlir.lower_fun(_computed, multiple_results=False))
+ad.defjvp(
+    _product,
+    lambda da, a, b, *, ways: bilinear(da, b, ways),
+    lambda db, a, b, *, ways: bilinear(a, db, ways),
+)
+ad.primitive_transposes[_product] = _transpose
+batching.primitive_batchers[_product] = _vmap
