@@ -8,6 +8,7 @@ from .arguments import (
     column_samples,
     count,
     flag,
+    is_readable,
     is_traced,
     key,
     positions,
@@ -19,7 +20,7 @@ from .arguments import (
 )
 from .dtypes import working_dtype
 from .host import is_sparse
-from .matrices import array, compressed, dense, entries, matrix, start
+from .matrices import array, compressed, dense, entries, matrix, square, start
 
 __all__ = [
     "MAX_SIZE",
@@ -33,6 +34,7 @@ __all__ = [
     "dense",
     "entries",
     "flag",
+    "is_readable",
     "is_sparse",
     "is_traced",
     "key",
@@ -42,6 +44,7 @@ __all__ = [
     "rank",
     "row_samples",
     "shape",
+    "square",
     "start",
     "tolerance",
     "working_dtype",

@@ -18,6 +18,11 @@ def is_traced(x: Any) -> bool:
     return isinstance(x, jax.core.Tracer)
 
 
+def is_readable(x: Array) -> bool:
+    """Whether its values can be looked at here: it is not traced, nor partly in other processes."""
+    return not is_traced(x) and (x.is_fully_addressable or x.is_fully_replicated)
+
+
 def is_key(x: Any) -> bool:
     return isinstance(x, Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from .._kernels.basic.compressed import Compressed
-from .._kernels.basic.operators import LinearOperator, Matrix
+from .._kernels.basic.operators import LinearOperator, Matrix, layouts_of, with_arrays_as_leaves
 from .._kernels.basic.sparse import Sparse
 from .._kernels.basic.standardized import Standardized
+from .._kernels.functions.linear import Linear
 from .arguments import describe, is_key, is_traced, key, shape
 from .dtypes import loses_digits, narrowed, supported, warn_if_rounded, working_dtype
 from .host import is_sparse, meant_values
@@ -84,7 +85,8 @@ def matrix(a: Any, function: str) -> Matrix:
                 "LinearOperator(shape, dtype, matmat, rmatmat) needs functions as its last two "
                 "arguments."
             )
-        return LinearOperator(shape(a.shape), working_dtype(a.dtype), a.matmat, a.rmatmat)
+        a = LinearOperator(shape(a.shape), working_dtype(a.dtype), a.matmat, a.rmatmat)
+        return with_arrays_as_leaves(a)
     if hasattr(a, "matmat"):
         raise TypeError(
             f"JAX cannot trace a {type(a).__name__}. Use jaxqlp.LinearOperator with JAX functions."
@@ -104,6 +106,22 @@ def compressed(a: Any, function: str, *, both_sides: bool = True) -> Matrix:
     if (host := on_host(a, function)) is None:
         return matrix(a, function)
     return Compressed.of(with_data(host, narrowed(host.data, "a")), both_sides)
+
+
+def square(a: Matrix, function: str) -> None:
+    """An operator on pytrees must give back the structure that it takes, or a plain vector."""
+    if isinstance(a, LinearOperator):
+        given, back = layouts_of(a)
+        flat = given.size == back.size and ((given.size,),) in (given.shapes, back.shapes)
+        if given[:2] != back[:2] and not flat and isinstance(a.matmat.func, Linear):  # type: ignore[attr-defined]
+            raise ValueError(
+                f"{function} needs a square operator, whose result is like its argument, but f "
+                f"maps {given} to {back}. Correct f, or use svd."
+            )
+    if a.shape[-2] != a.shape[-1]:
+        raise ValueError(
+            f"{function} needs a square matrix, got shape {a.shape}. Use svd for others."
+        )
 
 
 def on_host(a: Any, function: str) -> Any:

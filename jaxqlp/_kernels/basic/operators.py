@@ -1,5 +1,6 @@
 """Matrices known through their products: dense, sparse or matrix-free, behind one interface."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -10,6 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from ..functions.closures import AnyWidth, lifted
+from ..functions.layouts import Layout
+from ..functions.linear import Linear, product_of
 from .compressed import Compressed
 from .control import updated_if
 from .derivatives import with_derivative_of
@@ -36,8 +40,8 @@ class LinearOperator:
         matmat: Maps an ``(n, k)`` array ``x`` to ``a @ x``, in JAX operations.
         rmatmat: Maps an ``(m, k)`` array ``y`` to ``aᴴ @ y``. If absent, it is derived.
 
-    An algorithm is compiled once for each operator, with the arrays that its functions use at
-    that time. To change them without compiling again, bind them with ``jax.tree_util.Partial``.
+    The arrays that the functions close over are arguments of an algorithm's program, so another
+    operator that differs only in their values compiles nothing. See also `from_function`.
     """
 
     shape: tuple[int, int]
@@ -52,12 +56,65 @@ class LinearOperator:
             if callable(f := getattr(self, name)) and not isinstance(f, Partial):
                 object.__setattr__(self, name, Partial(lambda x, f=f: f(x)))
 
+    @classmethod
+    def from_function(cls, f: Callable[[Any], Any], like: Any) -> "LinearOperator":
+        """The matrix of a linear function of pytrees, such as a Hessian's product with a vector.
+
+        Args:
+            f: Maps a pytree like ``like`` to a pytree. The arrays that it closes over now are the
+                operator's leaves, and can be differentiated. Its adjoint is derived.
+            like: Gives the structure, shapes and dtypes; its values are not used.
+
+        Vectors are in the order of ``jax.flatten_util.ravel_pytree``, and in the widest dtype of
+        the leaves, float32 at least. Narrower floats inside ``f`` are widened to it too.
+
+        Raises:
+            ValueError: If ``f`` is found not to be linear. Where tracing hides that, all
+                products are NaN.
+        """
+        if not callable(f):
+            raise TypeError("from_function(f, like) takes the function first, then the pytree.")
+        product = product_of(f, like)
+        linear: Any = product.func
+        return cls((linear.outputs.size, linear.inputs.size), linear.dtype, product)
+
+    def unravel(self, x: Array) -> Any:
+        """A vector ``(n,)`` as a pytree like ``like``. Columns ``(n, j)`` give a leading axis."""
+        return layouts_of(self)[0].unravel(x)
+
+    def unravel_output(self, y: Array) -> Any:
+        """`unravel` for ``(m,)`` or ``(m, j)``, like the function's result."""
+        return layouts_of(self)[1].unravel(y)
+
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         return (self.matmat, self.rmatmat), (tuple(self.shape), self.dtype)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> "LinearOperator":
         return cls(*static, *leaves)
+
+
+def layouts_of(a: LinearOperator) -> tuple[Layout, Layout]:
+    """Of its argument and its result."""
+    if isinstance(linear := getattr(a.matmat, "func", None), Linear):
+        return linear.inputs, linear.outputs
+    m, n = (Layout.of(jax.ShapeDtypeStruct((size,), a.dtype), "a") for size in a.shape)
+    return n, m
+
+
+def with_arrays_as_leaves(a: LinearOperator) -> LinearOperator:
+    """The operator as it is now, in a form that ``jit`` compiles once for all its values."""
+
+    def lift(f: Any, rows: int) -> Any:
+        if f is None or isinstance(f.func, Linear | AnyWidth):
+            return f
+        # A function that fails may not be needed. If it is, it fails again, with an explanation.
+        with contextlib.suppress(Exception), jax.default_matmul_precision("highest"):
+            return lifted(f, rows, a.dtype)
+        return f
+
+    m, n = a.shape
+    return dataclasses.replace(a, matmat=lift(a.matmat, n), rmatmat=lift(a.rmatmat, m))
 
 
 Matrix = Array | Sparse | Compressed | Standardized | LinearOperator

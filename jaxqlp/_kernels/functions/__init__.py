@@ -1,0 +1,1 @@
+"""Users' functions, traced and parted from the arrays that they close over."""

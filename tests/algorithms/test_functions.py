@@ -1,0 +1,263 @@
+"""Operators from functions: pytrees, and the arrays that the functions close over."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_values, compilations, distance, normal, singular_values, wide
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
+
+import jaxqlp
+from jaxqlp import LinearOperator
+from jaxqlp._checks import matrix
+from jaxqlp._kernels.basic.operators import adjoint_product, to_array
+
+slow = pytest.mark.slow
+from_function = LinearOperator.from_function
+
+
+@pytest.fixture(autouse=True)
+def promotion_as_in_models():
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def network(seed, dtypes=("f4", "f4")):
+    """123 weights and a batch, with an embedding, whose gradient is a scatter."""
+    rng = np.random.default_rng(seed)
+    weights = {
+        "table": jnp.asarray(normal(rng, (5, 6)), dtypes[0]),
+        "layers": [{"w": jnp.asarray(normal(rng, (6, 9)) / 2, dtypes[0]), "b": None}],
+        "out": (jnp.asarray(normal(rng, (9, 4)) / 2, dtypes[1]), jnp.asarray(normal(rng, 3), "f4")),
+    }
+    return weights, (jnp.asarray(rng.integers(0, 5, 30)), normal(rng, (30, 3), "f4"))
+
+
+def outputs(p, batch):
+    hidden = jax.nn.relu(jnp.tanh(p["table"][batch[0]] @ p["layers"][0]["w"]))
+    return (hidden @ p["out"][0])[:, :3] * p["out"][1]
+
+
+def loss(p, batch):
+    return jnp.mean((outputs(p, batch) - batch[1]) ** 2)
+
+
+def hessian(p, batch):
+    return from_function(lambda v: jax.jvp(jax.grad(lambda p: loss(p, batch)), (p,), (v,))[1], p)
+
+
+@jax.jit
+def dense_hessian(p, batch):
+    flat, unravel = ravel_pytree(jax.tree.map(lambda x: x.astype("f4"), p))
+    return jax.hessian(lambda x: loss(unravel(x), batch))(flat)
+
+
+def by_magnitude(a):
+    w = np.linalg.eigvalsh(wide(a))
+    return w[np.argsort(-abs(w))]
+
+
+def test_hessian_with_new_weights_and_a_new_batch_compiles_nothing(key):
+    for seed in range(3):
+        truth = dense_hessian(*(model := network(seed)))
+        with compilations() as seen:
+            w, v = jaxqlp.eigh(key, op := hessian(*model), 3)
+        assert bool(seen) == (seed == 0)
+        assert_values(w, by_magnitude(truth), 1e-5)
+    assert distance(wide(v) * wide(w), wide(truth) @ wide(v)) < 1e-2
+    tree = op.unravel(v)
+    assert tree["out"][0].shape == (3, 9, 4) and tree["layers"][0]["b"] is None
+    assert np.array_equal(ravel_pytree(jax.tree.map(lambda x: x[1], tree))[0], v[:, 1])
+    assert np.array_equal(ravel_pytree(op.unravel_output(v[:, 2]))[0], v[:, 2])
+
+
+@slow
+@pytest.mark.filterwarnings("error")
+def test_leaves_of_mixed_precision(key):
+    model = network(0, (jnp.bfloat16, jnp.float16))
+    model[0]["layers"][0]["w"] = model[0]["layers"][0]["w"].astype("f4")
+    w, v = jaxqlp.eigh(key, op := hessian(*model), 3)
+    assert_values(w, by_magnitude(dense_hessian(*model)), 1e-5)
+    assert op.dtype == "f4" and op.unravel(v)["table"].dtype == jnp.bfloat16
+
+
+@slow
+def test_jacobian_and_gauss_newton(key):
+    p, batch = network(0)
+
+    def split(p):
+        return {"first": (y := outputs(p, batch))[:, 0], "rest": y[:, 1:]}
+
+    flat, unravel = ravel_pytree(p)
+    truth = jax.jit(jax.jacobian(lambda x: ravel_pytree(split(unravel(x)))[0]))(flat)
+    push, pull = jax.linearize(split, p)[1], jax.vjp(split, p)[1]
+    u, s, _ = jaxqlp.svd(key, op := from_function(push, p), 3)
+    assert_values(s, singular_values(truth), 1e-5)
+    assert op.shape == (90, 123) and op.unravel_output(u)["rest"].shape == (3, 30, 2)
+    assert distance(truth.T @ truth, entries(from_function(lambda v: pull(push(v))[0], p))) < 1e-5
+    with pytest.raises(ValueError, match=r"square.*'first': array\[30\]"):
+        jaxqlp.eigh(key, op, 3)
+
+
+@slow
+def test_gradient_of_the_sharpness_in_a_jitted_step_over_several_models(key):
+    def sharpness(p, batch):
+        return jaxqlp.eigh(key, hessian(p, batch), 1, which="largest", rtol=0)[0][0]
+
+    def truth(p, batch):
+        return jnp.linalg.eigvalsh(dense_hessian(p, batch))[-1]
+
+    models = jax.tree.map(lambda *x: jnp.stack(x), network(0), network(1))
+    with jax.checking_leaks():
+        found = jax.jit(jax.vmap(jax.grad(sharpness)))(*models)
+    expected = jax.jit(jax.vmap(jax.grad(truth)))(*models)
+    assert distance(ravel_pytree(expected)[0], ravel_pytree(found)[0]) < 1e-3
+
+
+entries = jax.jit(to_array)
+both_sides = jax.jit(lambda a: (to_array(a), adjoint_product(a, jnp.eye(4, dtype=a.dtype)).T))
+THREE = np.arange(3, dtype="f4")
+# Each gives a function that multiplies by w.
+FORMS = {
+    "closure": lambda w: lambda x: w @ x,
+    "jit": lambda w: jax.jit(lambda x: w @ x),
+    "scalar array": lambda w: (lambda c, unit: lambda x: c * (unit @ x))(w[0, 0], w / w[0, 0]),
+    "NumPy's temporary": lambda w: lambda x: np.asarray(w).T.copy().T @ x,
+    "scan": lambda w: (
+        lambda x: lax.scan(lambda c, t: (c + t * FORMS["jit"](w)(x) / 3, t), 0 * x, THREE)[0]
+    ),
+    "cond": lambda w: lambda x: lax.cond(w[0, 0] < 99, FORMS["jit"](w), lambda x: x, x),
+    "checkpoint": lambda w: jax.checkpoint(FORMS["jit"](w)),
+    "solve": lambda w: (
+        lambda inverse: (
+            lambda x: lax.custom_linear_solve(
+                FORMS["jit"](inverse), x, lambda _, b: FORMS["jit"](w)(b), lambda _, b: w.T @ b
+            )
+        )
+    )(jnp.asarray(np.linalg.inv(w))),
+    "while": lambda w: (
+        lambda x: lax.while_loop(
+            lambda c: c[0] < 1, lambda c: (c[0] + 1, FORMS["jit"](w)(c[1])), (0, x)
+        )[1]
+    ),
+}
+MAKERS = {
+    "constructor": lambda f: matrix(LinearOperator((4, 4), "f4", f), "test"),
+    "from_function": lambda f: from_function(f, np.zeros(4, "f4")),
+}
+
+
+@pytest.mark.parametrize("make", MAKERS)
+@pytest.mark.parametrize("form", [pytest.param(f, marks=[slow] * (f != "jit")) for f in FORMS])
+def test_arrays_are_arguments_wherever_they_hide(rng, make, form):
+    call = entries if form == "while" else both_sides  # which cannot be transposed
+    for again in False, True:
+        f = FORMS[form](w := jnp.asarray(normal(rng, (4, 4), "f4")))
+        with compilations() as seen:
+            found = call(op := MAKERS[make](f))
+        assert not (again and seen)
+        assert all(distance(w, x) < 1e-6 for x in jax.tree.leaves(found))
+    assert "dense<[[" not in call.lower(op).as_text()
+
+
+def with_rule_for(w, rule_w):
+    f = jax.custom_vjp(lambda x: w @ x)
+    f.defvjp(lambda x: (w @ x, None), lambda _, y: (rule_w.T @ y,))
+    return f
+
+
+def by_callback(w):
+    return lambda x: jax.pure_callback(lambda x: np.asarray(w) @ np.asarray(x), x, x)
+
+
+@slow
+@pytest.mark.parametrize("make", MAKERS)
+def test_never_the_old_answer(rng, make):
+    """For what cannot become an argument."""
+    make, ws = MAKERS[make], [jnp.asarray(normal(rng, (4, 4), "f4")) for _ in range(2)]
+    host = np.zeros((4, 4), "f4")
+    for number, w in enumerate(ws, 2):
+        host[:] = w
+        for f in (
+            by_callback(w),
+            lambda x, w=w: host @ x,
+            jax.custom_jvp(jax.jit(lambda x, w=w: w @ x)),
+            lambda x, w=w: (w if x.shape[-1] == 2 else w * np.ones((4, 4), "f4")) @ x,
+            lambda x, w=w, turned=w.T: (w if x.shape[1:] == (2,) else turned.T) @ x,
+        ):
+            if isinstance(f, jax.custom_jvp):
+                f.defjvp(lambda x, t, w=w: (w @ x[0], w @ t[0]))
+            assert distance(w, entries(make(f))) < 1e-6
+        assert distance(number * ws[0], entries(make(lambda x, n=number: n * ws[0] @ x))) < 1e-6
+        assert distance(w, both_sides(make(with_rule_for(ws[0], w)))[1]) < 1e-6
+
+
+@slow
+def test_constructor_keeps_what_it_could_do(rng, key):
+    w = jnp.asarray(normal(rng, (4, 4), "f4"))
+    truth = by_magnitude(w + w.T)
+
+    def refuses(y):
+        raise NotImplementedError
+
+    op = LinearOperator((4, 4), "f4", by_callback(w + w.T), refuses)
+    for again in False, True:
+        with compilations() as seen:
+            assert_values(jaxqlp.eigh(key, op, 2)[0], truth, 1e-5)
+        assert not (again and seen)
+
+    def top(op):
+        return jaxqlp.svd(key, op, 1)[1][0]
+
+    gradient = jax.grad(top)(LinearOperator((4, 4), "f4", Partial(jnp.matmul, w))).matmat.args[0]
+    closed = jax.grad(lambda w: top(LinearOperator((4, 4), "f4", lambda x: w @ x)))(w)
+    u, _, vh = np.linalg.svd(wide(w))
+    assert max(distance(np.outer(u[:, 0], vh[0]), g) for g in (gradient, closed)) < 1e-4
+
+
+ONES = np.ones(4, "f4")
+
+
+@pytest.mark.parametrize(
+    ("f", "like", "kind", "words"),
+    [
+        (jnp.tanh, ONES, ValueError, "not linear.*jax.jvp"),
+        (lambda x: x + 0.01, ONES, ValueError, "not linear"),
+        (jax.nn.relu, ONES, ValueError, "not linear"),
+        (jnp.conj, ONES.astype("c8"), ValueError, "not linear"),
+        (jnp.real, ONES.astype("c8"), TypeError, "mix real and complex"),
+        (lambda t: t["w"], {"v": ONES}, ValueError, r"'v': array\[4\].*KeyError"),
+        (lambda x: np.ones((2, 3), "f4") @ x, ONES, ValueError, "shapes and dtypes"),
+        (lambda t: t, {"step": 3, "w": ONES}, TypeError, r"like\['step'\] is int"),
+        (lambda x: None, ONES, ValueError, "no numbers"),
+        (np.asarray, ONES, TypeError, "cannot trace"),
+        (ONES, abs, TypeError, "function first"),
+    ],
+)
+def test_error_names_its_cause(f, like, kind, words):
+    with pytest.raises(kind, match=words):
+        from_function(f, like)
+
+
+def test_mismatches_and_traced_functions_that_are_not_linear(key):
+    op = from_function(lambda t: {"a": t["b"], "b": t["a"]}, {"a": ONES[:3], "b": ONES[0]})
+    with pytest.raises(ValueError, match="like its argument"):
+        jaxqlp.eigh(key, op, 1)
+    with pytest.raises(ValueError, match=r"\(4, j\), got \(2, 4\)"):
+        op.unravel(np.ones((2, 4)))
+    with pytest.raises(ValueError, match="takes the tanh"):
+        jax.jit(lambda c: entries(from_function(lambda x: jnp.tanh(c * x), ONES)))(1.0)
+    affine = jax.jit(lambda c: entries(from_function(lambda x: x + c, ONES)))
+    assert np.isnan(affine(1.0)).all() and np.array_equal(affine(0.0), np.eye(4))
+
+
+@slow
+def test_little_room_changes_no_result(monkeypatch):
+    """Nothing is computed ahead, and the columns go in groups."""
+    monkeypatch.setattr("jaxqlp._kernels.functions.linear.ROOM", 2000)
+    x = jnp.linspace(0, 1, 37)
+    op = from_function(lambda v: jnp.exp(-abs(x[:, None] - x)) @ v, x)
+    assert max(leaf.size for leaf in jax.tree.leaves(op)) == 37
+    assert distance(np.exp(-abs(wide(x)[:, None] - wide(x))), entries(op)) < 1e-6
