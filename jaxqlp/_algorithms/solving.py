@@ -19,7 +19,7 @@ from .._kernels.basic.products import adjoint
 from .._kernels.basic.random import Stream, data_of
 from .._kernels.basic.signs import leading_phases
 from .._kernels.sketches.sketching import usable_guess
-from .._kernels.solvers.hermitian import leading_pairs
+from .._kernels.solvers.hermitian import DIRECTIONS, leading_pairs
 from .._kernels.solvers.lanczos import Goal
 from .._kernels.solvers.plans import Plan, plan_for
 from .._kernels.solvers.rules import as_eigh_of, as_svd_of
@@ -80,8 +80,8 @@ def eigenpairs(a: Matrix, request: Request, which: str) -> tuple[Any, Convergenc
     """``w, V``."""
     plan = request.plan(a, hermitian=True)
     traced = request.traced(plan, request.max_passes - 1)
-    found, info = _solve_pairs(a, traced, plan=plan, which=which)
-    return _cut_pairs(a, {"found": found}, **request.static), info
+    found, info = _solve_pairs(a, traced, plan=plan, direction=DIRECTIONS[which])
+    return _cut_pairs(a, {"found": found}, direction=DIRECTIONS[which], **request.static), info
 
 
 @for_each_matrix((("mk", "k", "nk"), INFO_AXES), data_of, quick=True)
@@ -93,14 +93,14 @@ def _solve_triplets(
     return found[:3], _info(found.error, found.passes, goal)
 
 
-@for_each_matrix((("k", "mk"), INFO_AXES), data_of, quick=True)
+@for_each_matrix((("k", "mk", ""), INFO_AXES), data_of, quick=True)
 def _solve_pairs(
-    a: Matrix, seed: Array, start: Any, rtol: Array, counts: Any, plan: Plan, which: str
+    a: Matrix, seed: Array, start: Any, rtol: Array, counts: Any, plan: Plan, direction: int
 ) -> tuple[Any, ConvergenceInfo]:
     goal = Goal(plan, counts[0], check.as_real(rtol, a.dtype), counts[1])
     tall = Tall.of(_hermitian_part(lax.stop_gradient(a)), Stream(seed))
-    found = leading_pairs(tall, _guess(start), goal, which, Stream(seed))
-    return found[:2], _info(found.error, found.passes, goal)
+    found = leading_pairs(tall, _guess(start), goal, direction, Stream(seed))
+    return found[:3], _info(found.error, found.passes, goal)
 
 
 def _guess(start: Array | None) -> Array | None:
@@ -127,8 +127,11 @@ _cut_triplets = for_each_matrix(("mk", "k", "kn"), quick=True)(cut_triplets)
 
 
 @for_each_matrix(("k", "mk"), quick=True)
-def _cut_pairs(a: Matrix, found: Any, k: int, max_steps: int) -> tuple[Array, Array]:
-    w, v = as_eigh_of(_hermitian_part(a), found[0][:k], found[1][:, :k], max_steps)
+def _cut_pairs(
+    a: Matrix, found: Any, direction: int, k: int, max_steps: int
+) -> tuple[Array, Array]:
+    w, v, norm = found
+    w, v = as_eigh_of(_hermitian_part(a), w[:k], v[:, :k], norm, direction, max_steps)
     return w, v * _phases(v, w)
 
 

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .. import _checks as check
+from .._kernels.solvers.hermitian import DIRECTIONS
 from .._results import ConvergenceInfo
 from .solving import MAX_PASSES, eigenpairs, request_for, singular_triplets
 
@@ -77,6 +78,7 @@ def eigh(
     a: Any,
     rank: int,
     *,
+    which: str = ...,
     rtol: ArrayLike = ...,
     start: ArrayLike | None = ...,
     max_passes: int = ...,
@@ -88,6 +90,7 @@ def eigh(
     a: Any,
     rank: int,
     *,
+    which: str = ...,
     rtol: ArrayLike = ...,
     start: ArrayLike | None = ...,
     max_passes: int = ...,
@@ -98,24 +101,33 @@ def eigh(
     a: Any,
     rank: int,
     *,
+    which: str = "magnitude",
     rtol: ArrayLike = RTOL,
     start: ArrayLike | None = None,
     max_passes: int = MAX_PASSES,
     return_info: bool = False,
 ) -> Eigh | tuple[Eigh, ConvergenceInfo]:
-    """The ``rank`` eigenvalues of largest magnitude of a Hermitian matrix, and their vectors.
+    """The ``rank`` eigenvalues at one end of a Hermitian matrix's spectrum, and their vectors.
 
     A dense ``a`` is replaced by ``(a + aᴴ) / 2``. A sparse matrix or an operator must be Hermitian
-    itself, and does not converge if it is found not to be. The arguments are those of `svd`.
+    itself, and does not converge if it is found not to be.
+
+    Args:
+        which: ``"magnitude"`` for the largest in absolute value, or ``"largest"`` or
+            ``"smallest"`` by value. Static.
+        rtol: Each value is within this of the true one, relatively, plus a few eps of the
+            matrix's norm.
+
+    The other arguments are those of `svd`.
 
     Returns:
-        ``w`` ``(..., rank)``, largest magnitude first, and ``V`` ``(..., n, rank)``. The largest
+        ``w`` ``(..., rank)``, the most extreme first, and ``V`` ``(..., n, rank)``. The largest
         entry of each column of ``V`` is real and positive.
     """
     key, a = check.key(key), check.compressed(a, "eigh", both_sides=False)
-    if a.shape[-2] != a.shape[-1]:
-        raise ValueError(f"eigh needs a square matrix, got shape {a.shape}. Use svd for others.")
-    result, info = eigenpairs(a, request_for(key, a, rank, rtol, start, max_passes), "magnitude")
+    check.square(a, "eigh")
+    which = check.choice("which", which, DIRECTIONS)
+    result, info = eigenpairs(a, request_for(key, a, rank, rtol, start, max_passes), which)
     return _with_info_or_warning("eigh", result, info, return_info)
 
 
@@ -128,9 +140,7 @@ def _with_info_or_warning(name: str, result: Any, info: ConvergenceInfo, wanted:
 
 def warn_unless_converged(name: str, converged: Array, error: Array) -> None:
     """Unless the call is being traced, or other processes hold some of the flags."""
-    if check.is_traced(converged) or not (
-        converged.is_fully_addressable or converged.is_fully_replicated
-    ):
+    if not check.is_readable(converged):
         return
     if (flags := jax.device_get(converged)).all():
         return

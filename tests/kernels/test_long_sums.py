@@ -14,7 +14,12 @@ slow = pytest.mark.slow
 
 @pytest.mark.parametrize(
     ("m", "n"),
-    [(4096, 1), (10**6, 3), *(pytest.param(10**7 // n, n, marks=slow) for n in range(1, 17))],
+    [
+        (4096, 1),
+        (4096, 5),
+        (10**6, 3),
+        *(pytest.param(10**7 // n, n, marks=slow) for n in range(1, 17)),
+    ],
 )
 def test_products_and_their_transposes(rng, m, n):
     @jax.jit
@@ -42,3 +47,31 @@ def test_qrcp_and_tracker_of_three_columns(rng, key):
         tracked = jaxqlp.Tracker.empty(key, 3, 3).add_rows(a).svd()[0]
         assert error(a, f) < 1e-5
         assert distance(truth, singular_values(f.R)) < 1e-5 and distance(truth, tracked) < 1e-5
+
+
+def test_long_products_are_linear_to_jax(rng, key):
+    """They stand on tangents in every derivative rule, and in a user's `linear_transpose`."""
+    a, y = rng.standard_normal((5000, 3), "f4"), rng.standard_normal(5000, "f4")
+    f = jaxqlp.rqlp(key, a, 3)
+    (found,) = jax.linear_transpose(lambda x: f @ x, y[:3])(y)
+    assert distance(wide(a).T @ y, found) < 1e-5
+
+
+@pytest.mark.parametrize("rank", [1, pytest.param(3, marks=slow)])
+def test_gradients_of_a_few_long_vectors(rng, key, rank):
+    n = 1100
+    d = np.r_[9, 7, 5, np.linspace(1, 0, n - 3)].astype("f4")
+    u = rng.standard_normal(n, "f4") / n**0.5
+
+    def ours(t):
+        op = jaxqlp.LinearOperator.from_function(lambda x: d * x + t * u * (u @ x), d)
+        w, v = jaxqlp.eigh(key, op, rank, which="largest")
+        return w.sum() + jnp.sum((u @ v) ** 2)
+
+    def truth(t):
+        w, v = np.linalg.eigh(np.diag(wide(d)) + t * np.outer(wide(u), u))
+        return w[-rank:].sum() + np.sum((u @ v[:, -rank:]) ** 2)
+
+    ts = np.float32([1, 3])
+    slopes = [(truth(t + 1e-4) - truth(t - 1e-4)) / 2e-4 for t in wide(ts)]
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(ours)))(ts), slopes, 2e-3)

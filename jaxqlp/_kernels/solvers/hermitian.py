@@ -16,35 +16,41 @@ from .lanczos import Goal, Ritz, lanczos, with_padding_apart
 from .plans import Method
 from .tall import Tall
 
+DIRECTIONS = {"magnitude": 0, "largest": 1, "smallest": -1}  # toward the wanted end; 0 is outward
+
 
 class Pairs(NamedTuple):
     """``a @ v ≈ v · w``."""
 
     w: Array
     v: Array
+    norm: Array  # of the matrix, as far as it was seen
     error: Array  # relative, beyond rounding
     passes: Array  # products with the matrix
 
 
-def leading_pairs(a: Tall, guess: Array | None, goal: Goal, which: str, stream: Stream) -> Pairs:
+def leading_pairs(
+    a: Tall, guess: Array | None, goal: Goal, direction: int, stream: Stream
+) -> Pairs:
     """``goal.plan.width`` of them, without derivatives."""
-    process, width = Hermitian(a, which), goal.plan.width
+    process, width = Hermitian(a, direction), goal.plan.width
     if goal.plan.method is Method.WHOLE:
         x = a.dense()
         t = x / 2 + adjoint(x) / 2
-        ritz = process.ritz(t, np.int32(len(t)))[1]
+        values, ritz = process.ritz(t, np.int32(len(t)))
+        norm = max_of(abs(values))
         v = polished(columns_of(ritz.left, ritz.order[:width]))
         error = process.inexactness(x - t, jnp.sqrt(sum_of(abs2(x))))
         t, passes = inner(v, dot(t, v)), jnp.full_like(a.gain, 2, jnp.int32)
     else:
         basis, look = lanczos(process, guess, goal, stream)
         v, t = polished(adjoint(basis.vh[:width])), basis.t
-        error, passes = look.error, look.step + 1
+        norm, error, passes = look.norm, look.error, look.step + 1
     # Rayleigh quotients, whose error is of second order in LAPACK's. Rounding may unsort them.
     quotients = diagonal_of(t).real[:width]
     scores = running_minimum(process.scores(quotients) / a.gain)
-    w = jnp.where(process.scores(quotients) == quotients, scores, -scores)
-    return Pairs(w, v, a.judged(error, quotients[0]), passes)
+    w = direction * scores if direction else jnp.where(quotients < 0, -scores, scores)
+    return Pairs(w, v, norm / a.gain, a.judged(error, quotients[0]), passes)
 
 
 class Hermitian:
@@ -52,8 +58,8 @@ class Hermitian:
 
     degree = 1
 
-    def __init__(self, a: Tall, which: str) -> None:
-        self.a, self.which, self.two_sided = a, which, which == "magnitude"
+    def __init__(self, a: Tall, direction: int) -> None:
+        self.a, self.direction, self.two_sided = a, direction, not direction
 
     def step(self, v: Array, old: Array, new: Array, stream: Stream) -> tuple[Array, Array, Array]:
         y = self.a.times(v) - old - new
@@ -71,7 +77,7 @@ class Hermitian:
         return values, Ritz(adjoint(vh), vh, lax.sort((rank, places), num_keys=1)[1])
 
     def scores(self, values: Array) -> Array:
-        return abs(values) if self.two_sided else values if self.which == "largest" else -values
+        return abs(values) if self.two_sided else self.direction * values
 
     def inexactness(self, overlap: Array, norm: Array) -> Array:
         """How far the matrix is from Hermitian; zero if rounding can explain it."""

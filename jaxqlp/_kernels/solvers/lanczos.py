@@ -77,6 +77,7 @@ class Look(NamedTuple):
 
     step: Array
     ritz: Ritz
+    norm: Array  # the largest value so far, in magnitude
     error: Array
     stride: Array  # steps until the next look, or CROWDED or FINISHED
     keep: Array  # how many Ritz vectors a restart would
@@ -154,7 +155,7 @@ def _start(a: Tall, guess: Array | None, plan: Plan) -> tuple[Basis, Look, Cycle
     ritz, zero = Ritz(t, t, placeholder(t, capacity, np.int32)), known(0)
     return (
         Basis(a.zeros(capacity, n), t, z, a.zeros(m, b)),
-        Look(zero, ritz, known(np.inf, real), known(plan.first_look // b), zero),
+        Look(zero, ritz, known(0, real), known(np.inf, real), known(plan.first_look // b), zero),
         Cycle(zero, zero, a.zeros(b, capacity), p, known(b - plan.guessed), zero, known(0, real)),
     )
 
@@ -214,6 +215,7 @@ def _looked_at(
     )
     scores = process.scores(values)
     norm = jnp.maximum(abs(scores[0]), abs(entries_of(scores, size - 1)))
+    norm = jnp.maximum(norm, before.norm)
     s = Spectrum(scores, residuals, norm, size, jnp.minimum(goal.k, size))
     errors, rtol, floor = s.errors(plan.block), goal.rtol, cycle.locked_error
     if (inexact := process.inexactness(overlap, norm)) is not None:
@@ -238,6 +240,7 @@ def _looked_at(
     return Look(
         step,
         ritz,
+        norm,
         jnp.where(proven, error, np.inf),
         jnp.where(finished, FINISHED, jnp.where(crowded, CROWDED, stride)),
         jnp.where(finished, plan.width, keep),

@@ -21,6 +21,7 @@ from ..basic.products import HIGHEST, abs2, adjoint, dot, inner
 from ..basic.scaling import largest_entry, scale_for, times_real
 
 Linear = Callable[[Array], Array]
+NULL = 16  # in eps of the norm: smaller values are rounding
 
 
 def as_svd_of(a: Matrix, u: Array, s: Array, v: Array, max_steps: int) -> list[Array]:
@@ -32,11 +33,14 @@ def as_svd_of(a: Matrix, u: Array, s: Array, v: Array, max_steps: int) -> list[A
     return with_rule(rule, (u, s, v), traced.consts, _with_ties_parted)
 
 
-def as_eigh_of(a: Matrix, w: Array, v: Array, max_steps: int) -> list[Array]:
-    """``w, v``, differentiated as the eigenpairs of largest magnitude of the Hermitian ``a``."""
+def as_eigh_of(
+    a: Matrix, w: Array, v: Array, norm: Array, direction: int, max_steps: int
+) -> list[Array]:
+    """``w, v``, differentiated as the eigenpairs of the Hermitian ``a`` in that ``direction``."""
     traced = jax.make_jaxpr(lambda v: right_product(a, v, HIGHEST))(v)
-    rule = functools.partial(_eigh_rule, traced.jaxpr, max_steps)
-    return with_rule(rule, (w, v), traced.consts, _with_ties_parted)
+    rule = functools.partial(_eigh_rule, traced.jaxpr, direction, max_steps)
+    parted = functools.partial(_with_ties_parted, direction=direction)
+    return with_rule(rule, (w, v), [lax.stop_gradient(norm), *traced.consts], parted)
 
 
 def _svd_rule(jaxpr: Any, max_steps: int, values: Any, inputs: Any, tangents: Any) -> list[Array]:
@@ -65,25 +69,32 @@ def _svd_rule(jaxpr: Any, max_steps: int, values: Any, inputs: Any, tangents: An
     return [du + dot(u, turn_u), jnp.diagonal(d).real, dv + dot(v, turn_v)]
 
 
-def _eigh_rule(jaxpr: Any, max_steps: int, values: Any, inputs: Any, tangents: Any) -> list[Array]:
-    w, v = values
-    (dav,) = tangent_of(jaxpr, inputs, tangents, v)
-    d, inverse = inner(v, dav), _reciprocal(w)[None, :]
+def _eigh_rule(
+    jaxpr: Any, direction: int, max_steps: int, values: Any, inputs: Any, tangents: Any
+) -> list[Array]:
+    (w, v), (norm, *inputs) = values, inputs
+    (dav,) = tangent_of(jaxpr, inputs, tangents[1:], v)
+    # Outside v, unit · (w − a) is positive definite and of size 1.
+    reach = jnp.full_like(w, direction) * norm if direction else w
+    d, unit = inner(v, dav), _reciprocal(reach)[None, :]
 
     def shrink(x: Array) -> Array:
-        y = jax.core.eval_jaxpr(jaxpr, inputs, _outside(v, x))[0]
-        return times_real(_outside(v, y), inverse)
+        y = jax.core.eval_jaxpr(jaxpr, inputs, x := _outside(v, x))[0]
+        y = y + times_real(x, (reach - w)[None, :]) if direction else y
+        return times_real(_outside(v, y), unit)
 
     (dv,) = _hermitian_solve(
         lambda x: [x[0] - shrink(x[0])],
         lambda b: [_conjugate_gradients(shrink, b[0], max_steps)],
-        [times_real(_outside(v, dav), inverse)],
+        [times_real(_outside(v, dav), unit)],
     )
-    turn = over_gaps((d + adjoint(d)) / 2, w[None, :] - w[:, None], abs(w[0]))
+    null = abs(w) <= NULL * jnp.finfo(w.dtype).eps * norm
+    gaps = jnp.where(null[None, :] & null[:, None], 0, w[None, :] - w[:, None])
+    turn = over_gaps((d + adjoint(d)) / 2, gaps, jnp.max(abs(w)))
     return [jnp.diagonal(d).real, dv + dot(v, turn)]
 
 
-def _with_ties_parted(values: Sequence[Array]) -> list[Array]:
+def _with_ties_parted(values: Sequence[Array], direction: int = 0) -> list[Array]:
     """The results as they are returned while being differentiated: tied values are moved apart.
 
     At an exact tie no finite tangents are right for both ``U Uᴴ`` and ``U S Vᴴ``. With a gap g the
@@ -97,11 +108,12 @@ def _with_ties_parted(values: Sequence[Array]) -> list[Array]:
         ranked = s[order]
         apart = ranked[:-1] - ranked[1:] > gap * abs(ranked[1:])
         run = jnp.pad(jnp.cumsum(apart), (1, 0))[jnp.argsort(order)]
-        place = jnp.argsort(jnp.argsort(-abs(s)))
+        place = jnp.arange(len(s))
         together = run[:, None] == run[None, :]
         balance = jnp.sum(jnp.where(together, jnp.sign(place[None, :] - place[:, None]), 0), axis=1)
         others = jnp.maximum(jnp.sum(together, axis=1) - 1, 1)
-        return s + s * (gap / 4) * balance.astype(s.dtype) / others.astype(s.dtype)
+        outward = direction * abs(s) if direction else s
+        return s + outward * (gap / 4) * balance.astype(s.dtype) / others.astype(s.dtype)
 
     return [parted(x) if x.ndim == 1 else x for x in values]
 
@@ -112,7 +124,7 @@ def _outside(basis: Array, x: Array) -> Array:
 
 def _reciprocal(s: Array) -> Array:
     """Zero for values at the level of rounding, whose vectors are held still."""
-    large = abs(s) > 16 * jnp.finfo(s.dtype).eps * abs(s[0])
+    large = abs(s) > NULL * jnp.finfo(s.dtype).eps * abs(s[0])
     return jnp.where(large, 1 / jnp.where(large, s, 1), 0)
 
 
