@@ -2,6 +2,7 @@
 
 from . import bounds, gallery, plot
 from ._algorithms.adaptive import adaptive_qlp
+from ._algorithms.cholesky import pivoted_cholesky
 from ._algorithms.components import pca
 from ._algorithms.deterministic import qlp, qrcp
 from ._algorithms.randomized import rqlp, sorqlp, sprqlp
@@ -10,7 +11,7 @@ from ._algorithms.tracker import Tracker
 from ._algorithms.truncated import eigh, svd
 from ._files.archive import load, save
 from ._kernels.basic.operators import LinearOperator
-from ._results import PCA, QLP, QRCP, AdaptiveInfo, ConvergenceInfo, StreamResult
+from ._results import PCA, QLP, QRCP, AdaptiveInfo, Cholesky, ConvergenceInfo, StreamResult
 from ._streams.stream import stream_pca, stream_qlp
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "QLP",
     "QRCP",
     "AdaptiveInfo",
+    "Cholesky",
     "ConvergenceInfo",
     "LinearOperator",
     "Sketch",
@@ -29,6 +31,7 @@ __all__ = [
     "gallery",
     "load",
     "pca",
+    "pivoted_cholesky",
     "plot",
     "qlp",
     "qrcp",

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.export
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -17,6 +18,7 @@ from ._kernels.basic.products import adjoint, dot
 from ._kernels.basic.sharding import coordinates
 from ._kernels.basic.signs import phases_on_any_mesh
 from ._kernels.basic.sparse import Sparse
+from ._kernels.cholesky import shifted
 from ._kernels.qr.triangular import solve_lower
 
 
@@ -146,7 +148,8 @@ class ConvergenceInfo(NamedTuple):
     Attributes:
         converged: Whether ``error`` is within ``rtol``.
         error: An estimate, on the high side, of the largest relative error of a value beyond
-            rounding. Inf if a larger value may still be missing; NaN for a matrix with NaN or Inf.
+            rounding. Inf if a value may still be missing, or the solver failed. NaN for a matrix
+            with NaN or Inf.
         passes: The number of products with the matrix.
     """
 
@@ -198,11 +201,36 @@ class PCA(NamedTuple):
         return _inverse_transform(self.components, self.mean, self.scale, scores)
 
 
+class Cholesky(NamedTuple):
+    """``a ≈ F @ Fᴴ``, from below: what is left over is positive semidefinite too.
+
+    Attributes:
+        F: ``(..., n, rank)``. Its rows at the pivots form a lower triangle, to rounding.
+        pivots: ``(..., rank)``, the columns of ``a`` that were used; −1 for a zero column of ``F``.
+        error: The trace of ``a − F Fᴴ`` over that of ``a``.
+    """
+
+    F: Array
+    pivots: Array
+    error: Array
+
+    def solve(self, b: ArrayLike, shift: ArrayLike) -> Array:
+        """``(F Fᴴ + shift·I)⁻¹ b``, in O(n·rank²). ``b`` is ``(n,)`` or ``(..., n, p)``.
+
+        ``shift`` is positive: a scalar, or one for each matrix of a stack.
+        """
+        return _shifted_solve(self.F, _operand(b, "b", self.F.shape[-2]), _shift(self, shift))
+
+    def logdet(self, shift: ArrayLike) -> Array:
+        """The logarithm of the determinant of ``F Fᴴ + shift·I``."""
+        return _shifted_logdet(self.F, _shift(self, shift))
+
+
 # NumPy would take square factors for a stack of three. Now it leaves `x @ f` to us, and refuses
 # `a - f`.
 QRCP.__array_ufunc__ = QLP.__array_ufunc__ = None  # type: ignore[attr-defined]
 
-for _type in (QRCP, QLP, AdaptiveInfo, ConvergenceInfo, PCA):
+for _type in (QRCP, QLP, AdaptiveInfo, ConvergenceInfo, PCA, Cholesky):
     jax.export.register_namedtuple_serialization(_type, serialized_name=f"jaxqlp.{_type.__name__}")
 
 
@@ -235,14 +263,15 @@ def _operand(x: Any, name: str, size: int, axis: int = -2) -> Array:
     return x
 
 
-def _on_columns(action: Callable[[QLP, Array], Array], f: QLP, x: Array) -> Array:
+def _on_columns(action: Callable[[Any, Array], Array], f: Any, x: Array) -> Array:
     """``action`` with the factors and ``x`` in one dtype and of one rank, and ``x`` as columns."""
+    first = jax.tree.leaves(f)[0]
     with jax.numpy_dtype_promotion("standard"):
-        dtype = jnp.result_type(f.L, x)
+        dtype = jnp.result_type(first, x)
     columns = x[:, None] if x.ndim == 1 else x
-    columns = columns[(None,) * (f.L.ndim - columns.ndim)]
-    lead = (None,) * (columns.ndim - f.L.ndim)
-    y = action(QLP(*(factor.astype(dtype)[lead] for factor in f)), columns.astype(dtype))
+    columns = columns[(None,) * (first.ndim - columns.ndim)]
+    lead = (None,) * (columns.ndim - first.ndim)
+    y = action(jax.tree.map(lambda factor: factor.astype(dtype)[lead], f), columns.astype(dtype))
     return y[..., 0] if x.ndim == 1 else y
 
 
@@ -277,6 +306,33 @@ def _solve(f: QLP, b: Array, rtol: Array) -> Array:
         return dot(f.P, lower(f.L, coordinates(f.Q, b), _significant(f.L, rtol)))
 
     return _on_columns(solve, f, b)
+
+
+def _shift(c: Cholesky, value: Any) -> Array:
+    shift = check.array(value, "shift")
+    if shift.shape not in ((), c.F.shape[:-2]) or jnp.iscomplexobj(shift):
+        raise ValueError(
+            f"shift must be a real scalar, got shape {shift.shape} and dtype {shift.dtype}. For "
+            "a noise that varies, scale the kernel by it first."
+        )
+    if not check.is_traced(value) and not (jax.device_get(value) > np.zeros(())).all():
+        raise ValueError(f"shift must be positive, since F Fᴴ is singular; got {value}.")
+    return shift
+
+
+@jax.jit
+def _shifted_solve(f: Array, b: Array, shift: Array) -> Array:
+    def solve(f: Array, b: Array) -> Array:
+        shifts = jnp.broadcast_to(shift.astype(f.real.dtype), f.shape[:-2])
+        return jnp.vectorize(shifted.solve, signature="(n,k),(n,p),()->(n,p)")(f, b, shifts)
+
+    return _on_columns(solve, f, b)
+
+
+@jax.jit
+def _shifted_logdet(f: Array, shift: Array) -> Array:
+    shifts = jnp.broadcast_to(shift.astype(f.real.dtype), f.shape[:-2])
+    return jnp.vectorize(shifted.logdet, signature="(n,k),()->()")(f, shifts)
 
 
 @jax.jit

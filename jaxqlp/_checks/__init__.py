@@ -20,6 +20,7 @@ from .arguments import (
 )
 from .dtypes import working_dtype
 from .host import is_sparse
+from .kernels import kernel
 from .matrices import array, compressed, dense, entries, matrix, square, start
 
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "is_readable",
     "is_sparse",
     "is_traced",
+    "kernel",
     "key",
     "matrix",
     "positions",

@@ -11,11 +11,11 @@ import numpy as np
 from .. import _checks as check
 from .._algorithms.sketch import Sketch
 from .._algorithms.tracker import Tracker
-from .._results import PCA, QLP, QRCP, StreamResult, with_accuracy
+from .._results import PCA, QLP, QRCP, Cholesky, StreamResult, with_accuracy
 from .system import PathLike, atomic
 
 VERSION = 1
-Storable = QLP | QRCP | PCA | StreamResult | Sketch | Tracker
+Storable = QLP | QRCP | PCA | Cholesky | StreamResult | Sketch | Tracker
 ACCURACY = "change", "value_error"
 
 
@@ -31,12 +31,12 @@ def save(path: PathLike, value: Storable) -> None:
     elif isinstance(value, StreamResult):
         more = {name: getattr(value, name) for name in ("error", "mean", *ACCURACY)}
         arrays = value.factors._asdict() | {n: x for n, x in more.items() if x is not None}
-    elif isinstance(value, QLP | QRCP | PCA):
+    elif isinstance(value, QLP | QRCP | PCA | Cholesky):
         arrays = value._asdict()
     else:
         raise TypeError(
-            "save(path, value) takes a QLP, QRCP, PCA, StreamResult, Sketch or Tracker, got a "
-            f"{type(value).__name__}."
+            "save(path, value) takes a QLP, QRCP, PCA, Cholesky, StreamResult, Sketch or Tracker, "
+            f"got a {type(value).__name__}."
         )
     with atomic(path) as file:
         np.savez(file, kind=type(value).__name__, format_version=VERSION, **arrays)
@@ -64,7 +64,7 @@ def _build(kind: str, stored: dict[str, Any]) -> Storable:
     def take(*names: str) -> list[Any]:
         return [jnp.asarray(stored[name]) for name in names]
 
-    main = {"Sketch": "y1", "Tracker": "b", "PCA": "components"}.get(kind, "Q")
+    main = {"Sketch": "y1", "Tracker": "b", "PCA": "components", "Cholesky": "F"}.get(kind, "Q")
     check.working_dtype(stored[main].dtype, warn=True)
     if kind == "Tracker":
         seed, b = take("seed", "b")
@@ -77,5 +77,5 @@ def _build(kind: str, stored: dict[str, Any]) -> Storable:
         mean = take("mean")[0] if "mean" in stored else None
         accuracy = (float(stored[name]) if name in stored else None for name in ACCURACY)
         return with_accuracy((QLP(*take(*QLP._fields)), take("error")[0], mean), *accuracy)
-    result: Any = {"QLP": QLP, "QRCP": QRCP, "PCA": PCA}[kind]
+    result: Any = {"QLP": QLP, "QRCP": QRCP, "PCA": PCA, "Cholesky": Cholesky}[kind]
     return result(*take(*result._fields))

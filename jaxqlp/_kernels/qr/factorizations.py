@@ -57,6 +57,13 @@ def orthonormalize(y: Array, kept: int | None = None) -> tuple[Array, Array]:
     return as_basis_of(y, *cholesky_qr(lax.stop_gradient(y))[:3], kept)
 
 
+def pivoted_basis(y: Array) -> tuple[Array, Array]:
+    """`orthonormalize`, with the columns of ``s`` in the order that makes it triangular."""
+    v, s, order, _ = cholesky_qr(lax.stop_gradient(y))
+    v, s = as_basis_of(y, v, s, order)
+    return v, columns_of(s, order)
+
+
 def as_basis_of(
     y: Array, v: Array, s: Array, order: Array, kept: int | None = None
 ) -> tuple[Array, Array]:

@@ -1,0 +1,1 @@
+"""Cholesky factorization with random pivots, from few entries of the matrix."""
