@@ -5,7 +5,19 @@ import importlib.metadata
 
 import jax
 
-from . import compiled, converged, files, first_answer, pivoted, randomized, streaming, studies
+from . import (
+    cholesky,
+    compiled,
+    converged,
+    ends,
+    files,
+    first_answer,
+    hessian,
+    pivoted,
+    randomized,
+    streaming,
+    studies,
+)
 from .harness import processor
 
 SECTIONS = {
@@ -16,6 +28,10 @@ SECTIONS = {
     "narrow": converged.narrow_tables,
     "svd-sparse": converged.sparse_table,
     "svd-growth": converged.growth,
+    "hessian": hessian.table,
+    "hessian-first-call": hessian.first_calls,
+    "eigh": ends.table,
+    "cholesky": cholesky.table,
     "rqlp": randomized.main_table,
     "power": randomized.power_iterations,
     "single-pass": randomized.single_pass,

@@ -137,7 +137,7 @@ def cheapest(
     """For each tolerance, the fastest setting that reaches it. ``limits`` end the search."""
     best: dict[float, tuple[float, str, Call]] = {}
     for ladder in settings:
-        unmet = set(TOLERANCES)
+        unmet = set(limits)
         for name, call in ladder:
             if call is None:
                 break
