@@ -45,12 +45,19 @@ def _eigsh(a: Any, k: int, which: str, tol: float, **options: Any) -> tuple[Any,
     return scipy.sparse.linalg.eigsh(a, k, which=which[0].upper() + "A", tol=tol, rng=0, **options)
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(jax.jit, static_argnums=(1, 4))
 def _lobpcg(a: Any, k: int, sign: float, shift: float, steps: int) -> tuple[Any, ...]:
     """It finds the largest values, so the other end needs a shift, which it is given for free."""
     start = jax.random.normal(KEY, (a.shape[0], k), a.dtype)
     w, v, _ = lobpcg_standard(lambda x: sign * (a @ x) + shift * x, start, steps)
     return sign * (w - shift), v
+
+
+def _lobpcg_ladder(a: Any, k: int, sign: float, shift: float) -> Iterator[tuple[str, Any]]:
+    """Each number of steps is a program of its own, compiled outside the clock."""
+    for steps in (int(10 * 1.6**m) for m in range(12)):
+        compiled = _lobpcg.lower(a, k, sign, shift, steps).compile()
+        yield str(steps), partial(compiled, a, sign, shift)
 
 
 def _error(truth: np.ndarray, result: Any) -> float:
@@ -71,13 +78,11 @@ def table() -> None:
         limit = PATIENCE * race({"eigh": ours}, rounds=1)["eigh"].seconds
         shift = abs(_eigsh(a, 1, "smallest" if sign > 0 else "largest", 0.01)[0][0])
         given = BCSR.from_scipy_sparse(a) if is_sparse else jnp.asarray(a)
-        lobpcg = partial(_lobpcg, given, k, sign, shift)
-        lobpcg(1)
         ladders = {
             "eigsh": (
                 (str(t), partial(_eigsh, a, k, which, t)) for t in (0.1, 1e-2, 1e-3, 1e-5, 0)
             ),
-            "LOBPCG": ((str(m), partial(lobpcg, int(10 * 1.5**m))) for m in range(14)),
+            "LOBPCG": _lobpcg_ladder(given, k, sign, shift),
         }
         tuned = {n: cheapest([x], measure, {RTOL: limit}) for n, x in ladders.items()}
         t = race({"eigh": ours, **{n: x[RTOL][1] for n, x in tuned.items() if x}}, measure, 2)

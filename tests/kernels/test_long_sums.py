@@ -75,3 +75,8 @@ def test_gradients_of_a_few_long_vectors(rng, key, rank):
     ts = np.float32([1, 3])
     slopes = [(truth(t + 1e-4) - truth(t - 1e-4)) / 2e-4 for t in wide(ts)]
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(ours)))(ts), slopes, 2e-3)
+
+
+def test_chunks_with_x64_on(x64):
+    a = jnp.ones((2**18 + 7, 2), "f4")
+    np.testing.assert_array_equal(jax.jit(inner)(a, a), len(a))

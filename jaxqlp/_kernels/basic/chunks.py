@@ -45,7 +45,8 @@ class _Chunks:
         self.size = -(-self.length // self.count)
 
     def start(self, i: Any) -> Array:
-        return lax.min(lax.convert_element_type(i, np.int32) * self.size, self.length - self.size)
+        size, last = np.int32(self.size), np.int32(self.length - self.size)
+        return lax.min(lax.convert_element_type(i, np.int32) * size, last)
 
     def __getitem__(self, i: Any) -> Any:
         def part(x: Array, axis: int) -> Array:

@@ -24,6 +24,7 @@ from .programs import Program, on_device, parted
 from .replay import Replay, all_eqns
 
 ROOM = 2**28  # bytes: for what is computed ahead, and again for the columns taken at once
+LARGE = 2**24  # bytes that one column makes; from here it keeps a device busy by itself
 ONE_AT_A_TIME = {"pure_callback", "io_callback", "ffi_call"}  # may have no rule for vmap
 CURVED = {"abs", "cos", "erf", "exp", "log", "log1p", "logistic", "sin", "sqrt", "square", "tanh"}
 NOT_LINEAR = (
@@ -142,9 +143,11 @@ def _stages(linear: Linear) -> _Stages:
     if _bytes(kept) > ROOM:  # XLA may never store them, as with a kernel matrix
         varying, kept = eqns, []
     of_the_vector = [eqn for eqn in eqns if id(eqn) in moving]
-    at_once = max(ROOM // max(_bytes([x for eqn in of_the_vector for x in eqn.outvars]), 1), 1)
-    if any(eqn.primitive.name in ONE_AT_A_TIME for eqn in all_eqns(of_the_vector)):
-        at_once = 1
+    own = _bytes([x for eqn in of_the_vector for x in eqn.outvars])
+    # Columns gain from going together only where they share most of what they read.
+    alone = own > max(_bytes([*inputs, *kept]), LARGE)
+    alone |= any(eqn.primitive.name in ONE_AT_A_TIME for eqn in all_eqns(of_the_vector))
+    at_once = 1 if alone else max(ROOM // max(own, 1), 1)
     constants = dict(zip(traced.jaxpr.constvars, traced.consts, strict=True))
     fixed = _needed_for(kept, [eqn for eqn in eqns if id(eqn) not in moving])
     return _Stages(constants, inputs, fixed, kept, varying, of_the_vector, result, at_once)
