@@ -4,6 +4,7 @@ The large one serves several ranks, and has no derivatives. The small one cuts i
 rank, fixes the signs, and gives it its derivatives.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +14,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .. import _checks as check
+from .._blas import with_one_thread
 from .._kernels.basic.derivatives import checked_when_compiled
-from .._kernels.basic.operators import Matrix
+from .._kernels.basic.operators import Matrix, is_matrix_free
 from .._kernels.basic.products import adjoint
 from .._kernels.basic.random import Stream, data_of
 from .._kernels.basic.signs import leading_phases
@@ -26,7 +28,7 @@ from .._kernels.solvers.rules import as_eigh_of, as_svd_of
 from .._kernels.solvers.singular import leading_triplets
 from .._kernels.solvers.tall import Tall
 from .._results import ConvergenceInfo
-from .stacks import for_each_matrix
+from .stacks import for_each_matrix, is_outermost
 
 MAX_PASSES = 2000
 INFO_AXES = ConvergenceInfo("", "", "")  # type: ignore[arg-type]
@@ -73,15 +75,24 @@ def uncut_triplets(a: Matrix, request: Request, norm: Array | None = None) -> tu
     """For `cut_triplets`. A known ``norm`` saves a product."""
     plan = request.plan(a)
     traced = request.traced(plan, (request.max_passes - 2 - bool(plan.guessed)) // 2)
-    return _solve_triplets(a, traced | {"norm": norm}, plan=plan)
+    return _run(_solve_triplets, a, traced | {"norm": norm}, plan)
 
 
 def eigenpairs(a: Matrix, request: Request, which: str) -> tuple[Any, ConvergenceInfo]:
     """``w, V``."""
     plan = request.plan(a, hermitian=True)
     traced = request.traced(plan, request.max_passes - 1)
-    found, info = _solve_pairs(a, traced, plan=plan, direction=DIRECTIONS[which])
+    found, info = _run(_solve_pairs, a, traced, plan, direction=DIRECTIONS[which])
     return _cut_pairs(a, {"found": found}, direction=DIRECTIONS[which], **request.static), info
+
+
+def _run(solve: Any, a: Matrix, traced: dict[str, Any], plan: Plan, **static: Any) -> Any:
+    call = functools.partial(solve, a, traced, plan=plan, **static)
+    # An operator may call LAPACK itself, and gain from its threads.
+    if is_matrix_free(a) or not plan.has_small_factorizations(a) or not is_outermost(a, traced):
+        return call()
+    on_cpu = all(device.platform == "cpu" for device in jax.tree.leaves(a)[0].devices())
+    return with_one_thread(call) if on_cpu else call()
 
 
 @for_each_matrix((("mk", "k", "nk"), INFO_AXES), data_of, quick=True)

@@ -58,7 +58,7 @@ def for_each_matrix(
         sooner = jax.jit(run, static_argnums=2, compiler_options=SOONER)
 
         def call(a: Matrix, traced: dict[str, Any], **static: Any) -> Any:
-            return (sooner if quick and _is_outermost(a, traced) else compiled)(
+            return (sooner if quick and is_outermost(a, traced) else compiled)(
                 a, traced, tuple(static.items())
             )
 
@@ -67,7 +67,7 @@ def for_each_matrix(
     return decorate
 
 
-def _is_outermost(*arguments: Any) -> bool:
+def is_outermost(*arguments: Any) -> bool:
     """Only such a jit takes options. Inside another, even a constant's transfer is traced."""
     leaves = jax.tree.leaves((jax.device_put(np.int32(0)), arguments))
     return not any(isinstance(x, jax.core.Tracer) for x in leaves)

@@ -36,6 +36,12 @@ class Plan(NamedTuple):
     capacity: int = 0
     least_stride: int = 1  # steps between looks
 
+    def has_small_factorizations(self, a: Matrix) -> bool:
+        """Whether LAPACK's share of the work is too small for several threads."""
+        return (self.capacity or min(a.shape[-2:])) <= (
+            SMALL if self.method is Method.WHOLE else 640
+        )
+
 
 def plan_for(a: Matrix, k: int, guessed: int, hermitian: bool = False) -> Plan:
     """For ``k`` values of each matrix in ``a``, from a guess of so many columns."""

@@ -1,0 +1,59 @@
+"""Keeps OpenBLAS's threads asleep while a solver runs on a CPU.
+
+JAX takes its LAPACK from SciPy. A factorization of some 50 rows or more wakes OpenBLAS's threads,
+which then spin for a tenth of a second on the cores that XLA's products need. That can double a
+solver's time, and at such sizes the threads gain nothing.
+"""
+
+import contextlib
+import ctypes
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+
+_lock = threading.Lock()
+_users, _threads_before = 0, 0
+
+
+def with_one_thread(call: Callable[[], Any]) -> Any:
+    """``call()``, waited for. Its arrays must be on a CPU."""
+    if (controls := _controls()) is None:
+        return call()
+    with _one_thread(*controls):
+        return jax.block_until_ready(call())
+
+
+@functools.cache
+def _controls() -> tuple[Any, Any] | None:
+    """The functions that get and set the number of threads. None for another BLAS."""
+    from scipy.linalg import cython_lapack
+
+    for prefix in "scipy_", "":
+        with contextlib.suppress(OSError, AttributeError):
+            library = ctypes.CDLL(cython_lapack.__file__)
+            get, put = (
+                getattr(library, f"{prefix}openblas_{x}_num_threads") for x in ("get", "set")
+            )
+            return get, put
+    return None
+
+
+@contextlib.contextmanager
+def _one_thread(get: Any, put: Any) -> Iterator[None]:
+    """The setting is the process's, so the last solver to finish restores it."""
+    global _users, _threads_before
+    with _lock:
+        if not _users:
+            _threads_before = get()
+            put(1)
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                put(_threads_before)
