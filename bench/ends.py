@@ -45,6 +45,16 @@ def _eigsh(a: Any, k: int, which: str, tol: float, **options: Any) -> tuple[Any,
     return scipy.sparse.linalg.eigsh(a, k, which=which[0].upper() + "A", tol=tol, rng=0, **options)
 
 
+def _eigsh_ladder(a: Any, k: int, which: str, spare: int) -> Iterator[tuple[str, Any]]:
+    """It can miss copies of a repeated value unless it is asked for ``spare`` more."""
+
+    def run(tol: float) -> tuple[Any, ...]:
+        w = np.sort(_eigsh(a, k + spare, which, tol)[0])
+        return (w[:k] if which == "smallest" else w[spare:],)
+
+    return ((str(tol), partial(run, tol)) for tol in (0.1, 1e-2, 1e-3, 1e-5, 1e-8, 1e-11, 0))
+
+
 @partial(jax.jit, static_argnums=(1, 4))
 def _lobpcg(a: Any, k: int, sign: float, shift: float, steps: int) -> tuple[Any, ...]:
     """It finds the largest values, so the other end needs a shift, which it is given for free."""
@@ -79,12 +89,10 @@ def table() -> None:
         shift = abs(_eigsh(a, 1, "smallest" if sign > 0 else "largest", 0.01)[0][0])
         given = BCSR.from_scipy_sparse(a) if is_sparse else jnp.asarray(a)
         ladders = {
-            "eigsh": (
-                (str(t), partial(_eigsh, a, k, which, t)) for t in (0.1, 1e-2, 1e-3, 1e-5, 0)
-            ),
-            "LOBPCG": _lobpcg_ladder(given, k, sign, shift),
+            "eigsh": [_eigsh_ladder(a, k, which, spare) for spare in (0, 4)],
+            "LOBPCG": [_lobpcg_ladder(given, k, sign, shift)],
         }
-        tuned = {n: cheapest([x], measure, {RTOL: limit}) for n, x in ladders.items()}
+        tuned = {n: cheapest(x, measure, {RTOL: limit}) for n, x in ladders.items()}
         t = race({"eigh": ours, **{n: x[RTOL][1] for n, x in tuned.items() if x}}, measure, 2)
         for peer, found in leads.items():
             found.append(ratio(t, peer, "eigh") or float(PATIENCE))

@@ -81,8 +81,10 @@ def _iteration(a: Matrix, k: int, guessed: int, hermitian: bool) -> Plan:
     # A stored matrix is read once for all the columns of a block.
     if is_dense(a):
         b = 8 if width <= 8 else 16 if width <= 80 else 32
-    else:
-        b = (2 if hermitian and k < 40 else 4 if k < 40 else 8) if matrix_free else 8
+    elif matrix_free:
+        b = 8 if k >= 40 else 2 if hermitian else 4
+    else:  # a sparse product costs less than orthogonalizing its result does
+        b = 4 if hermitian and width <= 16 else 8
 
     def blocks(columns: float) -> int:
         return b * math.ceil(columns / b)
