@@ -140,11 +140,17 @@ def test_precision_lowers_only_the_large_products_and_nothing_is_square(name, ke
 
 
 @slow
-@pytest.mark.parametrize("name", ["svd", "eigh", "pca", "tracker"])
+@pytest.mark.parametrize("name", ["svd", "eigh", "pca", "tracker", "function", "kernel"])
 def test_converging_functions_and_their_gradients_export(name, key):
     def values(a):
         if name == "tracker":
             return jaxqlp.Tracker.empty(key, 300, 4).add_rows(a).svd()[0].sum()
+        if name == "function":
+            op = jaxqlp.LinearOperator.from_function(lambda x: a.T @ (a @ x), a[0])
+            return jaxqlp.eigh(key, op, 2, which="smallest")[0].sum()
+        if name == "kernel":
+            c = jaxqlp.pivoted_cholesky(key, lambda x, y: jnp.exp(x @ y), 20, points=a)
+            return c.logdet(0.1) + c.solve(a[0], 0.1).sum()
         return sum(jnp.sum(x**2) for x in getattr(jaxqlp, name)(key, a, 4) if x.dtype == a.dtype)
 
     a = jax.ShapeDtypeStruct((300, 300), jnp.float32)
