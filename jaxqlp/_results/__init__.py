@@ -1,0 +1,22 @@
+"""The result types. Every method also works on a stack of factorizations."""
+
+import jax.export
+
+from .accuracy import AdaptiveInfo, ConvergenceInfo, StreamResult, with_accuracy
+from .cholesky import Cholesky
+from .factors import QLP, QRCP
+from .pca import PCA
+
+__all__ = [
+    "PCA",
+    "QLP",
+    "QRCP",
+    "AdaptiveInfo",
+    "Cholesky",
+    "ConvergenceInfo",
+    "StreamResult",
+    "with_accuracy",
+]
+
+for _type in (QRCP, QLP, AdaptiveInfo, ConvergenceInfo, PCA, Cholesky):
+    jax.export.register_namedtuple_serialization(_type, serialized_name=f"jaxqlp.{_type.__name__}")

@@ -1,0 +1,149 @@
+"""Pivoted QR and QLP."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .. import _checks as check
+from .._kernels.basic.lapack import small_svd
+from .._kernels.basic.products import adjoint, dot
+from .._kernels.basic.sharding import coordinates
+from .._kernels.basic.signs import phases_on_any_mesh
+from .._kernels.qr.triangular import solve_lower
+from .operands import on_columns, operand
+
+
+class QRCP(NamedTuple):
+    """``a[:, perm] ≈ Q @ R``.
+
+    Attributes:
+        Q: ``(..., m, rank)``, orthonormal columns.
+        R: ``(..., rank, n)``, upper triangular; its diagonal is real, non-negative, non-increasing.
+        perm: ``(..., n)``, a permutation of the columns.
+    """
+
+    Q: Array
+    R: Array
+    perm: Array
+
+    def numerical_rank(self, rtol: ArrayLike | None = None) -> Array:
+        """How many diagonal entries exceed ``rtol`` times the first (default ``max(m, n)·eps``)."""
+        return _rank(self.R, _cutoff(self, rtol))
+
+
+class QLP(NamedTuple):
+    """``a ≈ Q @ L @ Pᴴ``. The largest entry of each column of ``P`` is real and positive.
+
+    Attributes:
+        Q: ``(..., m, rank)``, orthonormal columns.
+        L: ``(..., rank, rank)``, lower triangular; its diagonal is as ``QRCP.R``'s.
+        P: ``(..., n, rank)``, orthonormal columns.
+    """
+
+    Q: Array
+    L: Array
+    P: Array
+
+    @property
+    def values(self) -> Array:
+        """The L-values, ``(..., rank)``: estimates of the singular values. See also `svd`."""
+        return _diagonal(self.L)
+
+    def to_dense(self) -> Array:
+        """The product ``Q @ L @ Pᴴ``."""
+        return dot(dot(self.Q, self.L), adjoint(self.P))
+
+    def __matmul__(self, x: ArrayLike) -> Array:
+        """``to_dense() @ x`` without forming the product; ``x`` is ``(n,)`` or ``(..., n, p)``."""
+        return _apply(self, operand(x, "x", self.P.shape[-2]))
+
+    def __rmatmul__(self, x: ArrayLike) -> Array:
+        """``x @ to_dense()`` without forming the product; ``x`` is ``(m,)`` or ``(..., p, m)``."""
+        return _apply_from_left(self, operand(x, "x", self.Q.shape[-2], axis=-1))
+
+    def truncate(self, k: int) -> "QLP":
+        """The leading ``k`` columns of ``Q`` and ``P`` and the leading block of ``L``."""
+        k, limit = check.count("k", k, 1), self.L.shape[-1]
+        if k > limit:
+            raise ValueError(f"k must be between 1 and the factorization's rank, {limit}, got {k}.")
+        return _truncate(self, k)
+
+    def svd(self) -> tuple[Array, Array, Array]:
+        """``(U, S, Vh)`` of the approximation: ``(m, rank)``, ``(rank,)`` and ``(rank, n)``.
+
+        The largest entry of each row of ``Vh`` is real and positive.
+        """
+        return _svd(self)
+
+    def numerical_rank(self, rtol: ArrayLike | None = None) -> Array:
+        """How many L-values exceed ``rtol`` times the first (default ``max(m, n)·eps``)."""
+        return _rank(self.L, _cutoff(self, rtol))
+
+    def solve(self, b: ArrayLike, rtol: ArrayLike | None = None) -> Array:
+        """The minimum-norm least-squares solution at ``numerical_rank(rtol)``.
+
+        ``b`` is ``(m,)`` or ``(..., m, p)``.
+        """
+        return _solve(self, operand(b, "b", self.Q.shape[-2]), _cutoff(self, rtol))
+
+
+# NumPy would take square factors for a stack of three. Now it leaves `x @ f` to us, and refuses
+# `a - f`.
+QRCP.__array_ufunc__ = QLP.__array_ufunc__ = None  # type: ignore[attr-defined]
+
+
+@jax.jit
+def _diagonal(triangle: Array) -> Array:
+    return jnp.diagonal(triangle, axis1=-2, axis2=-1).real
+
+
+def _cutoff(f: QLP | QRCP, rtol: ArrayLike | None) -> Array:
+    size = max(f.Q.shape[-2], f.P.shape[-2] if isinstance(f, QLP) else f.R.shape[-1])
+    return check.tolerance(size * float(jnp.finfo(f.Q.dtype).eps) if rtol is None else rtol)
+
+
+def _significant(triangle: Array, rtol: Array) -> Array:
+    values = _diagonal(triangle)
+    return values > rtol.astype(values.dtype) * values[..., :1]
+
+
+@jax.jit
+def _rank(triangle: Array, rtol: Array) -> Array:
+    return jnp.sum(_significant(triangle, rtol), axis=-1)
+
+
+@jax.jit
+def _apply(f: QLP, x: Array) -> Array:
+    return on_columns(lambda f, x: dot(f.Q, dot(f.L, coordinates(f.P, x))), f, x)
+
+
+@jax.jit
+def _apply_from_left(f: QLP, x: Array) -> Array:
+    transposed = QLP(jnp.conj(f.P), f.L.mT, jnp.conj(f.Q))
+    return _apply(transposed, x) if x.ndim == 1 else _apply(transposed, x.mT).mT
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _truncate(f: QLP, k: int) -> QLP:
+    return QLP(f.Q[..., :k], f.L[..., :k, :k], f.P[..., :k])
+
+
+@jax.jit
+def _svd(f: QLP) -> tuple[Array, Array, Array]:
+    u, s, vh = jnp.vectorize(small_svd, signature="(k,k)->(k,k),(k),(k,k)")(f.L)
+    v = dot(f.P, adjoint(vh))
+    phase = phases_on_any_mesh(v)[..., None, :]
+    return dot(f.Q, u * phase), s, adjoint(v * phase)
+
+
+@jax.jit
+def _solve(f: QLP, b: Array, rtol: Array) -> Array:
+    def solve(f: QLP, b: Array) -> Array:
+        lower = jnp.vectorize(solve_lower, signature="(k,k),(k,p),(k)->(k,p)")
+        return dot(f.P, lower(f.L, coordinates(f.Q, b), _significant(f.L, rtol)))
+
+    return on_columns(solve, f, b)
