@@ -92,18 +92,30 @@ def value_change(before: np.ndarray, after: np.ndarray) -> float:
     return _beyond_rounding(abs(after - before), after)
 
 
-def tracked_value_error(values: np.ndarray, k: int, missing: float, change: float | None) -> float:
+def tracked_value_error(
+    values: np.ndarray, k: int, missing: float, before: np.ndarray | None
+) -> float:
     """How far the first ``k`` of a tracking pass's ``values`` may be below the true ones.
 
     No square lacks more than that of the norm which is ``missing`` from the basis, here doubled
-    since it is an estimate. After several passes, the last ``change`` and the rate of a power
-    iteration say more.
+    since it is an estimate. The values ``before`` this pass can say more.
     """
     missing = max(2 * missing - 64 * float(np.finfo(values.dtype).eps * np.hypot.reduce(values)), 0)
-    error = _beyond_rounding(np.hypot(values[:k], missing) - values[:k], values[:k])
-    if change is not None and values[-1] < values[k - 1]:
-        return min(error, change / (1 - float(values[-1] / values[k - 1]) ** 4))
-    return error
+    errors = np.hypot(values[:k], missing) - values[:k]
+    if before is not None:
+        errors = np.minimum(errors, _moves_to_come(before, values, k))
+    return _beyond_rounding(errors, values[:k])
+
+
+def _moves_to_come(before: np.ndarray, values: np.ndarray, k: int) -> Any:
+    """A pass shrinks an error by (the last value / its own)⁴, and the moves form that series.
+
+    A slow series makes much of a move that rounding hides, so no move counts as less than that.
+    """
+    moves = abs(values - before) + 2 * np.finfo(values.dtype).eps * values[0]
+    if (last := values[-1] + moves[-1]) >= values[k - 1]:
+        return np.inf
+    return moves[:k] / (1 - (last / values[k - 1]) ** 4)
 
 
 def _beyond_rounding(errors: np.ndarray, values: np.ndarray) -> float:

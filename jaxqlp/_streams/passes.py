@@ -70,7 +70,7 @@ class Passes:
         error = None
         if plan.method == "tracking":
             missing = 0.0 if plan.l1 == plan.l2 else float(finished.missing)  # type: ignore[arg-type]
-            error = tracked_value_error(values, k, missing, change)
+            error = tracked_value_error(values, k, missing, before)
         return Outcome(finished, mean, spread, change, error)
 
     def _spreads(self) -> np.ndarray:

@@ -83,11 +83,12 @@ def test_resumes_iterators_and_files(a, key, tmp_path):
 
 
 @pytest.mark.slow
-def test_survives_sigkill_at_any_moment(rng, key, tmp_path):
+@pytest.mark.parametrize("options", [{}, {"method": "tracking"}], ids=["default", "tracking"])
+def test_survives_sigkill_at_any_moment(rng, key, tmp_path, options):
     np.save(path := tmp_path / "a.npy", decaying(rng, 20_000, N, np.float32))
     script = (
         "import sys, jax, jaxqlp; jaxqlp.stream_qlp(jax.random.key(0), sys.argv[1], 5,"
-        "method='tracking', block_rows=64, checkpoint=sys.argv[2],"
+        f"**{options}, block_rows=64, checkpoint=sys.argv[2],"
         "progress=lambda n, _: print(n, flush=True))"
     )
     reached = 0
@@ -100,8 +101,8 @@ def test_survives_sigkill_at_any_moment(rng, key, tmp_path):
             run.kill()
         assert run.returncode == -signal.SIGKILL and done[0] > reached
         reached = done[-1]
-    r = stream_qlp(key, path, K, method="tracking", block_rows=B, checkpoint=tmp_path / "c")
-    assert_same(r, stream_qlp(key, path, K, method="tracking", block_rows=B))
+    r = stream_qlp(key, path, K, block_rows=B, checkpoint=tmp_path / "c", **options)
+    assert_same(r, stream_qlp(key, path, K, block_rows=B, **options))
 
 
 def test_refuses_another_run(a, key, tmp_path):

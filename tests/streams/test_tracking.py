@@ -1,5 +1,7 @@
 """The tracking method, several passes, and `stream_pca`."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -65,7 +67,9 @@ def test_any_order_of_rows_is_near_the_best_and_never_behind_sorqlp(rng, key, dt
         assert excess(a, r.factors) < 0.03, name
         assert error(a, r.factors) <= error(a, stream_qlp(key, a, K, block_rows=B).factors) + 1e-6
         assert r.error == pytest.approx(error(a, r.factors), rel=1e-3)
-        assert_values(r.factors.values, singular_values(a), r.value_error)
+        shares = wide(r.factors.values) / singular_values(a)[:K]
+        assert shares.min() > 0.9 and shares.max() < 1 + 64 * eps(dtype), name
+        assert 1 / shares.min() - 1 <= r.value_error + 64 * eps(dtype), name
         with compilations() as seen:
             np.testing.assert_array_equal(track(key, iter(a)).factors.Q, r.factors.Q)
         assert not seen
@@ -97,6 +101,15 @@ def test_passes_converge_and_say_how_far(rng, key):
         values.append(wide(r.factors.values))
     assert r.change == pytest.approx(abs(values[1] / values[2] - 1).max(), abs=2e-6)
     assert r.value_error < 0.01 and len(r) == 3
+
+
+def test_a_small_move_is_no_proof(rng, key):
+    for top, second, floor in itertools.product((3, 1000), (1.002, 1.02, 1.3), (1, 0.9, 0.3)):
+        sigma = np.r_[top, second, np.linspace(1, floor, N - 2)]
+        a = with_spectrum(rng, M, N, sigma, "f4")
+        for passes in 2, 4:
+            r = track(key, a, passes=passes)
+            assert_values(r.factors.values, sigma, min(r.value_error, 1))
 
 
 @slow
