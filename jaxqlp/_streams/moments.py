@@ -8,6 +8,11 @@ from .._files.sources import Piece
 from .origins import origin_of, relative_to
 
 
+class Spread(NamedTuple):
+    scale: np.ndarray  # as it is reported
+    divisor: np.ndarray
+
+
 class Moments(NamedTuple):
     rows: np.ndarray
     mean: np.ndarray
@@ -19,9 +24,10 @@ class Moments(NamedTuple):
         norm = np.hypot(np.hypot(self.norm, more.norm), between)
         return Moments(count, self.mean + apart * (more.rows / count), norm)
 
-    def spread(self) -> np.ndarray:
+    def spread(self) -> Spread:
         """With divisor m − 1, and 1 for a constant column."""
-        return np.where(self.norm == 0, 1, self.norm / np.sqrt(max(float(self.rows) - 1, 1)))
+        scale = np.where(self.norm == 0, 1, self.norm / np.sqrt(max(float(self.rows) - 1, 1)))
+        return Spread(scale, scale)
 
 
 def moments_of(rows: Piece) -> Moments:

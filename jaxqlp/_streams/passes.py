@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,93 +13,88 @@ from .._algorithms import blockwise
 from .._algorithms.blockwise import Finished, Plan
 from .._algorithms.errors import tracked_value_error, value_change
 from .._kernels.basic.random import seed_of
-from .checkpoint import Checkpoint, Parts
-from .merge_tree import MergeTree
-from .moments import Moments, moments_of
+from .checkpoint import Checkpoint
+from .merge_tree import Tall
+from .moments import Spread, moments_of
 from .progress import Progress
 from .reading import Reader, Rows
+from .state import LastPass, State
 
 
 class Outcome(NamedTuple):
     finished: Finished
     mean: Array
-    spread: np.ndarray | None
+    scale: np.ndarray | None
     change: float | None
     value_error: float | None
 
 
 class Passes:
-    """Between passes a checkpoint holds ``origin``, ``spread``, and the ``last pass``'s right
-    vectors and values. Inside one it also holds that pass's own parts."""
-
     def __init__(self, reader: Reader, store: Checkpoint | None, progress: Progress) -> None:
         """Read the first block, or the first that the checkpoint has not finished."""
         self.reader, self.store, self.progress = reader, store, progress
-        self.parts: Parts = {}
         self.number, self.total = 0, 1
         self.whole_checksum: int | None = None
         if store and store.mark:
-            self.parts = store.load()
+            self.state = State.of(store.load())
             self.number, self.whole_checksum = store.mark.get("pass", 0), store.mark.get("whole")
-            (reader.origin,) = self.parts.get("origin", [None])
+            reader.origin = self.state.origin
             reader.resume(store)
             store.adopt_source()
         else:
             reader.advance()
-            if reader.origin is not None:
-                self.parts["origin"] = (reader.origin,)
+            self.state = State(reader.origin)
             self._commit()
 
     def run(self, key: Array, plan: Plan, k: int, refine: int, count: int, scale: bool) -> Outcome:
         """``count`` passes, after one for the standard deviations if ``scale``."""
         seed, self.total = jax.jit(seed_of)(key), count + scale
         if scale and self.number == 0:
-            self._next_pass({"spread": (self._spreads(),)})
-        (spread,) = self.parts.get("spread", [None])
+            self.state.spread = self._spreads()
+            self._next_pass()
         while True:
-            right, before = self.parts.get("last pass", (None, None))
-            if right is not None and plan.method == "sprqlp":
+            if self.state.last and plan.method == "sprqlp":
                 plan = replace(plan, method="sorqlp", l2=plan.l1)
-            finished, mean = self._factors(seed, plan, k, refine, right, spread)
+            finished, mean = self._factors(seed, plan, k, refine)
             values = _singular_values(finished)
             if self.number + 1 == self.total or not np.isfinite(values).all():
                 break
-            self._next_pass({"last pass": (np.asarray(finished.right), values)})
+            self.state.last = LastPass(np.asarray(finished.right), values)
+            self._next_pass()
             del finished
+        before, spread = self.state.last.values if self.state.last else None, self.state.spread
         change = None if before is None else value_change(before[:k], values[:k])
         error = None
         if plan.method == "tracking":
             missing = 0.0 if plan.l1 == plan.l2 else float(finished.missing)  # type: ignore[arg-type]
             error = tracked_value_error(values, k, missing, before)
-        return Outcome(finished, mean, spread, change, error)
+        return Outcome(finished, mean, spread.scale if spread else None, change, error)
 
-    def _spreads(self) -> np.ndarray:
+    def _spreads(self) -> Spread:
         """A source stored by columns gives whole columns, whose spreads are only collected."""
-        transposed = self.reader.source.transposed
+        transposed, found = self.reader.source.transposed, self.state.moments
         for rows, read_on in self._blocks():
             self.reader.require_finite(rows)
             moments = moments_of(rows.values.T if transposed else rows.values)
-            if not transposed and rows.first:
-                earlier = self.parts.pop(f"moments {rows.first - self.reader.size}")
-                moments = Moments(*earlier).with_rows(moments)
-            self.parts[f"moments {rows.first}"] = moments
+            if found and not transposed:
+                moments = found.popitem()[1].with_rows(moments)
+            found[rows.first] = moments
             read_on()
-        names = sorted((n for n in self.parts if "moments" in n), key=lambda n: int(n.split()[1]))
-        spread = np.concatenate([Moments(*self.parts[name]).spread() for name in names])
-        return spread.astype(np.finfo(self.reader.dtype).dtype)
+        spreads = np.hstack([found[first].spread() for first in sorted(found)])
+        return Spread(*spreads.astype(np.finfo(self.reader.dtype).dtype))
 
-    def _factors(
-        self, seed: Array, plan: Plan, k: int, refine: int, right: Any, spread: np.ndarray | None
-    ) -> tuple[Finished, Array]:
-        reader, tree = self.reader, MergeTree(self.parts, plan, self.reader.source.width)
-        begun = None
+    def _factors(self, seed: Array, plan: Plan, k: int, refine: int) -> tuple[Finished, Array]:
+        reader, state, tree = self.reader, self.state, self.state.tree
+        divisor, right = state.spread.divisor if state.spread else None, None
+        if plan.method == "tracking" and tree.guide is None:
+            tree.guide = np.zeros((plan.l2, reader.source.width), plan.dtype)
         for rows, read_on in self._blocks():
-            block = reader.padded(spread)
-            if begun is None:
-                begun = jax.block_until_ready(blockwise.begin(plan, seed, block.x))
-                right = begun[0] if right is None else right
-                (shift,) = self.parts.setdefault("shift", (begun[1],))
-            running = blockwise.absorb(plan, seed, right, shift, block, tree.guide)
+            block = reader.padded(divisor)
+            if right is None:
+                right, shift = jax.block_until_ready(blockwise.begin(plan, seed, block.x))
+                right = state.last.right if state.last else right
+                state.shift = shift if state.shift is None else state.shift
+            running = blockwise.absorb(plan, seed, right, state.shift, block, tree.guide)
             try:
                 read_on()  # while JAX computes
             finally:
@@ -108,19 +103,17 @@ class Passes:
                 reader.require_finite(rows)
             tall, means = (np.asarray(x)[: rows.count] for x in absorbed[:2])
             if means.size:
-                own = 1 if spread is None else spread[rows.first : rows.first + rows.count]
+                own = 1 if divisor is None else divisor[rows.first : rows.first + rows.count]
                 means = (rows.origin + means * own).astype(plan.dtype)
-            tree.append(absorbed._replace(tall=tall, means=means))
+            tree.append(absorbed, Tall(tall, means))
         origin = rows.origin
         del rows, block
         reader.release()
         whole, mean, summary = tree.collect()
         finished = blockwise.finish(plan, k, refine, seed, right, whole, summary)
         if not plan.transposed:
-            mean = (np.asarray(shift) + np.asarray(finished.mean)) * (
-                1 if spread is None else spread
-            )
-            mean = (mean + origin).astype(plan.dtype)
+            mean = np.asarray(state.shift) + np.asarray(finished.mean)
+            mean = (origin + (mean if divisor is None else mean * divisor)).astype(plan.dtype)
         return finished, jnp.asarray(mean)
 
     def _blocks(self) -> Iterator[tuple[Rows, Callable[[], object]]]:
@@ -139,16 +132,15 @@ class Passes:
     def _require_same_source(self, length: int) -> None:
         if self.store and self.whole_checksum not in (None, self.reader.checksum):
             raise self.store.refusal("source")
-        if self.number and length != (first := int(self.parts["length"][0])):
+        if self.number and length != (first := self.state.length):
             raise ValueError(
                 f"the source gave {length} rows in pass {self.number + 1}, but {first} in the "
                 "first. Several passes need a source that gives the same rows each time."
             )
-        self.parts.setdefault("length", (np.array(length),))
+        self.state.length = np.array(length)
 
-    def _next_pass(self, results: Parts) -> None:
-        kept = {n: x for n, x in self.parts.items() if n in ("origin", "spread", "length")}
-        self.parts, self.whole_checksum = kept | results, self.reader.checksum
+    def _next_pass(self) -> None:
+        self.state, self.whole_checksum = self.state.for_next_pass(), self.reader.checksum
         self.number += 1
         self.reader.rewind()
         if not self.reader.advance():
@@ -158,7 +150,7 @@ class Passes:
     def _commit(self, renewed: bool = False) -> None:
         if self.store:
             place = {"pass": self.number, "whole": self.whole_checksum}
-            self.store.commit(self.parts, self.reader.mark() | place, renewed)
+            self.store.commit(self.state.parts(), self.reader.mark() | place, renewed)
 
 
 def _singular_values(finished: Finished) -> np.ndarray:

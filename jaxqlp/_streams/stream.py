@@ -148,7 +148,7 @@ def stream_pca(
         else:
             found = run.run(key, plan, int(rank), 0, passes, scale)
             f, norm = found.finished.factors, found.finished.norm
-            p = _as_pca(f, found.mean if center else None, found.spread, norm, found.value_error)
+            p = _as_pca(f, found.mean if center else None, found.scale, norm, found.value_error)
     _require_finite(p.singular_values)
     kept = run.reader.source.kept
     wide = {name: _widened(getattr(p, name), kept, -1) for name in ("components", "mean", "scale")}
