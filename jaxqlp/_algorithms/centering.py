@@ -11,6 +11,7 @@ from jax import Array
 from .. import _checks as check
 from .._checks.dtypes import difference, loses_digits, narrowed, supported, warn_if_rounded
 from .._checks.matrices import entries, on_host, realized, with_data
+from .._checks.origins import origin_of
 from .._kernels.basic.compressed import Compressed
 from .._kernels.basic.operators import LinearOperator, Matrix
 from .._kernels.basic.scaling import frobenius, times_real
@@ -59,7 +60,7 @@ def _less_origin(a: Any, center: bool) -> tuple[Any, Array | None]:
     dtype = check.working_dtype(a.dtype)
     if not (center and loses_digits(a.dtype, dtype) and a.ndim >= 2 and a.size):
         return a, None
-    origin = a[..., 0, :]
+    origin = origin_of(a)
     shifted = _before_rounding(a, origin[..., None, :], dtype)
     return shifted, jnp.asarray(origin.astype(supported(dtype)))
 
@@ -76,10 +77,7 @@ def _before_rounding(x: Any, origin: Any, dtype: np.dtype) -> Any:
 
 def _host_sparse(a: Any, center: bool) -> tuple[Compressed, Moments]:
     """From a CSR matrix. Its columns without zeros are shifted, as in `moments.of_sparse`."""
-    (m, n), dtype = a.shape, supported(check.working_dtype(a.dtype))
-    origin, first = np.zeros(n, a.dtype), slice(0, a.indptr[1])
-    origin[a.indices[first]] = a.data[first]
-    origin[np.bincount(a.indices, minlength=n) < m] = 0
+    m, origin, dtype = a.shape[0], origin_of(a), supported(check.working_dtype(a.dtype))
     shifted = _before_rounding(a.data, origin[a.indices], dtype) if origin.any() else a.data
     shifted = narrowed(shifted, "a") if center else shifted.astype(dtype)
     found = moments.of_host_sparse(a.indices, shifted, m, origin.astype(dtype))

@@ -73,8 +73,7 @@ def of_sparse(a: Sparse) -> tuple[Array, Moments]:
         return row.at[a.columns].get(mode="fill", fill_value=0)
 
     zeros = m - jnp.bincount(a.columns, length=n + 1)[:n]
-    some_entry = jnp.zeros(n, a.dtype).at[a.columns].set(lax.stop_gradient(a.values), mode="drop")
-    origin = jnp.where(zeros == 0, some_entry, 0)
+    origin = jnp.where(zeros == 0, a.column_sums(lax.stop_gradient(a.values) / m), 0)
     shifted = a.values - for_entries(origin)
     rest = a.column_sums(shifted / m)
     size = jnp.zeros(n, rest.real.dtype).at[a.columns].max(abs(shifted), mode="drop")

@@ -22,7 +22,7 @@ APPLICATION = 0x6A514C50  # "jQLP"
 CHUNK = 2**28  # SQLite holds at most 1 GB in a value
 
 # The settings that a checkpoint may lack, and what they then were.
-UNSTATED = {"passes": 1, "scale": False, "sparse": False}
+UNSTATED = {"passes": 1, "scale": False, "sparse": False, "origin_rows": 1}
 
 Parts = dict[str, Sequence[Any]]
 

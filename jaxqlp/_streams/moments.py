@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._checks.origins import origin_of, relative_to
 from .._files.sources import Piece
-from .origins import origin_of, relative_to
 
 
 class Spread(NamedTuple):

@@ -9,10 +9,10 @@ import numpy as np
 from .. import _checks as check
 from .._algorithms.blockwise import Block
 from .._checks.dtypes import loses_digits, warn_if_rounded
+from .._checks.origins import SAMPLE, origin_of, relative_to
 from .._files.sources import Piece, Source, as_csr
 from .._kernels.basic.sparse import Sparse
 from .checkpoint import Checkpoint
-from .origins import origin_of, relative_to
 
 BLOCK_BYTES = 2**25
 SPARSE_COST = 8  # the room and time of a stored entry, in dense ones
@@ -59,13 +59,20 @@ class Reader:
     Args:
         sparse: Whether blocks are SciPy matrices.
         shifted: Whether to take an origin out of the rows before they are rounded to ``dtype``.
+        sample: How many rows choose it.
     """
 
     def __init__(
-        self, source: Source, size: int, dtype: np.dtype, sparse: bool, shifted: bool
+        self,
+        source: Source,
+        size: int,
+        dtype: np.dtype,
+        sparse: bool,
+        shifted: bool,
+        sample: int = SAMPLE,
     ) -> None:
         self.source, self.size, self.dtype = source, size, dtype
-        self.sparse, self.shifted = sparse, shifted
+        self.sparse, self.shifted, self.sample = sparse, shifted, sample
         self.origin: np.ndarray | None = None  # of all rows, unless the source is transposed
         self._buffers: list[Any] = [None, None]
         self._capacity, self._warned = 0, False  # the entries that a sparse block is padded to
@@ -115,13 +122,26 @@ class Reader:
         while count < self.size:
             if (piece := self.source.read(min(self.size - count, step), out[count:])) is None:
                 break
-            piece = self._before_rounding(piece.toarray() if check.is_sparse(piece) else piece)
+            piece = _dense(piece)
+            if self.shifted and self.origin is None and not self.source.transposed:
+                piece = self._with_enough_rows(piece)
+            piece = self._before_rounding(piece)
             if not np.may_share_memory(piece, out):
                 out[count : count + len(piece)] = piece
             count += len(piece)
         if count and first:
             out[count:] = 0
         return out[:count] if count else np.empty((0, 0))
+
+    def _with_enough_rows(self, piece: np.ndarray) -> np.ndarray:
+        """To choose an origin from. A source may give one row at a time."""
+        wanted = min(self.sample, self.size)
+        while len(piece) < wanted:
+            piece = piece.copy()  # the next read may use its memory
+            if (more := self.source.read(wanted - len(piece))) is None:
+                break
+            piece = np.concatenate([piece, _dense(more)])
+        return piece
 
     def _read_sparse(self) -> Any:
         import scipy.sparse
@@ -141,10 +161,10 @@ class Reader:
     def _before_rounding(self, piece: Piece) -> Piece:
         integers = piece.dtype.kind in "iu" and loses_digits(piece.dtype, self.dtype)
         if self.shifted and self.source.transposed:
-            self._row_origins.append(origin_of(piece.T))
+            self._row_origins.append(origin_of(piece.T, self.sample))
             piece = relative_to(self._row_origins[-1], piece.T, self.dtype).T
         elif self.shifted:
-            self.origin = origin_of(piece) if self.origin is None else self.origin
+            self.origin = origin_of(piece, self.sample) if self.origin is None else self.origin
             piece = relative_to(self.origin, piece, self.dtype)
         if integers and not self._warned:
             values = piece.data if self.sparse else piece
@@ -211,6 +231,10 @@ class Reader:
         if any(mark[name] != stored[name] for name in ("first", "own" if jump else "all")):
             raise checkpoint.refusal("source")
         self.checksum, self._capacity = stored["all"], stored.get("capacity", 0)
+
+
+def _dense(piece: Piece) -> np.ndarray:
+    return piece.toarray() if check.is_sparse(piece) else piece
 
 
 def aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:

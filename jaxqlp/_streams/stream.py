@@ -21,6 +21,7 @@ from .._algorithms.tracker import tracking_sizes
 from .._algorithms.truncated import RTOL
 from .._algorithms.whole import converged, measured
 from .._checks.dtypes import supported
+from .._checks.origins import SAMPLE
 from .._files.identity import fingerprint
 from .._files.memory import require_memory
 from .._files.opening import open_source
@@ -227,9 +228,8 @@ def _begun(
         if passes + request.scale > 1 and not source.rereadable:
             raise read_once(passes)
         plan = _plan(source, request)
-        # A checkpoint goes on as it began. One without these settings had dense blocks as read.
         begun = {} if checkpoint is None else stored_settings(checkpoint)
-        reader = _reader(source, plan, request, plain=bool(begun) and "sparse" not in begun)
+        reader = _reader(source, plan, request, begun)
         store = None
         if checkpoint is not None:
             settings = _settings(key, plan, request, reader)
@@ -262,7 +262,9 @@ def _plan(source: Source, request: _Request) -> Plan:
     return Plan(request.method, l1, l2, kind, request.center, source.transposed, dtype)
 
 
-def _reader(source: Source, plan: Plan, request: _Request, plain: bool) -> Reader:
+def _reader(source: Source, plan: Plan, request: _Request, begun: dict[str, Any]) -> Reader:
+    """A checkpoint goes on as it has ``begun``. One without "sparse" had dense blocks as read."""
+    plain, sample = bool(begun) and "sparse" not in begun, begun.get("origin_rows", 1)
     block_rows, sparse = request.block_rows, is_sparse_enough(source) and not plain
     if block_rows is not None:
         block_rows = source.most = check.count("block_rows", block_rows, 1)
@@ -274,7 +276,7 @@ def _reader(source: Source, plan: Plan, request: _Request, plain: bool) -> Reade
         "Lower the rank, or check the shape.",
     )
     shifted = plan.center and not plain and (request.scale or needs_origin(source, sparse))
-    return Reader(source, size, plan.dtype, sparse, shifted)
+    return Reader(source, size, plan.dtype, sparse, shifted, sample if begun else SAMPLE)
 
 
 def _settings(key: Array, plan: Plan, request: _Request, reader: Reader) -> dict[str, Any]:
@@ -290,4 +292,5 @@ def _settings(key: Array, plan: Plan, request: _Request, reader: Reader) -> dict
         "passes": int(request.passes),
         "scale": request.scale,
         "sparse": reader.sparse,
+        "origin_rows": reader.sample,
     }
