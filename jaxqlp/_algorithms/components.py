@@ -10,7 +10,7 @@ from .. import _checks as check
 from .._kernels.basic.operators import Matrix, is_matrix_free
 from .._kernels.basic.scaling import times_real
 from .._kernels.solvers.convergence import relative_error
-from .._results import PCA
+from .._results import PCA, with_exact_mean
 from .centering import Statistics, standardized
 from .solving import MAX_PASSES, cut_triplets, request_for, uncut_triplets
 from .stacks import for_each_matrix
@@ -41,13 +41,13 @@ def pca(
     The other arguments are those of `svd`.
     """
     key, center, scale = check.key(key), check.flag("center", center), check.flag("scale", scale)
-    x, statistics = standardized(a, "pca", center, scale)
+    x, statistics, exact = standardized(a, "pca", center, scale)
     request = request_for(key, x, rank, rtol, None, max_passes)
     found, info = uncut_triplets(x, request, None if is_matrix_free(x) else statistics.norm)
     traced = {"found": (found, info.error), "statistics": statistics, "rtol": request.rtol}
     p = _cut_components(x, traced, **request.static)
     warn_unless_converged("pca", p.converged, p.error)
-    return p
+    return with_exact_mean(p, exact)
 
 
 @for_each_matrix(PCA("kn", "mk", "k", "k", "k", "n", "n", "", ""), quick=True)  # type: ignore[arg-type]

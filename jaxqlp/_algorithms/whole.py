@@ -37,7 +37,7 @@ def converged(key: Array, matrix: Any, center: bool, rank: int) -> StreamResult:
 def _centered(a: Any, center: bool) -> tuple[Matrix, Array | None]:
     if not center:
         return a, None
-    x, statistics = standardized(a, "the factorization", True, False)
+    x, statistics, _ = standardized(a, "the factorization", True, False)
     return x, statistics.mean
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from .. import _checks as check
 from .._algorithms.sketch import Sketch
 from .._algorithms.tracker import Tracker
-from .._results import PCA, QLP, QRCP, Cholesky, StreamResult, with_accuracy
+from .._results import PCA, QLP, QRCP, Cholesky, Mean, StreamResult, with_accuracy, with_exact_mean
 from .system import PathLike, atomic
 
 VERSION = 1
@@ -33,6 +33,8 @@ def save(path: PathLike, value: Storable) -> None:
         arrays = value.factors._asdict() | {n: x for n, x in more.items() if x is not None}
     elif isinstance(value, QLP | QRCP | PCA | Cholesky):
         arrays = value._asdict()
+        if exact := getattr(value, "_exact_mean", None):
+            arrays |= exact._asdict()
     else:
         raise TypeError(
             "save(path, value) takes a QLP, QRCP, PCA, Cholesky, StreamResult, Sketch or Tracker, "
@@ -77,5 +79,12 @@ def _build(kind: str, stored: dict[str, Any]) -> Storable:
         mean = take("mean")[0] if "mean" in stored else None
         accuracy = (float(stored[name]) if name in stored else None for name in ACCURACY)
         return with_accuracy((QLP(*take(*QLP._fields)), take("error")[0], mean), *accuracy)
-    result: Any = {"QLP": QLP, "QRCP": QRCP, "PCA": PCA, "Cholesky": Cholesky}[kind]
+    if kind == "PCA":
+        p, exact = PCA(*take(*PCA._fields)), None
+        if "origin" in stored:
+            exact = Mean(stored["origin"], *take("rest"))
+        elif (mean := stored["mean"]).dtype != p.mean.dtype:  # saved with x64 on
+            exact = Mean(np.nan_to_num(mean), jnp.asarray(0 * mean))
+        return with_exact_mean(p, exact)
+    result: Any = {"QLP": QLP, "QRCP": QRCP, "Cholesky": Cholesky}[kind]
     return result(*take(*result._fields))

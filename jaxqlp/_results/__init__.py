@@ -5,7 +5,7 @@ import jax.export
 from .accuracy import AdaptiveInfo, ConvergenceInfo, StreamResult, with_accuracy
 from .cholesky import Cholesky
 from .factors import QLP, QRCP
-from .pca import PCA
+from .pca import PCA, Mean, with_exact_mean
 
 __all__ = [
     "PCA",
@@ -16,6 +16,8 @@ __all__ = [
     "ConvergenceInfo",
     "StreamResult",
     "with_accuracy",
+    "with_exact_mean",
+    "Mean",
 ]
 
 for _type in (QRCP, QLP, AdaptiveInfo, ConvergenceInfo, PCA, Cholesky):

@@ -11,7 +11,7 @@ from .. import _checks as check
 from .._checks.dtypes import loses_digits
 from .._files.memory import memory_to_spare, require_memory
 from .._files.sources import Source
-from .._results import StreamResult, with_accuracy
+from .._results import Mean, StreamResult, with_accuracy
 from .reading import BLOCK_BYTES, Reader, is_sparse_enough, row_bytes
 
 COPIES = 2  # the matrix, and as much again for pieces that are read ahead, and for the results
@@ -68,9 +68,9 @@ def matrix_in(reader: Reader) -> Any:
 def factored_whole(reader: Reader, factor: Callable[[Any], StreamResult]) -> StreamResult:
     """``factor(matrix_in(reader))``, with the origin back in its mean."""
     result = factor(matrix_in(reader))
-    mean = None if result.mean is None else plus_origin(result.mean, reader)
+    mean = None if result.mean is None else rounded(Mean(reader.rows.origin, result.mean))
     return with_accuracy((*result[:2], mean), result.change, result.value_error)
 
 
-def plus_origin(mean: Array | np.ndarray, reader: Reader) -> Array:
-    return jnp.asarray((np.asarray(mean) + reader.rows.origin).astype(reader.dtype))
+def rounded(mean: Mean) -> Array:
+    return jnp.asarray((np.asarray(mean.rest) + mean.origin).astype(mean.rest.dtype))

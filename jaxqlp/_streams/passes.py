@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,6 +12,7 @@ from .._algorithms import blockwise
 from .._algorithms.blockwise import Finished, Plan
 from .._algorithms.errors import tracked_value_error, value_change
 from .._kernels.basic.random import seed_of
+from .._results import Mean
 from .checkpoint import Checkpoint
 from .merge_tree import Tall
 from .moments import Spread, moments_of
@@ -23,7 +23,7 @@ from .state import LastPass, State
 
 class Outcome(NamedTuple):
     finished: Finished
-    mean: Array
+    mean: Mean
     scale: np.ndarray | None
     change: float | None
     value_error: float | None
@@ -83,7 +83,7 @@ class Passes:
         spreads = np.hstack([found[first].spread() for first in sorted(found)])
         return Spread(*spreads.astype(np.finfo(self.reader.dtype).dtype))
 
-    def _factors(self, seed: Array, plan: Plan, k: int, refine: int) -> tuple[Finished, Array]:
+    def _factors(self, seed: Array, plan: Plan, k: int, refine: int) -> tuple[Finished, Mean]:
         reader, state, tree = self.reader, self.state, self.state.tree
         divisor, right = state.spread.divisor if state.spread else None, None
         if plan.method == "tracking" and tree.guide is None:
@@ -104,17 +104,18 @@ class Passes:
             tall, means = (np.asarray(x)[: rows.count] for x in absorbed[:2])
             if means.size:
                 own = 1 if divisor is None else divisor[rows.first : rows.first + rows.count]
-                means = (rows.origin + means * own).astype(plan.dtype)
+                means = rows.origin + (means * own).astype(np.result_type(means, float))
             tree.append(absorbed, Tall(tall, means))
         origin = rows.origin
         del rows, block
         reader.release()
         whole, mean, summary = tree.collect()
         finished = blockwise.finish(plan, k, refine, seed, right, whole, summary)
-        if not plan.transposed:
-            mean = np.asarray(state.shift) + np.asarray(finished.mean)
-            mean = (origin + (mean if divisor is None else mean * divisor)).astype(plan.dtype)
-        return finished, jnp.asarray(mean)
+        if plan.transposed:
+            return finished, Mean(mean, np.zeros(len(mean), plan.dtype))
+        rest = np.asarray(state.shift) + np.asarray(finished.mean)
+        rest = rest if divisor is None else rest * divisor
+        return finished, Mean(origin + np.zeros(len(rest), bool), rest)
 
     def _blocks(self) -> Iterator[tuple[Rows, Callable[[], object]]]:
         """Each block, with the call that reads the next. What the caller adds is then stored."""

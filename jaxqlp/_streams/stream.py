@@ -29,9 +29,9 @@ from .._files.sources import Source
 from .._files.system import PathLike, check_writable
 from .._kernels.basic.products import adjoint
 from .._kernels.basic.random import seed_of
-from .._results import PCA, QLP, StreamResult, with_accuracy
+from .._results import PCA, QLP, Mean, StreamResult, with_accuracy, with_exact_mean
 from .checkpoint import Checkpoint, stored_settings
-from .loading import factored_whole, matrix_in, needs_origin, plus_origin
+from .loading import factored_whole, matrix_in, needs_origin, rounded
 from .passes import Passes
 from .progress import Bar, Progress
 from .reading import Reader, block_size, is_sparse_enough, row_bytes
@@ -108,7 +108,7 @@ def stream_qlp(
             run.progress(run.reader.rows.count, run.reader.source.length)
         else:
             found = run.run(key, plan, int(rank), refine, passes, scale=False)
-            fields = *found.finished[:2], found.mean if center else None
+            fields = *found.finished[:2], rounded(found.mean) if center else None
             result = with_accuracy(fields, found.change, found.value_error)
     return completed(result, run.reader.source)
 
@@ -144,22 +144,27 @@ def stream_pca(
     with _begun(key, source, request, checkpoint, progress, file_options) as (run, plan):
         if run.reader.holds_everything():
             p = pca(key, matrix_in(run.reader), rank, center=center, scale=scale)
-            p = p._replace(mean=plus_origin(p.mean, run.reader))
+            mean = p._exact_mean or Mean(np.zeros(len(p.mean), bool), p.mean)
+            mean = mean._replace(origin=mean.origin + run.reader.rows.origin)
             run.progress(run.reader.rows.count, run.reader.source.length)
         else:
             found = run.run(key, plan, int(rank), 0, passes, scale)
             f, norm = found.finished.factors, found.finished.norm
-            p = _as_pca(f, found.mean if center else None, found.scale, norm, found.value_error)
+            p, mean = _as_pca(f, found.scale, norm, found.value_error), found.mean
     _require_finite(p.singular_values)
     kept = run.reader.source.kept
+    p = p._replace(mean=rounded(mean)) if center else p
     wide = {name: _widened(getattr(p, name), kept, -1) for name in ("components", "mean", "scale")}
-    return p._replace(**wide)
+    if not (center and mean.origin.any()):
+        return p._replace(**wide)
+    origin = mean.origin if kept is None else mean.origin[np.cumsum(kept) - 1]
+    return with_exact_mean(p._replace(**wide), Mean(origin, _widened(mean.rest, kept, -1)))
 
 
 @jax.jit
-def _as_pca(f: QLP, mean: Array | None, spread: Array | None, norm: Array, error: Array) -> PCA:
+def _as_pca(f: QLP, spread: Array | None, norm: Array, error: Array) -> PCA:
     n, error = len(f.P), jnp.asarray(error, norm.dtype)
-    mean = jnp.zeros(n, f.P.dtype) if mean is None else mean
+    mean = jnp.zeros(n, f.P.dtype)
     spread = jnp.ones(n, norm.dtype) if spread is None else spread
     return components_of((f.Q, f.values, adjoint(f.P)), mean, spread, norm, error <= RTOL, error)
 

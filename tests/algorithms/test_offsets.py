@@ -1,9 +1,11 @@
 """Data that lie far from zero, or have more digits than the working dtype."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import B, Counting, K, M, N, decaying, singular_values
+from helpers import B, Counting, K, M, N, decaying, distance, singular_values, wide, x64_mode
 
 import jaxqlp
 
@@ -40,3 +42,32 @@ def test_outlier_in_the_first_row(z, key, way):
     truth = singular_values(z - z.mean(axis=0))[:K]
     moved = way(key, np.roll(z, 9, axis=0), K).singular_values
     assert abs(found / truth - 1).max() < 1e-4 + 2 * abs(moved / truth - 1).max()
+
+
+@ways
+@pytest.mark.filterwarnings("error:the mean is so large")
+@pytest.mark.parametrize("scale", [False, pytest.param(True, marks=slow)])
+def test_transform_keeps_the_digits_of_a_large_mean(z, key, way, scale, tmp_path):
+    times = z.copy()
+    times[:, 3] += 1.7e9
+    for a in z + 1e9, times, np.round(1e3 * z).astype(int) + 10**15:
+        p = way(key, a, K, scale=scale)
+        truth = (a - a[0] - (a - a[0]).mean(axis=0)) / wide(p.scale) @ wide(p.components).T
+        jaxqlp.save(tmp_path / "p", p)
+        for q in p, jaxqlp.load(tmp_path / "p"), p._replace(error=p.error):
+            assert distance(truth, q.transform(a)) < 1e-4 and distance(truth, q.scores) < 1e-2
+            assert distance(truth[0], q.transform(a[0])) < 1e-4
+            assert distance(truth, q.transform(scipy.sparse.csr_array(a))) < 1e-4
+
+
+def test_transform_warns_where_those_digits_are_lost(z, key, tmp_path):
+    p = jaxqlp.pca(key, a := z + 1e9, K)
+    for call in lambda: jax.jit(p.transform)(a), lambda: jax.tree.map(jnp.copy, p).transform(a):
+        with pytest.warns(UserWarning, match="mean is so large"):
+            call()
+    whole = jnp.asarray(np.round(1e3 * z).astype("i4") + 10**9)
+    p = jaxqlp.pca(key, whole, K)
+    assert distance(p.scores, p.transform(whole)) < 1e-4
+    with x64_mode(True):
+        jaxqlp.save(tmp_path / "p", p := jaxqlp.pca(key, a, K))
+    assert distance(p.scores, jaxqlp.load(tmp_path / "p").transform(a)) < 1e-4

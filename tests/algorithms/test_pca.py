@@ -41,6 +41,9 @@ def test_agrees_with_scikit_learn(a, key, form, scale):
     scores = truth.transform(wide(a[:5]) / spread)
     assert distance(scores, p.transform(form(a[:5]))) < 3e-3
     assert distance(truth.inverse_transform(scores) * spread, p.inverse_transform(scores)) < 1e-6
+    white = truth.set_params(whiten=True).transform(wide(a[:5]) / spread)
+    assert distance(white, p.transform(form(a[:5]), whiten=True)) < 3e-3
+    assert distance(p.inverse_transform(scores), p.inverse_transform(white, whiten=True)) < 1e-6
 
 
 @slow
