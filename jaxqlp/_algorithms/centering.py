@@ -33,20 +33,27 @@ class Statistics(NamedTuple):
     rest: Array  # the mean, less an origin that is no longer in the matrix
 
 
+class Shift(NamedTuple):
+    """What became of data on their way to a working dtype."""
+
+    origin: Any  # the row that was taken out, or None
+    dtype: Any  # which they had
+
+
 def standardized(
-    a: Any, function: str, center: bool, scale: bool
+    a: Any, function: str, center: bool, scale: bool, earlier: Shift | None = None
 ) -> tuple[Matrix, Statistics, Mean | None]:
     """From what a user passed. ``scale`` is about the mean, also without ``center``.
 
     The last result is there if an origin was taken out before the data were rounded.
     """
-    a, origin = realized(a, "a"), None
-    flags = {"center": center, "scale": scale}
+    a = realized(a, "a")
+    origin, given = earlier or (None, a.dtype)
+    within = moments.constant_within(given, a.shape[-2]) if len(a.shape) > 1 else 0.0
+    flags: dict[str, Any] = {"center": center, "within": within if scale else None}
     if (host := on_host(a, function)) is not None:
-        origin = origin_of(host := host.tocsr())
-        a, found = _host_sparse(host, origin, center)
+        a, found, origin = _host_sparse(host.tocsr(), origin, center)
         columns, statistics = _summary(found, a.shape[0], **flags)
-        origin = origin if center and origin.any() else None
     elif check.is_sparse(a) or isinstance(a, Sparse):
         if not isinstance(a, Sparse):
             i, j, values = entries(a, function, distinct=True)
@@ -54,8 +61,10 @@ def standardized(
         values, columns, statistics = _sparse(a, **flags)
         a = a.with_values(values)
     else:
-        a, origin, rounded = (a, None, None) if hasattr(a, "matmat") else _less_origin(a, center)
+        if center and origin is None and not hasattr(a, "matmat"):
+            a, origin = _less_origin(a)
         a = check.matrix(a, function)
+        rounded = None if origin is None else jnp.asarray(origin.astype(a.dtype))
         columns, statistics = _dense_or_operator(a, {"origin": rounded}, **flags)
     own, rest, weights = columns
     own = own if center and isinstance(a, Array) else None
@@ -64,14 +73,13 @@ def standardized(
     return Standardized(a, columns), statistics, exact
 
 
-def _less_origin(a: Any, center: bool) -> tuple[Any, Any, Array | None]:
-    """Less a row that is taken out before any digits are rounded away; that row, and it rounded."""
+def _less_origin(a: Any) -> tuple[Any, Any]:
+    """Less a row that is taken out before any digits are rounded away, and that row."""
     dtype = check.working_dtype(a.dtype)
-    if not (center and loses_digits(a.dtype, dtype) and a.ndim >= 2 and a.size):
-        return a, None, None
+    if not (loses_digits(a.dtype, dtype) and a.ndim >= 2 and a.size):
+        return a, None
     origin = origin_of(a)
-    shifted = _before_rounding(a, origin[..., None, :], dtype)
-    return shifted, origin, jnp.asarray(origin.astype(supported(dtype)))
+    return _before_rounding(a, origin[..., None, :], dtype), origin
 
 
 def _before_rounding(x: Any, origin: Any, dtype: np.dtype) -> Any:
@@ -84,49 +92,57 @@ def _before_rounding(x: Any, origin: Any, dtype: np.dtype) -> Any:
     return shifted
 
 
-def _host_sparse(a: Any, origin: np.ndarray, center: bool) -> tuple[Compressed, Moments]:
-    """From a CSR matrix. Its columns without zeros are shifted, as in `moments.of_sparse`."""
+def _host_sparse(a: Any, earlier: Any, center: bool) -> tuple[Compressed, Moments, Any]:
+    """From a CSR matrix, and with its origin. Columns without zeros are shifted to theirs."""
     m, dtype = a.shape[0], supported(check.working_dtype(a.dtype))
-    shifted = _before_rounding(a.data, origin[a.indices], dtype) if origin.any() else a.data
+    origin, shifted = origin_of(a) if earlier is None else earlier, a.data
+    if earlier is None and origin.any():
+        shifted = _before_rounding(a.data, origin[a.indices], dtype)
     shifted = narrowed(shifted, "a") if center else shifted.astype(dtype)
     found = moments.of_host_sparse(a.indices, shifted, m, origin.astype(dtype))
     stored = with_data(a, shifted if center else narrowed(a.data, "a"))
-    return Compressed.of(stored), jax.device_put(found)
+    return Compressed.of(stored), jax.device_put(found), origin if center and origin.any() else None
 
 
-@functools.partial(jax.jit, static_argnames=("center", "scale"))
-def _sparse(a: Sparse, center: bool, scale: bool) -> tuple[Array, Columns, Statistics]:
+@functools.partial(jax.jit, static_argnames=("center", "within"))
+def _sparse(a: Sparse, center: bool, within: float | None) -> tuple[Array, Columns, Statistics]:
     shifted, found = moments.of_sparse(a)
-    columns, statistics = _summary(found, a.shape[0], center, scale)
+    columns, statistics = _summary(found, a.shape[0], center, within)
     return shifted if center else a.values, columns, statistics
 
 
 @for_each_matrix((Columns("kn", "kn", "kn"), Statistics("n", "n", "", "", "n")), quick=True)  # type: ignore[arg-type]
 def _dense_or_operator(
-    a: Array | LinearOperator, origin: Array | None, center: bool, scale: bool
+    a: Array | LinearOperator, origin: Array | None, center: bool, within: float | None
 ) -> tuple[Columns, Statistics]:
     if isinstance(a, Array):
         own = moments.of_dense(a)
         found = own if origin is None else Moments(origin, own.origin + own.rest, own.norms)
-        columns, statistics = _summary(found, len(a), center, scale)
+        columns, statistics = _summary(found, len(a), center, within)
         return columns._replace(origin=own.origin[None, :], rest=own.rest[None, :]), statistics
-    found = moments.of_operator(a, scale)
-    columns, statistics = _summary(found, a.shape[0], center, scale)
-    weights = jnp.where((found.norms == 0) & center, 0, columns.weights[0])
+    found = moments.of_operator(a, within is not None)
+    columns, statistics = _summary(found, a.shape[0], center, within)
+    weights = columns.weights[0]
     noise = jnp.finfo(a.dtype).eps * frobenius(times_real(statistics.mean, weights))
     statistics = statistics._replace(norm=noise * np.nan, noise=noise)
-    return columns._replace(weights=weights[None, :]), statistics
+    return columns, statistics
 
 
-@functools.partial(jax.jit, static_argnames=("m", "center", "scale"))
-def _summary(found: Moments, m: int, center: bool, scale: bool) -> tuple[Columns, Statistics]:
+@functools.partial(jax.jit, static_argnames=("m", "center", "within"))
+def _summary(
+    found: Moments, m: int, center: bool, within: float | None
+) -> tuple[Columns, Statistics]:
+    """``within`` is `moments.constant_within` if the columns are scaled, and else None."""
     mean, norms = found.origin + found.rest, found.norms
-    # The standard deviation with divisor m − 1, and 1 for a constant column.
-    spread = jnp.where(scale & (norms != 0), norms / max(m - 1, 1) ** 0.5, 1)
-    parts = norms / spread
+    deviation = norms / max(m - 1, 1) ** 0.5
+    constant = jnp.zeros(len(mean), bool) if within is None else deviation <= within * abs(mean)
+    spread = jnp.where(constant | (within is None), 1, deviation)
+    # What rounding has left in a constant column must not count as variance.
+    weights = jnp.where(constant & center, 0, 1 / spread)
+    parts = jnp.where(constant & center, 0, norms / spread)
     if not center:
         offsets = times_real(mean, m**0.5 / spread)
         mean, parts = jnp.zeros_like(mean), jnp.stack([parts.astype(mean.dtype), offsets])
-    columns = Columns(found.origin[None, :], found.rest[None, :], 1 / spread[None, :])
+    columns = Columns(found.origin[None, :], found.rest[None, :], weights[None, :])
     noise = jnp.zeros((), spread.dtype)
     return columns, Statistics(mean, spread, frobenius(parts), noise, found.rest)

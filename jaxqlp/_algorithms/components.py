@@ -11,7 +11,7 @@ from .._kernels.basic.operators import Matrix, is_matrix_free
 from .._kernels.basic.scaling import times_real
 from .._kernels.solvers.convergence import relative_error
 from .._results import PCA, with_exact_mean
-from .centering import Statistics, standardized
+from .centering import Shift, Statistics, standardized
 from .solving import MAX_PASSES, cut_triplets, request_for, uncut_triplets
 from .stacks import for_each_matrix
 from .truncated import RTOL, SVD, warn_unless_converged
@@ -41,7 +41,21 @@ def pca(
     The other arguments are those of `svd`.
     """
     key, center, scale = check.key(key), check.flag("center", center), check.flag("scale", scale)
-    x, statistics, exact = standardized(a, "pca", center, scale)
+    return components_about(None, key, a, rank, center, scale, rtol, max_passes)
+
+
+def components_about(
+    earlier: Shift | None,
+    key: Array,
+    a: Any,
+    rank: int,
+    center: bool,
+    scale: bool,
+    rtol: ArrayLike = RTOL,
+    max_passes: int = MAX_PASSES,
+) -> PCA:
+    """`pca` of data that may have been shifted and rounded ``earlier``."""
+    x, statistics, exact = standardized(a, "pca", center, scale, earlier)
     request = request_for(key, x, rank, rtol, None, max_passes)
     found, info = uncut_triplets(x, request, None if is_matrix_free(x) else statistics.norm)
     traced = {"found": (found, info.error), "statistics": statistics, "rtol": request.rtol}

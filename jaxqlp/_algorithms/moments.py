@@ -124,3 +124,15 @@ def of_operator(a: LinearOperator, with_norms: bool) -> Moments:
 def _column_norms(x: Array) -> Array:
     unit = scale_for(largest_entry(x, axis=0))
     return root_of(jnp.sum(abs2(times_real(x, unit[None, :])), axis=0)) / unit
+
+
+def constant_within(dtype: Any, m: int) -> float:
+    """A column of data is constant if its standard deviation is at most this share of its mean.
+
+    scikit-learn allows m eps of float64. Here that stops growing before it reaches real spreads,
+    such as those of Unix times, and float32 gets the few eps of its own that a sum leaves.
+    """
+    if not jnp.issubdtype(dtype, jnp.inexact):
+        return 0.0
+    eps = float(min(jnp.finfo(dtype).eps, np.finfo(np.float32).eps))
+    return max(4 * eps, min(m, 2**12) * float(np.finfo(float).eps))

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._algorithms.blockwise import Absorbed, Summary, merge
 from .._kernels.basic.products import dot
+from .._results import Mean
 from .reading import aligned
 
 _dot = jax.jit(dot)
@@ -20,6 +21,7 @@ Range = tuple[int, int]  # of blocks: the first, and the one after the last
 class Tall(NamedTuple):
     rows: np.ndarray
     means: np.ndarray  # of the rows, if those are what is centered
+    origins: np.ndarray | None = None  # that were taken out of the rows, and so of the means
 
 
 @dataclasses.dataclass
@@ -40,13 +42,14 @@ class MergeTree:
         while len(self.open) > 1 and len({end - first for first, end in self._last_two()}) == 1:
             self._merge_last()
 
-    def collect(self) -> tuple[np.ndarray, np.ndarray, Summary]:
+    def collect(self) -> tuple[np.ndarray, Mean, Summary]:
         """The whole tall matrix, the row means and the summary. This uses the tree up."""
         while len(self.open) > 1:
             self._merge_last()
         blocks = len(self.talls)
         pieces: list[Any] = [self.talls.pop(i) for i in range(blocks)]
-        means = np.concatenate([piece[1] for piece in pieces])
+        origins = [np.zeros(len(x.means), bool) if x.origins is None else x.origins for x in pieces]
+        means = Mean(np.concatenate(origins), np.concatenate([x.means for x in pieces]))
         size, width = pieces[0][0].shape
         tall = aligned((size * (blocks - 1) + len(pieces[-1][0]), width), pieces[0][0].dtype)
 

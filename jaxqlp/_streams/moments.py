@@ -1,9 +1,10 @@
 """The standard deviations of the columns of a streamed matrix, in double precision on the host."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._algorithms.moments import constant_within
 from .._checks.origins import origin_of, relative_to
 from .._files.sources import Piece
 
@@ -24,13 +25,17 @@ class Moments(NamedTuple):
         norm = np.hypot(np.hypot(self.norm, more.norm), between)
         return Moments(count, self.mean + apart * (more.rows / count), norm)
 
-    def spread(self) -> Spread:
-        """With divisor m − 1, and 1 for a constant column."""
-        scale = np.where(self.norm == 0, 1, self.norm / np.sqrt(max(float(self.rows) - 1, 1)))
-        return Spread(scale, scale)
+    def spread(self, dtype: np.dtype, center: bool) -> Spread:
+        """With divisor m − 1, and 1 for a constant column, whose rounding is divided away."""
+        m, size = int(self.rows), abs(self.mean)
+        deviation = self.norm / np.sqrt(max(m - 1, 1))
+        constant = deviation <= constant_within(dtype, m) * size
+        scale = np.where(constant, 1, deviation)
+        return Spread(scale, np.where(constant & center & (size > 1), size, scale))
 
 
-def moments_of(rows: Piece) -> Moments:
+def moments_of(rows: Piece, offset: Any = 0) -> Moments:
+    """Of ``rows + offset``."""
     (m, n), wide, origin = rows.shape, np.result_type(rows.dtype, np.float64), origin_of(rows)
     rows = relative_to(origin, rows, wide).astype(wide, copy=False)
     mean = rows.sum(axis=0) / m
@@ -47,4 +52,4 @@ def moments_of(rows: Piece) -> Moments:
         zeros = m - np.bincount(stored.col, minlength=n)
         square = np.bincount(stored.col, (sizes / unit[stored.col]) ** 2, n)
         square = square + zeros * (abs(mean) / unit) ** 2
-    return Moments(np.array(float(m)), origin + mean, unit * np.sqrt(square))
+    return Moments(np.array(float(m)), offset + (origin + mean), unit * np.sqrt(square))

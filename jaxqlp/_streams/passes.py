@@ -50,7 +50,7 @@ class Passes:
         """``count`` passes, after one for the standard deviations if ``scale``."""
         seed, self.total = jax.jit(seed_of)(key), count + scale
         if scale and self.number == 0:
-            self.state.spread = self._spreads()
+            self.state.spread = self._spreads(plan.center)
             self._next_pass()
         while True:
             if self.state.last and plan.method == "sprqlp":
@@ -70,17 +70,21 @@ class Passes:
             error = tracked_value_error(values, k, missing, before)
         return Outcome(finished, mean, spread.scale if spread else None, change, error)
 
-    def _spreads(self) -> Spread:
+    def _spreads(self, center: bool) -> Spread:
         """A source stored by columns gives whole columns, whose spreads are only collected."""
         transposed, found = self.reader.source.transposed, self.state.moments
         for rows, read_on in self._blocks():
             self.reader.require_finite(rows)
-            moments = moments_of(rows.values.T if transposed else rows.values)
+            moments = moments_of(
+                rows.values.T if transposed else rows.values, rows.origin * transposed
+            )
             if found and not transposed:
                 moments = found.popitem()[1].with_rows(moments)
             found[rows.first] = moments
             read_on()
-        spreads = np.hstack([found[first].spread() for first in sorted(found)])
+        whole, origin = [found[first] for first in sorted(found)], self.state.origin
+        whole = whole if origin is None else [whole[0]._replace(mean=whole[0].mean + origin)]
+        spreads = np.hstack([x.spread(self.reader.source.dtype, center) for x in whole])
         return Spread(*spreads.astype(np.finfo(self.reader.dtype).dtype))
 
     def _factors(self, seed: Array, plan: Plan, k: int, refine: int) -> tuple[Finished, Mean]:
@@ -102,17 +106,17 @@ class Passes:
             if not np.isfinite(absorbed.summary.probe).all():
                 reader.require_finite(rows)
             tall, means = (np.asarray(x)[: rows.count] for x in absorbed[:2])
-            if means.size:
-                own = 1 if divisor is None else divisor[rows.first : rows.first + rows.count]
-                means = rows.origin + (means * own).astype(np.result_type(means, float))
-            tree.append(absorbed, Tall(tall, means))
+            if means.size and divisor is not None:
+                means = means * divisor[rows.first : rows.first + rows.count]
+            own = rows.origin if means.size and reader.shifted else None
+            tree.append(absorbed, Tall(tall, means, own))
         origin = rows.origin
         del rows, block
         reader.release()
         whole, mean, summary = tree.collect()
         finished = blockwise.finish(plan, k, refine, seed, right, whole, summary)
         if plan.transposed:
-            return finished, Mean(mean, np.zeros(len(mean), plan.dtype))
+            return finished, mean
         rest = np.asarray(state.shift) + np.asarray(finished.mean)
         rest = rest if divisor is None else rest * divisor
         return finished, Mean(origin + np.zeros(len(rest), bool), rest)

@@ -14,7 +14,8 @@ from jax import Array
 
 from .. import _checks as check
 from .._algorithms.blockwise import Plan
-from .._algorithms.components import components_of, pca
+from .._algorithms.centering import Shift
+from .._algorithms.components import components_about, components_of
 from .._algorithms.errors import warn_if_useless
 from .._algorithms.randomized import rqlp, sorqlp, sprqlp
 from .._algorithms.tracker import tracking_sizes
@@ -143,9 +144,10 @@ def stream_pca(
     request = _Request(rank, "tracking", oversample, center, passes, block_rows, scale)
     with _begun(key, source, request, checkpoint, progress, file_options) as (run, plan):
         if run.reader.holds_everything():
-            p = pca(key, matrix_in(run.reader), rank, center=center, scale=scale)
+            reader = run.reader
+            shift = Shift(reader.rows.origin if reader.shifted else None, reader.source.dtype)
+            p = components_about(shift, key, matrix_in(reader), rank, center, scale)
             mean = p._exact_mean or Mean(np.zeros(len(p.mean), bool), p.mean)
-            mean = mean._replace(origin=mean.origin + run.reader.rows.origin)
             run.progress(run.reader.rows.count, run.reader.source.length)
         else:
             found = run.run(key, plan, int(rank), 0, passes, scale)

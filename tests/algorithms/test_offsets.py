@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from helpers import B, Counting, K, M, N, decaying, distance, singular_values, wide, x64_mode
+from jax.experimental.sparse import BCOO
 
 import jaxqlp
 
@@ -71,3 +72,27 @@ def test_transform_warns_where_those_digits_are_lost(z, key, tmp_path):
     with x64_mode(True):
         jaxqlp.save(tmp_path / "p", p := jaxqlp.pca(key, a, K))
     assert distance(p.scores, jaxqlp.load(tmp_path / "p").transform(a)) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "way",
+    [
+        *ways.args[1],
+        pytest.param(
+            lambda key, a, k, scale: jax.jit(lambda a: jaxqlp.pca(key, a, k, scale=scale))(
+                BCOO.fromdense(a.astype("f4"))
+            ),
+            marks=slow,
+        ),
+    ],
+)
+def test_column_that_is_constant_up_to_rounding(z, rng, key, way):
+    shares, others = rng.dirichlet(np.ones(9), M), z[:, 2:]
+    truth = singular_values((others - others.mean(axis=0)) / others.std(axis=0, ddof=1))[:K]
+    for dtype in "f8", "f4":
+        sums = (x.astype(dtype).sum(axis=1) for x in (shares, 1e12 * shares))
+        assert np.ptp(a := np.column_stack([*sums, others.astype(dtype)]), axis=0).all()
+        p = way(key, a, K, scale=True)
+        assert (p.scale[:2] == 1).all() and abs(p.components[:, :2]).max() < 1e-5
+        np.testing.assert_allclose(p.singular_values, truth, 1e-3)
+        np.testing.assert_allclose(p.explained_variance_ratio, truth**2 / (M - 1) / (N - 2), 2e-3)
