@@ -163,9 +163,18 @@ def entries(a: Any, function: str, *, distinct: bool) -> tuple[Any, Any, Any]:
     if not hasattr(a, "update_layout"):
         raise TypeError(f"{function} cannot take a {type(a).__name__}. Convert it to a BCOO.")
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        a = a.update_layout(n_batch=0, n_dense=0)
+        a = _in_full(a).update_layout(n_batch=0, n_dense=0)
         a = a.sum_duplicates(a.nse, False) if distinct and not a.unique_indices else a
     return a.indices[:, 0], a.indices[:, 1], a.data
+
+
+def _in_full(a: Any) -> Any:
+    """A ``BCOO`` whose arrays have the whole length of each batch axis. One of 1 broadcasts."""
+    batch, arrays = a.shape[: a.n_batch], (a.data, a.indices)
+    if all(x.shape[: a.n_batch] == batch for x in arrays):
+        return a
+    full = tuple(jnp.broadcast_to(x, batch + x.shape[a.n_batch :]) for x in arrays)
+    return type(a)(full, shape=a.shape, unique_indices=a.unique_indices)
 
 
 def start(guess: Any, a: Matrix) -> Array | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _checks as check
 from .._checks.host import meant_values, with_nan
+from .._checks.matrices import on_host
 
 Say = Callable[[str], object]
 Piece = Any  # some rows: a NumPy array with NaN for what is missing, or a SciPy CSR matrix
@@ -152,9 +153,7 @@ def as_csr(matrix: Any) -> Any:
     import scipy.sparse
 
     if check.is_sparse(matrix) and not scipy.sparse.issparse(matrix):
-        rows, columns, values = map(np.asarray, check.entries(matrix, "a stream", distinct=False))
-        real = (rows < matrix.shape[0]) & (columns < matrix.shape[1])
-        matrix = scipy.sparse.coo_array((values[real], (rows[real], columns[real])), matrix.shape)
+        matrix = on_host(matrix.reshape(1, -1) if matrix.ndim == 1 else matrix, "a stream")
     csr = scipy.sparse.csr_array(matrix.reshape(1, -1) if matrix.ndim == 1 else matrix)
     if not csr.has_canonical_format:
         csr = csr.copy()

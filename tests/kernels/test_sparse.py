@@ -1,10 +1,11 @@
 """Long sums of sparse entries."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import distance, error, singular_values
+from helpers import assert_values, distance, error, singular_values
 from jax.experimental.sparse import BCOO
 
 import jaxqlp
@@ -42,3 +43,23 @@ def test_repeated_booleans_count_once(key):
     a = scipy.sparse.coo_array((np.ones(3, bool), ([0, 0, 1], [0, 0, 1])), (40, 30))
     for f in (jaxqlp.rqlp(key, a, 2), jaxqlp.stream_qlp(key, a, 2).factors):
         assert error(a.toarray(), f) < 1e-6
+
+
+@pytest.mark.parametrize("shared", ["data", "indices", "both"])
+def test_batch_axis_of_one_broadcasts(rng, key, shared):
+    data = rng.standard_normal((1 if shared != "indices" else 6, 3), "f4")
+    indices = rng.integers(0, 5, (1 if shared != "data" else 6, 3, 1))
+    a = BCOO((jnp.asarray(data), jnp.asarray(indices)), shape=(6, 5))
+    truth = np.zeros((6, 5))
+    np.add.at(truth, (np.arange(6)[:, None], indices[..., 0]), data)
+    for f in jaxqlp.rqlp(key, a, 5), jaxqlp.stream_qlp(key, a, 5).factors:
+        assert error(truth, f) < 1e-5
+    assert_values(jax.jit(lambda a: jaxqlp.svd(key, a, 2)[1])(a), singular_values(truth), 1e-5)
+
+
+@pytest.mark.parametrize("half", [jnp.bfloat16, jnp.float16])
+def test_half_precision_in_a_stream(rng, key, half):
+    a = rng.integers(0, 3, (6, 5)).astype("f4")
+    stored = BCOO.from_scipy_sparse(scipy.sparse.coo_array(a)).astype(half)
+    for source in stored, [stored]:
+        assert error(a, jaxqlp.stream_qlp(key, source, 5).factors) < 1e-5
