@@ -4,6 +4,7 @@ They are read as the netCDF4 library reads them, except that bytes have no defau
 """
 
 import base64
+import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,10 @@ DEFAULT_FILLS = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
-_NETCDF_MARKS = ("_Netcdf4Dimid", "_Netcdf4Coordinates", "DIMENSION_LIST")
+# xarray takes these out of the attributes as it decodes the values, and leaves the limits in.
+ENCODING = "_FillValue", "missing_value", "_Unsigned", "scale_factor", "add_offset"
+LIMITS = "valid_range", "valid_min", "valid_max"
+_NETCDF_MARKS = "_Netcdf4Dimid", "_Netcdf4Coordinates"
 
 
 class Conventions(NamedTuple):
@@ -52,13 +56,15 @@ def conventions_of(array: Any) -> Conventions:
     attributes, dtype = getattr(array, "attrs", None), getattr(array, "dtype", None)
     if attributes is None or not isinstance(dtype, np.dtype) or dtype.kind not in "iufc":
         return Conventions()
-    attributes = {name: attributes[name] for name in attributes if name not in _NETCDF_MARKS}
-    flag = np.ravel(attributes.get("_Unsigned", ""))[0]
+    attributes = {name: attributes[name] for name in (*ENCODING, *LIMITS) if name in attributes}
+    if hasattr(array, "encoding") and not attributes.keys() & ENCODING:
+        return Conventions()
+    flag = [*np.ravel(attributes.get("_Unsigned", "")), ""][0]
     unsigned = dtype.kind == "i" and flag in ("true", "True", b"true", b"True")
 
     def as_stored(values: Any) -> list[Any]:
         """Those that the stored dtype can hold. No entry can be meant by the others."""
-        given = np.array([_number(x) for x in np.ravel(values)])
+        given = np.array([x for x in map(_number, np.ravel(values)) if x is not None])
         with np.errstate(all="ignore"):
             cast = given.astype(dtype)
         meant = cast.view(cast.dtype.str.replace("i", "u")) if unsigned else cast
@@ -67,29 +73,45 @@ def conventions_of(array: Any) -> Conventions:
 
     missing = [x for n in ("_FillValue", "missing_value") for x in as_stored(attributes.get(n, []))]
     if not _is_netcdf(array):
-        # A storage default of zero is just zero.
-        default = getattr(array, "fillvalue", getattr(array, "fill_value", None))
-        missing += as_stored([default] if default else [])
+        missing += as_stored(_storage_fill(array))
     elif "_FillValue" not in attributes and not unsigned and dtype.str[1:] in DEFAULT_FILLS:
         missing.append(dtype.type(DEFAULT_FILLS[dtype.str[1:]]))
     limits = as_stored(attributes.get("valid_range", []))
     if len(limits) != 2:
         limits = [[*as_stored(attributes.get(n, [])), None][0] for n in ("valid_min", "valid_max")]
-    packing = (_number(attributes.get(*x)) for x in (("scale_factor", 1), ("add_offset", 0)))
+    packing = [_number(attributes.get(*x)) for x in (("scale_factor", 1), ("add_offset", 0))]
+    if None in packing:
+        raise ValueError("the array's scale_factor or add_offset is not a number. Correct it.")
     return Conventions(unsigned, tuple(missing), *limits, *packing)
 
 
+def _storage_fill(array: Any) -> list[Any]:
+    """What HDF5 or Zarr gives for entries that were never written, if that means missing."""
+    fill = getattr(array, "fillvalue", getattr(array, "fill_value", None))
+    if fill is None or getattr(getattr(array, "metadata", None), "dimension_names", None):
+        return []
+    # In Zarr's version 2, xarray keeps _FillValue there. Elsewhere 0, 1 or 7 is just a number.
+    is_code = "_ARRAY_DIMENSIONS" in array.attrs or complex(fill) not in range(99)
+    return [fill] * is_code
+
+
 def _is_netcdf(array: Any) -> bool:
-    in_file = getattr(getattr(array, "file", None), "attrs", {})
-    marked = "_NCProperties" in in_file or any(name in array.attrs for name in _NETCDF_MARKS)
-    return marked or getattr(array, "is_netcdf", False)
+    """Old netCDF-4 files mark only their dimensions."""
+    if not hasattr(array, "is_scale"):
+        return getattr(array, "is_netcdf", False)
+    scales = (scale for axis in array.dims for scale in axis.values())
+    return "_NCProperties" in array.file.attrs or any(
+        name in x.attrs for x in (array, *scales) for name in _NETCDF_MARKS
+    )
 
 
 def _number(value: Any) -> Any:
-    value = np.ravel(value)[0].item()
+    """None for a word, such as "NA", which no entry can equal."""
+    value = [*np.ravel(value).tolist(), None][0]
     if not isinstance(value, str | bytes):
-        return value
-    try:
+        return value if isinstance(value, int | float | complex) else None
+    with contextlib.suppress(ValueError):
         return float(value)
-    except ValueError:  # xarray writes floats into Zarr's JSON in base 64
-        return np.frombuffer(base64.b64decode(value), "<f8")[0].item()
+    with contextlib.suppress(ValueError):  # xarray writes floats into Zarr's JSON in base 64
+        return np.frombuffer(base64.b64decode(value, validate=True), "<f8").item()
+    return None

@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..._checks.conventions import ENCODING, LIMITS
 from ..arrays import Sliced
 from ..entries import Entries, array_entry, as_sides, is_matrix
 from .groups import side_arrays
 
-_ATTRIBUTES = (
-    *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max", "_Unsigned"),
-    *("scale_factor", "add_offset", "bounds", "climatology", "coordinates"),
-)
+_ATTRIBUTES = *ENCODING, *LIMITS, "bounds", "climatology", "coordinates"
 
 
 class _Variable:
