@@ -127,8 +127,10 @@ class Sliced(Source):
 
     def _tell(self) -> Any:
         in_memory = type(self.array) is np.ndarray or isinstance(self.array, jax.Array)
-        # What is in memory costs nothing to read again, which checks all of it.
-        return None if in_memory or self.entries is not None else self.next
+        elsewhere = any(getattr(self.array, name, None) for name in ("is_virtual", "external"))
+        # Reading again checks all rows. That costs nothing in memory, and is the only check of an
+        # HDF5 dataset whose data lie in other files.
+        return None if in_memory or elsewhere or self.entries is not None else self.next
 
     def _seek(self, position: int | None) -> None:
         self.next = position or 0

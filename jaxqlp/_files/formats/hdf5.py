@@ -44,6 +44,8 @@ def opened(path: str, stack: contextlib.ExitStack) -> Tree:
         file = h5py.File(path, "r", locking=False)
     tree = Tree({"": stack.enter_context(file)}, set(), {})
     _walk(h5py, file, "", tree, {file.id})
+    for linked in {node.file.filename: node.file for node in tree.nodes.values()}.values():
+        stack.callback(linked.close)
     return tree
 
 
