@@ -11,6 +11,7 @@ import re
 import sys
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from .arrays import Sliced, array_source
@@ -18,6 +19,7 @@ from .entries import Entries, Role, choose, listing
 from .formats import foreign, hdf5, matlab, matrix_market, netcdf, parquet, tensors, zarr, zips
 from .formats.lines import Lines, encoding_of
 from .formats.npy import npy_source
+from .formats.parquet_parts import Parts, is_parquet, parts_in
 from .formats.table import Options
 from .formats.text import Text
 from .identity import stamp
@@ -111,7 +113,7 @@ def _chosen(found: Source | Entries, dataset: str | None, say: Say, announce: bo
 
 def _contents(name: str, context: _Context) -> Source | Entries:
     if os.path.isdir(name):
-        return zarr.entries(name, context.say)
+        return _folder(name, context)
     raw = sys.stdin.buffer if name == "-" else context.stack.enter_context(open(name, "rb"))  # noqa: SIM115
     file = _decompressed(raw)
     size = os.path.getsize(name) if file is raw and name != "-" and os.path.isfile(name) else None
@@ -125,6 +127,16 @@ def _contents(name: str, context: _Context) -> Source | Entries:
     return _sequential(name, file, size, context)
 
 
+def _folder(name: str, c: _Context) -> Entries:
+    if zarr.is_zarr(name):
+        return zarr.entries(name, c.say)
+    if not (paths := parts_in(name)):
+        raise ValueError(
+            "this folder is neither a Zarr store nor a table of Parquet parts. Give a file's path."
+        )
+    return parquet.entries(Parts(name, paths), c.say, c.options, c.labels)
+
+
 def _container(name: str, head: bytes, size: int | None) -> Any:
     """The function that lists the matrices of a format which needs a plain file, if it is one."""
     is_matlab, named_mat = head.startswith(b"MATLAB "), name.lower().endswith(".mat")
@@ -135,12 +147,17 @@ def _container(name: str, head: bytes, size: int | None) -> Any:
         return lambda name, c: matlab.entries(name)
     if head.startswith(b"PK\x03\x04"):
         return lambda name, c: zips.entries(
-            name, c.stack, lambda member, file: _sequential(member, _decompressed(file), None, c)
+            name,
+            c.stack,
+            c.say,
+            lambda member, file: _sequential(member, _decompressed(file), None, c),
         )
     if re.match(rb"CDF[\x01\x02]", head):
         return lambda name, c: netcdf.entries(name, c.stack)
-    if head.startswith(b"PAR1") and not head[4:5].isalnum() and b"\0" in head:
-        return lambda name, c: parquet.entries(name, c.stack, c.say, c.options, c.labels)
+    if is_parquet(head):
+        return lambda name, c: parquet.entries(
+            Parts(name, [Path(name)]), c.say, c.options, c.labels
+        )
     if tensors.is_safetensors(head):
         return lambda name, c: tensors.entries(name, c.stack)
     if named_mat and re.match(rb"MATLAB \d", head):

@@ -7,13 +7,23 @@ import numpy as np
 
 from ... import _checks as check
 from ..memory import require_memory
-from ..sources import Labels, Piece, Source, as_csr
+from ..sources import Labels, Piece, Say, Source, as_csr
 
 
 def checked(matrix: Any) -> Any:
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)  # SciPy trusts the indices otherwise
     return matrix
+
+
+def is_by_columns(declared: str, starts: int, shape: Any, say: Say) -> bool:
+    """From what the file declares, or else from how many ``starts`` of rows or columns it has."""
+    if "cs" not in declared and shape[0] == shape[1]:
+        say(
+            "the sparse matrix does not say how it is stored, and is read by rows (CSR). If it was "
+            "saved by columns (CSC), use --transpose."
+        )
+    return "csc" in declared or starts != shape[0] + 1
 
 
 class CompressedSparse(Source):

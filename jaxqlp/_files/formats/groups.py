@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Sliced, whole
 from ..entries import Entries, array_entry, as_sides, is_matrix, refused_entry
 from ..sources import Labels, Say, Source
-from .compressed_sparse import CompressedSparse
+from .compressed_sparse import CompressedSparse, is_by_columns
 
 Nodes = Mapping[str, Any]  # by their paths, without a leading slash; the root is ""
 _PARTS = "data", "indices", "indptr"
@@ -21,7 +21,7 @@ _PARTS = "data", "indices", "indptr"
 def entries(nodes: Nodes, say: Say) -> Entries:
     found: Entries = {}
     for name, node in nodes.items():
-        if is_matrix(getattr(node, "shape", None), getattr(node, "dtype", None)):
+        if is_matrix(getattr(node, "shape", None), _dtype(node)):
             found[name] = array_entry(node.shape, functools.partial(_dense, nodes, name, say))
         elif all(posixpath.join(name, part) in nodes for part in _PARTS):
             found[name or "/"] = _sparse_entry(nodes, name, say)
@@ -31,9 +31,24 @@ def entries(nodes: Nodes, say: Say) -> Entries:
                 "AnnData does, or with scipy.sparse.save_npz."
             )
     sides = set(side_arrays({name: node.attrs for name, node in nodes.items()}))
-    if "obs" in nodes and "var" in nodes and not {"obs", "var"} & found.keys():  # AnnData
+    if _is_table(nodes.get("obs")) and _is_table(nodes.get("var")):  # AnnData
         sides = found.keys() - {"X"}
     return as_sides(found, sides)
+
+
+def _dtype(node: Any) -> np.dtype | None:
+    """None for a group, and for a type of HDF5's that NumPy lacks."""
+    try:
+        return node.dtype
+    except (AttributeError, TypeError, ValueError):
+        return None
+
+
+def _is_table(node: Any) -> bool:
+    """A group of columns, or an array of records. A netCDF dimension is neither."""
+    return node is not None and (
+        not hasattr(node, "shape") or bool(getattr(_dtype(node), "names", 0))
+    )
 
 
 def side_arrays(attributes: Mapping[str, Any]) -> Iterator[str]:
@@ -62,11 +77,9 @@ def _sparse_entry(nodes: Nodes, name: str, say: Say) -> Any:
     is_10x = posixpath.join(name, "barcodes") in nodes
 
     def opener() -> Source:
-        by_columns = "csc" in declared or is_10x or starts.shape[0] != shape[0] + 1
         if is_10x:
             say("10x files hold features in rows. To have cells in rows, use --transpose.")
-        elif "cs" not in declared and shape[0] == shape[1]:
-            say("the sparse matrix does not say how it is stored, and is read by rows (CSR).")
+        by_columns = is_10x or is_by_columns(declared, starts.shape[0], shape, say)
         arrays = (whole(x, say) for x in (data, indices, starts))
         labels = functools.partial(_labels, nodes, name)
         return CompressedSparse(*arrays, shape, by_columns, labels)  # type: ignore[call-arg]
@@ -75,22 +88,35 @@ def _sparse_entry(nodes: Nodes, name: str, say: Say) -> Any:
 
 
 def _labels(nodes: Nodes, name: str) -> tuple[Labels, Labels]:
-    def strings(*paths: str) -> Labels:
-        array = next((nodes[p] for p in paths if hasattr(nodes.get(p), "dtype")), None)
-        if array is None:
-            return None
-        values = array[:]
-        return list(map(_text, values[values.dtype.names[0]] if values.dtype.names else values))
-
     def index(table: str) -> Labels:
         column = _text(nodes[table].attrs.get("_index", "_index")) if table in nodes else ""
-        return strings(f"{table}/{column}", f"{table}/{column}/values", table)
+        return _strings(nodes, f"{table}/{column}") or _strings(nodes, table)
 
-    if barcodes := strings(f"{name}/barcodes"):
-        return strings(f"{name}/features/name", f"{name}/gene_names"), barcodes
+    if barcodes := _strings(nodes, f"{name}/barcodes"):
+        genes = _strings(nodes, f"{name}/features/name") or _strings(nodes, f"{name}/gene_names")
+        return genes, barcodes
     if name in ("X", "raw/X") or name.startswith("layers/"):
         return index("obs"), index("raw/var" if name == "raw/X" else "var")
     return index("obs") if name.startswith("obsm/") else None, None
+
+
+def _strings(nodes: Nodes, path: str) -> Labels:
+    """A column of AnnData's in any of its encodings. What is missing is empty."""
+    table, column = posixpath.split(path)
+    for codes, kinds in (
+        (f"{path}/codes", f"{path}/categories"),
+        (path, f"{table}/__categories/{column}"),
+    ):
+        if codes in nodes and (categories := _strings(nodes, kinds) if kinds in nodes else None):
+            return [categories[code] if code >= 0 else "" for code in nodes[codes][:].tolist()]
+    if f"{path}/mask" in nodes:
+        pairs = zip(nodes[f"{path}/values"][:], nodes[f"{path}/mask"][:], strict=True)
+        return ["" if absent else _text(value) for value, absent in pairs]
+    array = nodes.get(f"{path}/values", nodes.get(path))
+    if array is None or _dtype(array) is None:
+        return None
+    values = array[:]
+    return list(map(_text, values[values.dtype.names[0]] if values.dtype.names else values))
 
 
 def _text(value: Any) -> str:

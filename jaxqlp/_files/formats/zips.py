@@ -13,9 +13,9 @@ import numpy as np
 from ..arrays import Sliced
 from ..entries import Entries, Entry, Role, array_entry, is_matrix, refused_entry
 from ..memory import require_memory
-from ..sources import Source
+from ..sources import Say, Source
 from . import foreign
-from .compressed_sparse import CompressedSparse, checked
+from .compressed_sparse import CompressedSparse, checked, is_by_columns
 from .npy import npy_source, read_header
 
 _CLUTTER = re.compile(r"__MACOSX/.*|.*/|(?:.*/)?(?:\.[^/]*|Thumbs\.db)")
@@ -23,7 +23,7 @@ _PROSE = re.compile(r"(?i)(?:.*/)?(?:readme|licen[cs]e|index)[^/,]*(?<!sv)|.*\.(
 
 
 def entries(
-    path: str, stack: contextlib.ExitStack, open_member: Callable[[str, Any], Source]
+    path: str, stack: contextlib.ExitStack, say: Say, open_member: Callable[[str, Any], Source]
 ) -> Entries:
     archive = stack.enter_context(zipfile.ZipFile(path))
     members = {m.filename: m for m in archive.infolist() if not _CLUTTER.fullmatch(m.filename)}
@@ -31,7 +31,7 @@ def entries(
     if any(member.flag_bits & 1 for member in members.values()):
         raise ValueError("the archive has a password. Unzip it first.")
     if arrays := {name[:-4]: m for name, m in members.items() if name.endswith(".npy")}:
-        return _npz(path, archive, arrays, stack)
+        return _npz(path, archive, arrays, stack, say)
 
     def opener(name: str) -> Source:
         return open_member(name, io.BufferedReader(stack.enter_context(archive.open(name))))
@@ -51,6 +51,7 @@ def _npz(
     archive: zipfile.ZipFile,
     arrays: dict[str, zipfile.ZipInfo],
     stack: contextlib.ExitStack,
+    say: Say,
 ) -> Entries:
     def load(name: str) -> np.ndarray:
         require_memory(4 * arrays[name].file_size, "the sparse matrix", "Use a larger machine.")
@@ -70,7 +71,9 @@ def _npz(
 
     def sparse(prefix: str) -> Source:
         data, indices, starts, shape = (load(prefix + part) for part in parts)
-        return CompressedSparse(data, indices, starts, shape, len(starts) != shape[0] + 1)
+        declared = str(load(prefix + "format")) if prefix + "format" in arrays else ""
+        by_columns = is_by_columns(declared, len(starts), shape, say)
+        return CompressedSparse(data, indices, starts, shape, by_columns)
 
     found, parts = {}, ("data", "indices", "indptr", "shape")
     for name, member in arrays.items():
