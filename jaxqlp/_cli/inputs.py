@@ -44,7 +44,7 @@ def rows_at_once(args: argparse.Namespace, source: Source) -> int | None:
     """All rows, if they fit in memory and the flags do not ask for a stream."""
     if args.block_rows is not None or args.checkpoint is not None:
         return None
-    if (rows := rows_if_it_fits(source)) is not None:
+    if (rows := rows_if_it_fits(source, args.rank)) is not None:
         check.rank(args.rank, source.shape)
     return rows
 

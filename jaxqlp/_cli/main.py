@@ -39,13 +39,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         with x64_mode(True), compilation_cache(args.cache), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             _run(args)
-    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
-        _say(f"error: {str(error) or 'out of memory. Lower --rank or --block-rows.'}")
-        return 2
-    except jax.errors.JaxRuntimeError as error:
-        if "out of memory" not in str(error).lower():
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not isinstance(error, MemoryError) and "out of memory" not in str(error).lower():
             raise
-        _say("error: out of memory. Lower --rank or --block-rows.")
+        _say("error: out of memory. Lower the number of rows or columns, or allow more memory.")
+        return 2
+    except (ValueError, TypeError, OSError, ImportError) as error:
+        _say(f"error: {error}")
         return 2
     except KeyboardInterrupt:
         _say("interrupted." + (" Run the same command to resume." if args.checkpoint else ""))

@@ -28,6 +28,9 @@ class _Without(Source):
     def labels(self) -> tuple[Labels, Labels]:
         return self.inner.labels()
 
+    def expected_length(self) -> float:
+        return self.inner.expected_length()
+
     def _report(self) -> None:
         if not self.kept.any():
             raise ValueError("every column is missing in the first row, or in all. Check the data.")

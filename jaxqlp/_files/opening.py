@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 from .arrays import Sliced, array_source
 from .entries import Entries, Role, choose, listing
 from .formats import foreign, hdf5, matlab, matrix_market, netcdf, parquet, tensors, zarr, zips
-from .formats.lines import Lines, encoding_of
+from .formats.lines import Lines, Share, encoding_of
 from .formats.npy import npy_source
 from .formats.parquet_parts import Parts, is_parquet, parts_in
 from .formats.table import Options
@@ -124,7 +124,8 @@ def _contents(name: str, context: _Context) -> Source | Entries:
                 "Give the plain file's path."
             )
         return container(name, context)
-    return _sequential(name, file, size, context)
+    whole = os.path.getsize(name) if name != "-" and os.path.isfile(name) else 0
+    return _sequential(name, file, size, context, (lambda: raw.tell() / whole) if whole else None)
 
 
 def _folder(name: str, c: _Context) -> Entries:
@@ -150,7 +151,7 @@ def _container(name: str, head: bytes, size: int | None) -> Any:
             name,
             c.stack,
             c.say,
-            lambda member, file: _sequential(member, _decompressed(file), None, c),
+            lambda member, file, share: _sequential(member, _decompressed(file), None, c, share),
         )
     if re.match(rb"CDF[\x01\x02]", head):
         return lambda name, c: netcdf.entries(name, c.stack)
@@ -167,7 +168,7 @@ def _container(name: str, head: bytes, size: int | None) -> Any:
     return None
 
 
-def _sequential(name: str, file: Any, size: int | None, context: _Context) -> Source:
+def _sequential(name: str, file: Any, size: int | None, context: _Context, share: Share) -> Source:
     """The formats that are read from start to end, and so also from a pipe or an archive."""
     if not (head := file.peek(2048)[:2048]):
         raise ValueError("the file is empty.")
@@ -181,7 +182,7 @@ def _sequential(name: str, file: Any, size: int | None, context: _Context) -> So
         )
     encoding = context.options.encoding or encoding_of(head)
     start = head.decode(encoding, "ignore").lstrip("\ufeff \t\r\n")
-    lines = Lines(file, encoding, context.say)
+    lines = Lines(file, encoding, context.say, share)
     if start.lower().lstrip("%").startswith("matrixmarket") or ".mtx" in name.lower()[-8:]:
         return Sliced(matrix_market.read(lines, size, context.say))
     if context.options.skip_rows is None:

@@ -43,6 +43,10 @@ class Source:
         """Of the matrix itself."""
         return (self.width, self.length) if self.transposed else (self.length, self.width)
 
+    def expected_length(self) -> float:
+        """The length, or else an estimate on the low side, which may be zero."""
+        return self.length or 0
+
     def read(self, count: int, buffer: np.ndarray | None = None) -> Piece | None:
         """From 1 to ``count`` rows, valid until the next call, or ``None`` at the end.
 

@@ -9,21 +9,26 @@ from jax import Array
 
 from .. import _checks as check
 from .._checks.dtypes import loses_digits
-from .._files.memory import memory_to_spare, require_memory
+from .._files.memory import memory_limit, memory_to_spare, require_memory
 from .._files.sources import Source
 from .._results import Mean, StreamResult, with_accuracy
 from .reading import BLOCK_BYTES, Reader, is_sparse_enough, row_bytes
 
-COPIES = 2  # the matrix, and as much again for pieces that are read ahead, and for the results
+COPIES = 2  # the matrix, and as much again for pieces that are read ahead
+SKETCHES = 5  # arrays with the matrix's rows and about the rank's columns, at a solver's peak
 
 
-def rows_if_it_fits(source: Source) -> int | None:
-    """The number of rows, if there is the memory to factor all at once.
+def rows_if_it_fits(source: Source, rank: int, room: float | None = None) -> int | None:
+    """The number of rows, if all can be factored at once in ``room``, or in what is to spare.
 
     A source of unknown length is read ahead to find out. It then gives those rows again.
     """
-    row = row_bytes(source, check.working_dtype(source.dtype), is_sparse_enough(source))
-    most = max(memory_to_spare() / COPIES, BLOCK_BYTES) // row
+    dtype = check.working_dtype(source.dtype)
+    row = row_bytes(source, dtype, is_sparse_enough(source))
+    cost = COPIES * row + SKETCHES * min(rank + 8, source.width) * dtype.itemsize
+    most = max((memory_to_spare() if room is None else room) / cost, BLOCK_BYTES / row)
+    if source.expected_length() > most:
+        return None
     if source.length is None:
         pieces, count = [], 0
         while count <= most and (piece := source.read(int(BLOCK_BYTES // row) + 1)) is not None:
@@ -41,14 +46,14 @@ def loaded(source: Source, center: bool, l: int, dense: bool, copies: int = 3) -
     """
     dtype, sparse = check.working_dtype(source.dtype), is_sparse_enough(source) and not dense
     remedy = "Use a single-pass method: tracking, sorqlp or sprqlp."
-    if source.length is None and rows_if_it_fits(source) is None:
+    if source.length is None and rows_if_it_fits(source, l, memory_limit()) is None:
         raise ValueError(f"the matrix and its copies do not fit in the memory limit. {remedy}")
     assert source.length is not None
     size = copies * source.length * row_bytes(source, dtype, sparse)
     require_memory(size, "the matrix and its copies", remedy)
-    sketches = 6 * (source.length + source.width) * min(l + 8, source.length, source.width)
+    sketches = SKETCHES * (source.length + source.width) * min(l + 8, source.length, source.width)
     what = f"factoring shape {source.shape}"
-    require_memory(sketches * dtype.itemsize, what, "Lower the rank, or check the shape.")
+    require_memory(sketches * dtype.itemsize, what, remedy)
     reader = Reader(source, source.length, dtype, sparse, center and needs_origin(source, sparse))
     reader.advance()
     return reader

@@ -16,6 +16,7 @@ from .._results import Mean
 from .checkpoint import Checkpoint
 from .merge_tree import Tall
 from .moments import Spread, moments_of
+from .planning import require_room_to_finish
 from .progress import Progress
 from .reading import Reader, Rows
 from .state import LastPass, State
@@ -110,6 +111,8 @@ class Passes:
                 means = means * divisor[rows.first : rows.first + rows.count]
             own = rows.origin if means.size and reader.shifted else None
             tree.append(absorbed, Tall(tall, means, own))
+            if reader.source.length is None:
+                require_room_to_finish(reader.source, plan, rows.first + rows.count)
         origin = rows.origin
         del rows, block
         reader.release()

@@ -18,13 +18,9 @@ from .._algorithms.centering import Shift
 from .._algorithms.components import components_about, components_of
 from .._algorithms.errors import warn_if_useless
 from .._algorithms.randomized import rqlp, sorqlp, sprqlp
-from .._algorithms.tracker import tracking_sizes
 from .._algorithms.truncated import RTOL
 from .._algorithms.whole import converged, measured
-from .._checks.dtypes import supported
-from .._checks.origins import SAMPLE
 from .._files.identity import fingerprint
-from .._files.memory import require_memory
 from .._files.opening import open_source
 from .._files.sources import Source
 from .._files.system import PathLike, check_writable
@@ -32,25 +28,11 @@ from .._kernels.basic.products import adjoint
 from .._kernels.basic.random import seed_of
 from .._results import PCA, QLP, Mean, StreamResult, with_accuracy, with_exact_mean
 from .checkpoint import Checkpoint, stored_settings
-from .loading import factored_whole, matrix_in, needs_origin, rounded
+from .loading import factored_whole, matrix_in, rounded
 from .passes import Passes
+from .planning import Request, plan_for, reader_for
 from .progress import Bar, Progress
-from .reading import Reader, block_size, is_sparse_enough, row_bytes
-
-
-@dataclasses.dataclass(frozen=True)
-class _Request:
-    """The arguments that shape the passes."""
-
-    rank: int
-    method: str
-    oversample: int
-    center: bool
-    passes: int
-    block_rows: int | None
-    scale: bool = False
-    row_samples: int | None = None
-    test_matrix: str = "gaussian"
+from .reading import Reader
 
 
 def stream_qlp(
@@ -100,7 +82,7 @@ def stream_qlp(
     check.choice("method", method, ("tracking", "sorqlp", "sprqlp"))
     if method != "sprqlp" and (row_samples is not None or test_matrix != "gaussian"):
         raise ValueError("row_samples and test_matrix belong to method='sprqlp'.")
-    request = _Request(
+    request = Request(
         rank, method, oversample, bool(center), passes, block_rows, False, row_samples, test_matrix
     )
     with _begun(key, source, request, checkpoint, progress, file_options) as (run, plan):
@@ -141,7 +123,7 @@ def stream_pca(
     The other arguments are those of `stream_qlp`.
     """
     key, center, scale = check.key(key), bool(center), bool(scale)
-    request = _Request(rank, "tracking", oversample, center, passes, block_rows, scale)
+    request = Request(rank, "tracking", oversample, center, passes, block_rows, scale)
     with _begun(key, source, request, checkpoint, progress, file_options) as (run, plan):
         if run.reader.holds_everything():
             reader = run.reader
@@ -197,7 +179,7 @@ def _widened(x: Any, kept: np.ndarray | None, axis: int) -> Any:
     return jnp.asarray(wide)
 
 
-def _in_memory(key: Array, a: Any, plan: Plan, request: _Request, refine: int) -> StreamResult:
+def _in_memory(key: Array, a: Any, plan: Plan, request: Request, refine: int) -> StreamResult:
     """The whole matrix is at hand, so the error is exact and the storage order does not matter."""
     k = int(request.rank)
     if plan.method == "tracking" or request.passes > 1:
@@ -215,7 +197,7 @@ def _in_memory(key: Array, a: Any, plan: Plan, request: _Request, refine: int) -
 def _begun(
     key: Array,
     given: Any,
-    request: _Request,
+    request: Request,
     checkpoint: PathLike | None,
     progress: bool | Progress | None,
     file_options: dict[str, Any],
@@ -234,9 +216,9 @@ def _begun(
         source = open_source(given, stack, file_options)
         if passes + request.scale > 1 and not source.rereadable:
             raise read_once(passes)
-        plan = _plan(source, request)
+        plan = plan_for(source, request)
         begun = {} if checkpoint is None else stored_settings(checkpoint)
-        reader = _reader(source, plan, request, begun)
+        reader = reader_for(source, plan, request, begun)
         store = None
         if checkpoint is not None:
             settings = _settings(key, plan, request, reader)
@@ -255,38 +237,7 @@ def read_once(passes: int) -> ValueError:
     )
 
 
-def _plan(source: Source, request: _Request) -> Plan:
-    dtype = supported(check.working_dtype(source.dtype, warn=True))
-    m, n = (size or check.MAX_SIZE for size in source.shape)
-    l1 = l2 = check.column_samples(
-        (m, n), check.rank(request.rank, source.shape), request.oversample
-    )
-    if request.method == "sprqlp":
-        l2 = check.row_samples(m, l1, request.row_samples, request.test_matrix)
-    elif request.method == "tracking":
-        l1, l2 = tracking_sizes(l1, source.width)
-    kind = request.test_matrix
-    return Plan(request.method, l1, l2, kind, request.center, source.transposed, dtype)
-
-
-def _reader(source: Source, plan: Plan, request: _Request, begun: dict[str, Any]) -> Reader:
-    """A checkpoint goes on as it has ``begun``. One without "sparse" had dense blocks as read."""
-    plain, sample = bool(begun) and "sparse" not in begun, begun.get("origin_rows", 1)
-    block_rows, sparse = request.block_rows, is_sparse_enough(source) and not plain
-    if block_rows is not None:
-        block_rows = source.most = check.count("block_rows", block_rows, 1)
-    size = block_size(source, plan.dtype, sparse, plan.l2 + 1, block_rows)
-    sketches = 4 * ((source.length or 0) + source.width) * plan.l2 * plan.dtype.itemsize
-    require_memory(
-        2 * size * row_bytes(source, plan.dtype, sparse) + sketches,
-        f"a pass over shape {source.shape} at rank {request.rank}",
-        "Lower the rank, or check the shape.",
-    )
-    shifted = plan.center and not plain and (request.scale or needs_origin(source, sparse))
-    return Reader(source, size, plan.dtype, sparse, shifted, sample if begun else SAMPLE)
-
-
-def _settings(key: Array, plan: Plan, request: _Request, reader: Reader) -> dict[str, Any]:
+def _settings(key: Array, plan: Plan, request: Request, reader: Reader) -> dict[str, Any]:
     source = reader.source
     on_disk = source.path is not None and os.path.exists(source.path)
     return dataclasses.asdict(plan) | {

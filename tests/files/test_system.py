@@ -1,7 +1,11 @@
 """Memory limits, and file systems that cannot do everything."""
 
+import contextlib
 import errno
 import os
+import re
+import types
+import zipfile
 
 import h5py
 import numpy as np
@@ -10,6 +14,8 @@ from helpers import B, K, M, N, decaying, python, read
 
 import jaxqlp
 from jaxqlp._files import identity, memory
+from jaxqlp._files.opening import open_matrix
+from jaxqlp._streams.loading import rows_if_it_fits
 
 
 @pytest.mark.parametrize(
@@ -17,6 +23,7 @@ from jaxqlp._files import identity, memory
     [
         ("0::/job/step", "job/step/memory.max"),
         ("0::/job/step", "job/memory.max"),
+        ("0::/job/step", "job/memory.high"),
         ("7:cpu,memory:/job", "memory/job/memory.limit_in_bytes"),
         ("7:memory:/outside", "memory/memory.limit_in_bytes"),
     ],
@@ -28,6 +35,56 @@ def test_limit_of_the_own_cgroup(tmp_path, monkeypatch, line, file):
     monkeypatch.setattr(memory, "PROC", tmp_path)
     monkeypatch.setattr(memory, "CGROUPS", tmp_path)
     assert memory.memory_limit() == 12345
+    group, (used, prefix) = (
+        (tmp_path / file).parent,
+        ("current", "") if line[0] == "0" else ("usage_in_bytes", "total_"),
+    )
+    (group / f"memory.{used}").write_text("3000\n")
+    (group / "memory.stat").write_text(f"{prefix}inactive_file 700\n{prefix}active_file 300\n")
+    assert memory.memory_limit() == 10345
+
+
+def test_memory_of_an_accelerator(monkeypatch):
+    device = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": 900, "bytes_in_use": 100})
+    monkeypatch.setattr("jax.default_backend", lambda: "gpu")
+    monkeypatch.setattr("jax.local_devices", lambda backend: [device])
+    assert memory.memory_limit() == 800
+
+
+def test_small_table_fits_where_no_limit_is_known(tmp_path, monkeypatch, saved):
+    monkeypatch.setattr(memory, "PROC", tmp_path)
+    monkeypatch.setattr(memory, "CGROUPS", tmp_path)
+    monkeypatch.delattr("os.sysconf")
+    assert memory.memory_limit() == float("inf")
+    with contextlib.ExitStack() as stack:
+        assert rows_if_it_fits(open_matrix(saved("1,2\n" * 150), stack, print), 2) == 150
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("width", [3, 200])
+def test_long_table_is_refused_at_once_with_advice_that_works(tmp_path, key, monkeypatch, width):
+    def begin(rows, rank, limit):
+        with zipfile.ZipFile(path := tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+            archive.writestr("a.csv", (",".join("7" * width) + "\n") * rows)
+        monkeypatch.setattr(memory, "memory_limit", lambda: limit)
+        jaxqlp.stream_pca(key, path, rank, block_rows=500)
+
+    monkeypatch.setattr("jaxqlp._streams.planning.COMPILING", 0)
+    monkeypatch.setattr("jaxqlp._streams.stream.Passes", refusing(errno.EALREADY))
+    rows, rank, limit = 10**7 // width, min(width - 1, 60), 6e7
+    with pytest.raises(ValueError, match="a pass over shape .about") as refusal:
+        begin(rows, rank, limit)
+    found = re.search(
+        r"Allow (\S+) GB more.*at most (\S+) rows(?:.*--rank (\d+))?", str(refusal.value)
+    )
+    assert bool(found[3]) == (width > 3)
+    advice = [
+        (rows, rank, limit + 1e9 * float(found[1])),
+        (int(found[2].replace(",", "")), rank, limit),
+    ]
+    for arguments in advice + [(rows, int(found[3] or 0), limit)] * (width > 3):
+        with pytest.raises(OSError, match="already"):
+            begin(*arguments)
 
 
 @pytest.mark.slow

@@ -3,12 +3,14 @@
 import codecs
 import io
 import re
+from collections.abc import Callable
 from typing import Any
 
 from ..sources import Say
 
 CHUNK = 2**21  # characters read at once
 LONGEST_LINE, MOST_CELLS, MOST_BLANK_LINES = 2**26, 2**21, 2**21
+Share = Callable[[], float] | None
 _STRAY_BYTES = re.compile("[\udc80-\udcff]+")
 
 
@@ -34,9 +36,13 @@ def encoding_of(head: bytes) -> str:
 
 
 class Lines:
-    """Lines come without their breaks. ``number`` counts those that have been taken."""
+    """Lines come without their breaks. ``number`` counts those that have been taken.
 
-    def __init__(self, file: Any, encoding: str, say: Say) -> None:
+    ``share`` gives the part of the stored file, compressed or not, that has been read; or is None.
+    """
+
+    def __init__(self, file: Any, encoding: str, say: Say, share: Share = None) -> None:
+        self.share = share
         errors = "surrogateescape" if encoding.startswith("utf-8") else "replace"
         self.text, self.say = io.TextIOWrapper(file, encoding, errors), say
         self._begin()
@@ -45,6 +51,13 @@ class Lines:
         self._ahead: list[str] = []
         self.number = self._at = self._blank_lines = self._blank_characters = 0
         self._unfinished = False
+
+    def expected(self) -> float:
+        """An estimate of the number of lines that are not blank, or zero."""
+        if self.share is None or self.peek(0) is None:
+            return 0
+        seen = self.number - self._at + len(self._ahead)
+        return seen * (1 - self._ahead.count("") / len(self._ahead)) / max(self.share(), 1e-9)
 
     def go_to(self, number: int) -> None:
         """Have taken exactly so many lines."""

@@ -50,7 +50,8 @@ def _by_arrow(batch: Batch) -> tuple[np.ndarray, list[str]] | None:
             csv.ReadOptions(column_names=list(types), block_size=2**19),
             csv.ParseOptions(delimiter=layout.delimiter),
             csv.ConvertOptions(column_types=types, null_values=[], decimal_point=batch.decimal),
-        ).combine_chunks()
+            pool := pyarrow.system_memory_pool(),  # the default reserves a gigabyte of addresses
+        ).combine_chunks(pool)
     except ValueError:
         return None
     if any(any(table[j].to_pylist()) for j in blank):

@@ -51,6 +51,9 @@ class Text(Source):
                 say(note)
         self._seek(None)
 
+    def expected_length(self) -> float:
+        return self.length or 0.9 * self.lines.expected()  # the first lines may be short ones
+
     def takes(self, options: Any) -> bool:
         return True
 

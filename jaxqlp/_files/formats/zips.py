@@ -16,6 +16,7 @@ from ..memory import require_memory
 from ..sources import Say, Source
 from . import foreign
 from .compressed_sparse import CompressedSparse, checked, is_by_columns
+from .lines import Share
 from .npy import npy_source, read_header
 
 _CLUTTER = re.compile(r"__MACOSX/.*|.*/|(?:.*/)?(?:\.[^/]*|Thumbs\.db)")
@@ -23,7 +24,10 @@ _PROSE = re.compile(r"(?i)(?:.*/)?(?:readme|licen[cs]e|index)[^/,]*(?<!sv)|.*\.(
 
 
 def entries(
-    path: str, stack: contextlib.ExitStack, say: Say, open_member: Callable[[str, Any], Source]
+    path: str,
+    stack: contextlib.ExitStack,
+    say: Say,
+    open_member: Callable[[str, Any, Share], Source],
 ) -> Entries:
     archive = stack.enter_context(zipfile.ZipFile(path))
     members = {m.filename: m for m in archive.infolist() if not _CLUTTER.fullmatch(m.filename)}
@@ -34,7 +38,9 @@ def entries(
         return _npz(path, archive, arrays, stack, say)
 
     def opener(name: str) -> Source:
-        return open_member(name, io.BufferedReader(stack.enter_context(archive.open(name))))
+        file = stack.enter_context(archive.open(name))
+        size = max(members[name].file_size, 1)
+        return open_member(name, io.BufferedReader(file), lambda: file.tell() / size)
 
     return {
         name: Entry(
