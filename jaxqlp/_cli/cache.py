@@ -1,11 +1,14 @@
 """Keeps the command's compiled programs in the user's cache folder, for its later runs."""
 
 import contextlib
+import glob
 import hashlib
 import os
 import platform
+import re
 import sys
 import tempfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -38,10 +41,26 @@ def compilation_cache(wanted: bool) -> Iterator[None]:
 
 
 def is_about_the_cache(warning: str) -> bool:
-    """JAX compiles anew if the cache fails, but never replaces an entry that was cut off."""
-    if warning.startswith("Error reading persistent compilation cache"):
-        trim(0)
+    """JAX compiles anew if the cache fails, but never replaces an entry that is damaged."""
+    if found := re.match(r"Error reading persistent compilation cache entry for '(.*?)'", warning):
+        _remove_damaged(found[1])
     return "persistent compilation cache" in warning
+
+
+def _remove_damaged(program: str) -> None:
+    """From the cache in use. JAX names only the program, which may have several entries."""
+    with contextlib.suppress(OSError):
+        folder = Path(jax.config.values["jax_compilation_cache_dir"])
+        entries = list(folder.glob(f"{glob.escape(program)}-*-cache"))
+        for path in [path for path in entries if not _unpacks(path)] or entries:
+            path.unlink(missing_ok=True)
+
+
+def _unpacks(path: Path) -> bool:
+    try:
+        return bool(zlib.decompress(path.read_bytes()))
+    except zlib.error:
+        return False
 
 
 def trim(limit: int) -> None:
@@ -58,13 +77,29 @@ def _usable_folder() -> Path | None:
     """One for each kind of processor, since machines may share a home. It holds code to run."""
     try:
         (root := cache_folder()).mkdir(0o700, parents=True, exist_ok=True)
-        if hasattr(os, "getuid") and (root.stat().st_uid != os.getuid() or root.stat().st_mode & 2):
+        if not _is_private(root):
             return None
-        (folder := root / _processor()).mkdir(exist_ok=True)
+        (folder := root / _processor()).mkdir(0o700, exist_ok=True)
+        # Entries are made with the user's umask, which is harmless while no one can reach them.
+        reachable = root.stat().st_mode & 0o011 and folder.stat().st_mode & 0o011
+        mask = 0o022 if reachable else 0o002
+        if not _is_private(folder) or not all(_is_private(x, mask) for x in folder.iterdir()):
+            return None
+        # Whoever can write to a folder above can swap ours, unless it is sticky as /tmp is.
+        if os.name == "posix" and any(
+            x.stat().st_mode & 0o1002 == 2 for x in root.resolve().parents
+        ):
+            return None
         tempfile.TemporaryFile(dir=folder).close()
     except (OSError, RuntimeError):
         return None
     return folder
+
+
+def _is_private(path: Path, mask: int = 0o022) -> bool:
+    """Whether only this user can write to it. Windows keeps its cache folder so by itself."""
+    stat = path.stat()
+    return not hasattr(os, "getuid") or stat.st_uid == os.getuid() and not stat.st_mode & mask
 
 
 def _processor() -> str:

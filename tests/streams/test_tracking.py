@@ -113,6 +113,14 @@ def test_a_small_move_is_no_proof(rng, key):
 
 
 @slow
+def test_value_just_above_a_flat_tail_has_not_converged(rng, key):
+    u = np.linalg.qr(np.c_[np.ones(4000), normal(rng, (4000, 120))])[0][:, 1:]
+    a = u * np.r_[1000, 1.02, np.ones(118)] @ np.linalg.qr(normal(rng, (120, 120)))[0]
+    p = stream_pca(key, a.astype("f4"), 4, block_rows=500, passes=2)
+    assert not p.converged and p.error > 1.02 / p.singular_values[1] - 1
+
+
+@slow
 @pytest.mark.parametrize("method", ["sorqlp", "sprqlp"])
 def test_later_passes_are_power_iterations(rng, key, method):
     a = decaying(rng, M, N, "f4")
