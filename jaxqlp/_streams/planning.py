@@ -73,24 +73,24 @@ def require_room_to_finish(source: Source, plan: Plan, length: int) -> None:
 
 
 def _require_room(source: Source, plan: Plan, request: Request, blocks: float) -> None:
-    length = source.expected_length()
-    size = blocks + _pass_bytes(source, plan, length)
+    # An estimate is on the low side. Erring there would refuse the run only near its end.
+    likely = source.length or source.expected_length() / MARGIN
+    length = source.length or likely / MARGIN
+    whole = _pass_bytes(source, plan, length)
 
     def remedy(limit: float) -> str:
         room, rank = MARGIN * limit - blocks - COMPILING, int(request.rank)
-        guessed = length if source.length else length / MARGIN**2
-        whole = _pass_bytes(source, plan, guessed)
         ways = [
             f"Allow {(blocks + whole + COMPILING) / MARGIN / 1e9 - limit / 1e9 + 0.05:.1f} GB more"
         ]
-        if (fewer := int(guessed * room / whole)) > 10 * source.width:
+        if (fewer := int(likely * room / whole)) > 10 * source.width:
             ways.append(f"give at most {fewer:,} {'columns' if source.transposed else 'rows'}")
         while (rank := rank * 3 // 4) >= 1:
             smaller = plan_for(source, dataclasses.replace(request, rank=rank))
-            if _pass_bytes(source, smaller, guessed) <= room:
+            if _pass_bytes(source, smaller, length) <= room:
                 ways.append(f"use --rank {rank} (rank=)")
                 break
         return ", or ".join(ways) + "."
 
-    shape = source.shape if source.length else f"(about {length / MARGIN:,.0f}, {source.width})"
-    require_memory(size, f"a pass over shape {shape} at rank {request.rank}", remedy)
+    shape = source.shape if source.length else f"(about {likely:,.0f}, {source.width})"
+    require_memory(blocks + whole, f"a pass over shape {shape} at rank {request.rank}", remedy)
