@@ -14,6 +14,7 @@ from .loading import needs_origin
 from .reading import Reader, block_size, is_sparse_enough, row_bytes
 
 SKETCHES = 4  # copies of them, while the factors are formed
+PROBES = 16  # columns of the test matrix that estimates the error
 MARGIN = 0.9  # of the limit, in advice: the next run may find a little less
 
 
@@ -59,16 +60,16 @@ def reader_for(source: Source, plan: Plan, request: Request, begun: dict[str, An
 
 
 def _pass_bytes(source: Source, plan: Plan, length: float) -> float:
-    columns = plan.l2 + plan.shifts
-    return SKETCHES * (length + source.width) * columns * plan.dtype.itemsize
+    columns = SKETCHES * (plan.l2 + plan.shifts) + PROBES
+    return (length + source.width) * columns * plan.dtype.itemsize
 
 
 def require_room_to_finish(source: Source, plan: Plan, length: int) -> None:
-    """For a source of unknown length, after so many rows. One copy of their sketch is held."""
+    """For a source of unknown length, after so many rows, whose sketch is held already."""
     require_memory(
-        _pass_bytes(source, plan, length) * (1 - 1 / SKETCHES),
+        _pass_bytes(source, plan, length) - length * plan.l1 * plan.dtype.itemsize,
         f"finishing the first {length:,} rows",
-        f"Allow more memory, or give at most {int(MARGIN**2 * length):,} rows.",
+        f"Allow more memory, or give at most {int(0.6 * length):,} rows.",
     )
 
 

@@ -71,7 +71,7 @@ def test_long_table_is_refused_at_once_with_advice_that_works(tmp_path, key, mon
 
     monkeypatch.setattr("jaxqlp._streams.planning.COMPILING", 0)
     monkeypatch.setattr("jaxqlp._streams.stream.Passes", refusing(errno.EALREADY))
-    rows, rank, limit = 10**7 // width, min(width - 1, 60), 6e7
+    rows, rank, limit = 10**7 // width, min(width - 1, 60), 7e7
     with pytest.raises(ValueError, match="a pass over shape .about") as refusal:
         begin(rows, rank, limit)
     found = re.search(
