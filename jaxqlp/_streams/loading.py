@@ -49,14 +49,17 @@ def loaded(source: Source, center: bool, l: int, dense: bool, copies: int = 3) -
     if source.length is None and rows_if_it_fits(source, l, memory_limit()) is None:
         raise ValueError(f"the matrix and its copies do not fit in the memory limit. {remedy}")
     assert source.length is not None
-    size = copies * source.length * row_bytes(source, dtype, sparse)
-    require_memory(size, "the matrix and its copies", remedy)
-    sketches = SKETCHES * (source.length + source.width) * min(l + 8, source.length, source.width)
-    what = f"factoring shape {source.shape}"
-    require_memory(sketches * dtype.itemsize, what, remedy)
+    require_room_to_load(source, sparse, l, copies, remedy)
     reader = Reader(source, source.length, dtype, sparse, center and needs_origin(source, sparse))
     reader.advance()
     return reader
+
+
+def require_room_to_load(source: Source, sparse: bool, l: int, copies: int, remedy: str) -> None:
+    m, n, dtype = source.length or 0, source.width, check.working_dtype(source.dtype)
+    sketches = SKETCHES * (m + n) * min(l + 8, m, n) * dtype.itemsize
+    size = copies * m * row_bytes(source, dtype, sparse)
+    require_memory(size + sketches, f"factoring shape {source.shape} in memory", remedy)
 
 
 def needs_origin(source: Source, sparse: bool) -> bool:

@@ -10,7 +10,7 @@ from .._checks.dtypes import supported
 from .._checks.origins import SAMPLE
 from .._files.memory import COMPILING, require_memory
 from .._files.sources import Source
-from .loading import needs_origin
+from .loading import needs_origin, require_room_to_load
 from .reading import Reader, block_size, is_sparse_enough, row_bytes
 
 SKETCHES = 4  # copies of them, while the factors are formed
@@ -54,7 +54,11 @@ def reader_for(source: Source, plan: Plan, request: Request, begun: dict[str, An
     if block_rows is not None:
         block_rows = source.most = check.count("block_rows", block_rows, 1)
     size = block_size(source, plan.dtype, sparse, plan.l2 + 1, block_rows)
-    _require_room(source, plan, request, 2 * size * row_bytes(source, plan.dtype, sparse))
+    if size == source.length:
+        remedy = "Lower the rank or --block-rows (block_rows=), or check the shape."
+        require_room_to_load(source, sparse, int(request.rank), 1, remedy)
+    else:
+        _require_room(source, plan, request, 2 * size * row_bytes(source, plan.dtype, sparse))
     shifted = plan.center and not plain and (request.scale or needs_origin(source, sparse))
     return Reader(source, size, plan.dtype, sparse, shifted, sample if begun else SAMPLE)
 
