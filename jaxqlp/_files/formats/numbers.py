@@ -1,7 +1,8 @@
 """Numbers as people write them: with a decimal point or comma, and with grouped digits."""
 
+import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "-", "--", "?", "."}
 MISSING |= {"inf", "+inf", "-inf", "infinity", "-infinity"}
@@ -62,3 +63,11 @@ def decimal_mark(cells: Iterable[str], delimiter: str) -> tuple[str | None, str 
         if point != comma and ("," in cell or delimiter == ";"):
             doubtful = doubtful or cell
     return None, doubtful
+
+
+def axis_of(names: Sequence[str]) -> list[float] | None:
+    """Names such as 428, X429 or "430 nm" as numbers, if all are so and they rise or fall."""
+    found = [re.fullmatch(r"[Xx]?(-?\d+(?:[.,]\d+)?)\D*", name.strip()) for name in names]
+    places = [float(x[1].replace(",", ".")) for x in found if x]
+    steps = {(b > a) - (b < a) for a, b in itertools.pairwise(places)}
+    return places if len(places) == len(names) and steps in ({1}, {-1}) else None

@@ -1,0 +1,6 @@
+"""Pictures of a factorization. They need matplotlib, from the ``plot`` extra."""
+
+from ._components import components
+from ._spectrum import spectrum
+
+__all__ = ["components", "spectrum"]

@@ -1,0 +1,54 @@
+"""What the pictures show, and that their text can be read."""
+
+import itertools
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import jaxqlp
+
+
+def drawn(a, *labels, **options):
+    mean, (u, s, vh) = a.mean(axis=0), np.linalg.svd(a - a.mean(axis=0), full_matrices=False)
+    s, shares = s[:2], s[:2] ** 2 / np.sum(s**2)
+    p = jaxqlp.PCA(vh[:2], u[:, :2] * s, s, s**2, shares, mean, 1 + 0 * mean, True, 0)
+    figure = jaxqlp.plot.components(p, *labels, figure=Figure(), **options)
+    figure.draw_without_rendering()
+    return p, figure
+
+
+@pytest.mark.parametrize("size", [1e-7, 3e3, 4e5, 1e12])
+def test_ticks_do_not_overlap_and_names_stay_inside(rng, size):
+    names = [f"sample_long_{i}" for i in range(8)]
+    _, figure = drawn(size * rng.standard_normal((8, 3)), names, columns=["a" * 20, "b", "c"])
+    for axes in figure.axes:
+        boxes = [x.get_window_extent() for x in axes.get_xticklabels()]
+        assert not any(x.overlaps(y) for x, y in itertools.pairwise(boxes))
+        for corner in (x for text in axes.texts for x in text.get_window_extent().corners()):
+            assert axes.bbox.contains(*corner)
+    assert [x.get_text() for x in figure.axes[1].texts] == names
+
+
+def test_few_columns_are_arrows_and_a_spectrum_is_curves(rng):
+    p, figure = drawn(rng.standard_normal((50, 3)), columns=list("abc"))
+    tips = {text.get_text(): text.xy for text in figure.axes[2].texts}
+    np.testing.assert_array_equal([tips[name] for name in "abc"], p.components.T)
+    p, figure = drawn(
+        rng.standard_normal((50, 40)), columns=[f"{900 - 2 * j} nm" for j in range(40)]
+    )
+    np.testing.assert_array_equal(
+        figure.axes[2].lines[1].get_xydata().T, [range(900, 820, -2), p.components[1]]
+    )
+    _, figure = drawn(rng.standard_normal((50, 40)), columns=[f"gene{j}" for j in range(40)])
+    assert len(figure.axes[2].texts) == 10
+
+
+def test_colors_by_class_or_by_value(rng):
+    a = rng.standard_normal((50, 3))
+    p, figure = drawn(a, color_by=[2, 1] * 25, color_name="$kind")
+    legend = figure.axes[1].get_legend()
+    assert [x.get_text() for x in (legend.get_title(), *legend.get_texts())] == ["$kind", "1", "2"]
+    np.testing.assert_array_equal(figure.axes[1].lines[0].get_xydata(), p.scores[1::2])
+    _, figure = drawn(a, color_by=a[:, 0])
+    np.testing.assert_array_equal(figure.axes[1].collections[0].get_array(), a[:, 0])
