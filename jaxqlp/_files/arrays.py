@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from .._checks.conventions import conventions_of
 from .._checks.host import stored_values, with_nan
 from .._checks.lost_data import lost_data
 from .identity import stamp
-from .sources import Blocks, Labels, Piece, Say, Source, as_csr
+from .sources import Blocks, Piece, Say, Sides, Source, as_csr
 
 
 def array_source(array: Any, say: Say) -> Source:
@@ -59,7 +59,6 @@ class Sliced(Source):
 
     Args:
         reversed_axes: Whether the axes are stored in reverse, as MATLAB 7.3 has them.
-        labels: Gives those of the stored rows and columns.
     """
 
     rereadable = True
@@ -69,14 +68,14 @@ class Sliced(Source):
         array: Any,
         *,
         reversed_axes: bool = False,
-        labels: Callable[[], tuple[Labels, Labels]] = lambda: (None, None),
+        sides: Sides = Source.sides,
     ) -> None:
         super().__init__()
         if len(stored := tuple(array.shape)) < 2:
             raise ValueError(
                 f"the source must be a matrix, got shape {stored}. Reshape it to two axes."
             )
-        self.array, self.next, self.stored_labels = array, 0, labels
+        self.array, self.next, self.sides = array, 0, sides
         self.axis, self.grain = _storage_order(array, reversed_axes)
         self.transposed = len(stored) == 2 and bool(self.axis) != reversed_axes
         self.length = stored[self.axis]
@@ -95,10 +94,6 @@ class Sliced(Source):
         path = getattr(getattr(array, "file", array), "filename", None)
         if isinstance(path, str | os.PathLike) and os.path.isfile(path):
             self.path, self.identity = os.fspath(path), [stamp(path), getattr(array, "name", None)]
-
-    def labels(self) -> tuple[Labels, Labels]:
-        rows, columns = self.stored_labels()
-        return (columns, rows) if self.axis else (rows, columns)
 
     def _read(self, count: int, buffer: np.ndarray | None) -> Piece | None:
         assert self.length is not None

@@ -2,6 +2,7 @@
 
 import bz2
 import contextlib
+import dataclasses
 import functools
 import gzip
 import io
@@ -23,8 +24,10 @@ from .formats.parquet_parts import Parts, is_parquet, parts_in
 from .formats.table import Options
 from .formats.text import Text
 from .identity import stamp
-from .missing import without_missing_columns
+from .missing import Recall, without_gaps
 from .sources import Blocks, Say, Source
+from .specs import Choice
+from .subsets import selected
 from .system import PathLike
 
 
@@ -33,18 +36,39 @@ class _Context(NamedTuple):
     say: Say
     options: Options
     labels: bool
-    missing_ok: bool
+    choice: Choice
 
 
-def open_source(source: Any, stack: contextlib.ExitStack, options: dict[str, Any]) -> Source:
+def open_source(
+    source: Any, stack: contextlib.ExitStack, options: dict[str, Any], recall: Recall | None = None
+) -> Source:
     """Whatever a user passes to a stream. Notes come as warnings."""
     say = functools.partial(warnings.warn, stacklevel=2)
     if isinstance(source, str | os.PathLike):
-        return open_matrix(source, stack, say, keep_labels=False, announce=False, **options)
+        return open_matrix(
+            source,
+            stack,
+            say,
+            keep_labels=False,
+            announce=False,
+            fields=None,
+            recall=recall,
+            **options,
+        )
+    choice = Choice.taken_from(options := dict(options))
     if options:
         raise TypeError(f"got {', '.join(options)}: unknown, or only for a source that is a path.")
     if isinstance(source, Source):
         return source
+    if choice.selects and hasattr(source, "iloc"):  # a data frame, whose other columns may be text
+        source = source.iloc[
+            :, choice.among(range(source.shape[1]), list(map(str, source.columns)))
+        ]
+        choice = dataclasses.replace(choice, columns=None, exclude=None)
+    return without_gaps(selected(_in_memory(source, say), choice, {}), choice, say, recall)
+
+
+def _in_memory(source: Any, say: Say) -> Source:
     if hasattr(source, "matmat"):
         raise TypeError("an operator has no rows to stream. Use svd, pca or rqlp.")
     if hasattr(source, "shape") and (hasattr(source, "__getitem__") or hasattr(source, "tocsr")):
@@ -63,21 +87,24 @@ def open_matrix(
     say: Say,
     dataset: str | None = None,
     transpose: bool = False,
-    drop_missing: bool = False,
     keep_labels: bool = False,
     announce: bool = False,
-    **table: Any,
+    fields: dict[str, Any] | None = None,
+    recall: Recall | None = None,
+    **options: Any,
 ) -> Source:
     """``-`` is standard input; ``stack`` closes the file; ``say`` gets each note once.
 
-    The array that is taken is named if there was a choice, or always with ``announce``.
+    The array that is taken is named if there was a choice, or always with ``announce``. ``fields``
+    maps flags to the labels that they will ask for. ``options`` make a `Choice` and `Options`.
     """
     name = os.fspath(path)
     if name != "-" and not os.path.exists(name):
         raise FileNotFoundError(f"{name!r} does not exist. Check the path.")
     label = "standard input" if name == "-" else name
     note = functools.cache(lambda message: say(f"{label}: {message}"))
-    context = _Context(stack, note, Options(**table), keep_labels, drop_missing)
+    choice = Choice.taken_from(options)
+    context = _Context(stack, note, Options(**options), keep_labels, choice)
     with _explained(label):
         source = _chosen(_contents(name, context), dataset, note, announce)
         if context.options != Options() and not source.takes(context.options):
@@ -87,8 +114,8 @@ def open_matrix(
         source.rereadable = name != "-" and (os.path.isfile(name) or os.path.isdir(name))
         if source.rereadable:
             source.path, source.identity = name, [stamp(name), source.name, source.identity]
-        source.transposed ^= bool(transpose)
-        source = without_missing_columns(source, note) if drop_missing else source
+        source.transposed, source.flipped = source.transposed != bool(transpose), bool(transpose)
+        source = without_gaps(selected(source, choice, fields or {}), choice, note, recall)
     source.read = _explained(label)(source.read)  # type: ignore[method-assign]
     return source
 
@@ -106,7 +133,7 @@ def _chosen(found: Source | Entries, dataset: str | None, say: Say, announce: bo
     taken = found[name] if found[name].shape else "×".join(str(n or "?") for n in source.shape)
     if others and dataset is None:
         say(f"taking {name!r} ({taken}). --dataset (dataset=) also has {listing(others)}.")
-    elif announce:
+    elif announce and not source.is_table:
         say(f"taking {name!r} ({taken}).")
     return source
 
@@ -135,7 +162,7 @@ def _folder(name: str, c: _Context) -> Entries:
         raise ValueError(
             "this folder is neither a Zarr store nor a table of Parquet parts. Give a file's path."
         )
-    return parquet.entries(Parts(name, paths), c.say, c.options, c.labels)
+    return parquet.entries(Parts(name, paths), c.say, c.options, c.choice, c.labels)
 
 
 def _container(name: str, head: bytes, size: int | None) -> Any:
@@ -157,7 +184,7 @@ def _container(name: str, head: bytes, size: int | None) -> Any:
         return lambda name, c: netcdf.entries(name, c.stack)
     if is_parquet(head):
         return lambda name, c: parquet.entries(
-            Parts(name, [Path(name)]), c.say, c.options, c.labels
+            Parts(name, [Path(name)]), c.say, c.options, c.choice, c.labels
         )
     if tensors.is_safetensors(head):
         return lambda name, c: tensors.entries(name, c.stack)
@@ -187,7 +214,7 @@ def _sequential(name: str, file: Any, size: int | None, context: _Context, share
         return Sliced(matrix_market.read(lines, size, context.say))
     if context.options.skip_rows is None:
         foreign.refuse_text(start)
-    return Text(lines, context.options, context.say, context.labels, context.missing_ok)
+    return Text(lines, context.options, context.choice, context.say, context.labels)
 
 
 def _decompressed(file: Any) -> Any:

@@ -2,8 +2,8 @@
 
 import collections
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,22 @@ from .._checks.matrices import on_host
 Say = Callable[[str], object]
 Piece = Any  # some rows: a NumPy array with NaN for what is missing, or a SciPy CSR matrix
 Labels = Sequence[str] | None
+Fields = dict[str, Sequence[str]]  # more labels, under their own names
+Field = tuple[int, Callable[[], Sequence[str]]]  # the stored axis that it describes, and its reader
+
+
+class Sides(NamedTuple):
+    """What a file holds beside a matrix, about its stored rows and columns."""
+
+    labels: Callable[[], tuple[Labels, Labels]] = lambda: (None, None)
+    fields: Callable[[], dict[str, Field]] = dict
+
+
+class Place(NamedTuple):
+    """A row or a column of the file, in a message."""
+
+    name: str
+    flag: str  # that leaves it out, with its value
 
 
 class Source:
@@ -26,6 +42,7 @@ class Source:
     length: int | None = None
     dtype: np.dtype
     transposed = False
+    flipped = False  # whether the matrix is the transpose of the stored one
     grain = 1  # rows that are stored together, and best read together
     most = sys.maxsize  # rows to ask for at once
     entries: float | None = None  # stored in an average row, if it is sparse
@@ -33,7 +50,16 @@ class Source:
     identity: Any = None  # what tells this source from another without reading it
     path: str | None = None
     name: str | None = None  # in a file that can hold several
-    kept: np.ndarray | None = None  # which of the stored columns are columns of the matrix
+    sides = Sides()
+    is_table = False  # with columns of labels beside those of numbers
+    has_chosen = False  # whether its format has applied the user's choice of columns
+    choices: Mapping[str, Any] = {}  # settings that change its cells, for a checkpoint
+    # For a source without its missing cells. These may be known only after the last row.
+    kept: np.ndarray | None = None  # which columns remain
+    kept_rows: np.ndarray | None = None
+    imputed = 0
+    survey: Any = None  # arrays that took a pass to find
+    moments: Any = None  # of the columns, if that pass found them
 
     def __init__(self) -> None:
         self._held: collections.deque[Piece] = collections.deque()
@@ -42,6 +68,10 @@ class Source:
     def shape(self) -> tuple[int | None, int | None]:
         """Of the matrix itself."""
         return (self.width, self.length) if self.transposed else (self.length, self.width)
+
+    @property
+    def stored_by_columns(self) -> bool:
+        return self.transposed != self.flipped
 
     def expected_length(self) -> float:
         """The length, or else an estimate on the low side, which may be zero."""
@@ -77,7 +107,23 @@ class Source:
 
     def labels(self) -> tuple[Labels, Labels]:
         """Of the streamed rows and of their entries, once all rows have been read."""
-        return None, None
+        found = self.sides.labels()
+        return found[::-1] if self.stored_by_columns else found
+
+    def fields(self, spec: Any, flag: str) -> tuple[Fields, Fields]:
+        """The same for what ``spec`` names. It must also be asked for before the first row."""
+        raise NotImplementedError
+
+    def place(self, index: int, is_row: bool) -> Place:
+        """Of a streamed row, or else of an entry of each."""
+        kind, flag = (
+            ("row", "--exclude-rows")
+            if is_row != self.stored_by_columns
+            else ("column", "--exclude")
+        )
+        names = self.labels()[not is_row]
+        name = repr(names[index]) if names and index < len(names) else "counted from 1"
+        return Place(f"{kind} {index + 1} ({name})", f"{flag} {index + 1}")
 
     def takes(self, options: Any) -> bool:
         """Whether these options for tables apply."""

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from .._files.sources import Source
 from .._files.system import PathLike, can_lock
 
 VERSION = 1
@@ -23,6 +24,18 @@ CHUNK = 2**28  # SQLite holds at most 1 GB in a value
 
 # The settings that a checkpoint may lack, and what they then were.
 UNSTATED = {"passes": 1, "scale": False, "sparse": False, "origin_rows": 1}
+CHOICES: dict[str, Any] = {
+    "missing": "stop",
+    "na": [],
+    "columns": None,
+    "selection": None,
+    "survey": None,
+}
+_SAID = {
+    "selection": "choice of rows or columns",
+    "columns": "choice of columns",
+    "survey": "source",
+}
 
 Parts = dict[str, Sequence[Any]]
 
@@ -34,6 +47,28 @@ def stored_settings(path: PathLike) -> dict[str, Any]:
     with contextlib.suppress(sqlite3.Error), contextlib.closing(_connect(path)) as db:
         return json.loads(db.execute("SELECT settings FROM run").fetchone()[0])
     return {}
+
+
+def stored_survey(path: PathLike, source: Source) -> Sequence[Any] | None:
+    """The survey of missing cells in a checkpoint, if it is of this very source."""
+    stored, present = (
+        stored_settings(path),
+        json.loads(json.dumps([source.identity, source.choices])),
+    )
+    if not stored.get("survey") or source.identity is None:
+        return None
+    if present != [stored["source"][1], {name: stored[name] for name in source.choices}]:
+        return None
+    damage = sqlite3.Error, EOFError, zipfile.BadZipFile  # which opening the checkpoint reports
+    with contextlib.suppress(*damage), contextlib.closing(_connect(path)) as db:
+        return _part(db, "survey")
+    return None
+
+
+def _part(db: sqlite3.Connection, name: str) -> list[np.ndarray]:
+    chunks = db.execute("SELECT npz FROM parts WHERE name = ? ORDER BY chunk", [name])
+    with np.load(io.BytesIO(b"".join(row[0] for row in chunks)), allow_pickle=False) as arrays:
+        return [arrays[f"arr_{i}"] for i in range(len(arrays))]
 
 
 def _connect(path: PathLike) -> sqlite3.Connection:
@@ -84,14 +119,14 @@ class Checkpoint:
                 f"checkpoint {self.name} has format version {version}, but this release reads "
                 f"{VERSION}. Upgrade jaxqlp."
             )
-        stored = UNSTATED | json.loads(ask("SELECT settings FROM run"))
+        stored = UNSTATED | CHOICES | json.loads(ask("SELECT settings FROM run"))
         self.settings, self.knows_source = settings, stored["source"] == settings["source"]
         exact = settings.keys() - {"source", "fingerprint"}
         different = [name for name in exact if stored.get(name) != settings[name]]
         if not _may_be_same(stored, settings):
             different.append("source")
         if different:
-            raise self.refusal(", ".join(sorted(different)))
+            raise self.refusal(", ".join(sorted({_SAID.get(name, name) for name in different})))
         self.mark = json.loads(ask("SELECT mark FROM run"))
 
     def adopt_source(self) -> None:
@@ -112,13 +147,7 @@ class Checkpoint:
         parts: Parts = {}
         with self._explained():
             for (name,) in self.db.execute("SELECT DISTINCT name FROM parts").fetchall():
-                chunks = self.db.execute(
-                    "SELECT npz FROM parts WHERE name = ? ORDER BY chunk", [name]
-                )
-                with np.load(
-                    io.BytesIO(b"".join(row[0] for row in chunks)), allow_pickle=False
-                ) as arrays:
-                    parts[name] = [arrays[f"arr_{i}"] for i in range(len(arrays))]
+                parts[name] = _part(self.db, name)
         self.saved = set(parts)
         return parts
 

@@ -11,11 +11,11 @@ from jax import Array
 from .._algorithms import blockwise
 from .._algorithms.blockwise import Finished, Plan
 from .._algorithms.errors import tracked_value_error, value_change
+from .._files.moments import Moments, Spread, moments_of
 from .._kernels.basic.random import seed_of
 from .._results import Mean
 from .checkpoint import Checkpoint
 from .merge_tree import Tall
-from .moments import Spread, moments_of
 from .planning import require_room_to_finish
 from .progress import Progress
 from .reading import Reader, Rows
@@ -44,11 +44,13 @@ class Passes:
             store.adopt_source()
         else:
             reader.advance()
-            self.state = State(reader.origin)
+            self.state = State(reader.origin, survey=reader.source.survey)
             self._commit()
 
     def run(self, key: Array, plan: Plan, k: int, refine: int, count: int, scale: bool) -> Outcome:
         """``count`` passes, after one for the standard deviations if ``scale``."""
+        if scale and (known := self.reader.source.moments) is not None:
+            self.state.spread, scale = self._spread_of([known], plan.center), False
         seed, self.total = jax.jit(seed_of)(key), count + scale
         if scale and self.number == 0:
             self.state.spread = self._spreads(plan.center)
@@ -85,7 +87,10 @@ class Passes:
             read_on()
         whole, origin = [found[first] for first in sorted(found)], self.state.origin
         whole = whole if origin is None else [whole[0]._replace(mean=whole[0].mean + origin)]
-        spreads = np.hstack([x.spread(self.reader.source.dtype, center) for x in whole])
+        return self._spread_of(whole, center)
+
+    def _spread_of(self, moments: list[Moments], center: bool) -> Spread:
+        spreads = np.hstack([x.spread(self.reader.source.dtype, center) for x in moments])
         return Spread(*spreads.astype(np.finfo(self.reader.dtype).dtype))
 
     def _factors(self, seed: Array, plan: Plan, k: int, refine: int) -> tuple[Finished, Mean]:

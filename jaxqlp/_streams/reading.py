@@ -11,6 +11,7 @@ from .._algorithms.blockwise import Block
 from .._checks.dtypes import loses_digits, warn_if_rounded
 from .._checks.origins import SAMPLE, origin_of, relative_to
 from .._files.sources import Piece, Source, as_csr
+from .._files.tally import Tally
 from .._kernels.basic.sparse import Sparse
 from .checkpoint import Checkpoint
 
@@ -190,19 +191,25 @@ class Reader:
         return Block(Sparse.of(shape, rows, columns, data), *place)
 
     def require_finite(self, rows: Rows) -> None:
-        """Name the first entry that is NaN or Inf."""
+        """Name the first entry that is Inf, or else count those that are missing."""
         stored = rows.values.tocoo() if self.sparse else None
         values = rows.values if stored is None else stored.data
         with np.errstate(all="ignore"):
-            if np.isfinite(values.sum()) or (finite := np.isfinite(values)).all():
+            if np.isfinite(values.sum()) or np.isfinite(values).all():
                 return  # the sum nearly always settles it, and takes no memory
-        at = np.unravel_index(np.argmin(finite), values.shape)
+        if not np.isinf(values).any():
+            tally = Tally(self.source, drop_missing=False)
+            tally.skip(rows.first)
+            for block in [rows] + [self.rows] * (
+                self.rows.first > rows.first and self.rows.count > 0
+            ):
+                tally.add(block.values)
+            raise tally.refusal()
+        at = np.unravel_index(np.argmax(np.isinf(values)), values.shape)
         i, j = at if stored is None else (stored.row[at], stored.col[at])
-        kind = "NaN or missing" if np.isnan(values[at]) else f"Inf or too large for {self.dtype}"
-        hint = " For columns that are missing in every row, use --drop-missing (drop_missing=)."
         raise ValueError(
-            f"{self.source.entry(rows.first + int(i), int(j))} is {kind}. Fill in or drop such "
-            f"entries.{hint if rows.first + i == 0 and 'NaN' in kind else ''}"
+            f"{self.source.entry(rows.first + int(i), int(j))} is Inf or too large for "
+            f"{self.dtype}. Correct it, or scale the data down."
         )
 
     def mark(self) -> dict[str, Any]:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._algorithms.blockwise import Summary
+from .._files.moments import Moments, Spread
 from .checkpoint import Parts
 from .merge_tree import MergeTree, Tall
-from .moments import Moments, Spread
 
 
 class LastPass(NamedTuple):
@@ -18,10 +18,11 @@ class LastPass(NamedTuple):
 
 @dataclasses.dataclass
 class State:
-    """The first four fields last from one pass to the next."""
+    """The first five fields last from one pass to the next."""
 
     origin: np.ndarray | None = None  # taken out of all rows before they are rounded
     length: np.ndarray | None = None  # where the last block of the first pass ended
+    survey: Any = None  # the source's, of its missing cells
     spread: Spread | None = None
     last: LastPass | None = None
     shift: Any = None  # the first block's mean
@@ -29,7 +30,7 @@ class State:
     tree: MergeTree = dataclasses.field(default_factory=MergeTree)
 
     def for_next_pass(self) -> "State":
-        return State(self.origin, self.length, self.spread, self.last)
+        return State(self.origin, self.length, self.survey, self.spread, self.last)
 
     def parts(self) -> Parts:
         """Within a pass, a name always stands for the same arrays."""
@@ -37,6 +38,7 @@ class State:
         named: dict[str, Any] = {
             "origin": [self.origin],
             "length": [self.length],
+            "survey": self.survey,
             "spread": self.spread,
             "last pass": self.last,
             "shift": [self.shift],
@@ -56,6 +58,8 @@ class State:
             match name.split():
                 case ["origin" | "length" | "shift" as field]:
                     setattr(state, field, arrays[0])
+                case ["survey"]:
+                    state.survey = arrays
                 case ["spread"]:
                     state.spread = Spread(arrays[0], arrays[-1])
                 case ["last", "pass"]:

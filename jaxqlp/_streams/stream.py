@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import os
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,18 +19,23 @@ from .._algorithms.centering import Shift
 from .._algorithms.components import components_about, components_of
 from .._algorithms.errors import warn_if_useless
 from .._algorithms.randomized import rqlp, sorqlp, sprqlp
+from .._algorithms.shares import cut_at, explaining
 from .._algorithms.truncated import RTOL
 from .._algorithms.whole import converged, measured
 from .._files.identity import fingerprint
+from .._files.missing import Recall, needs_survey
 from .._files.opening import open_source
 from .._files.sources import Source
+from .._files.specs import Choice
 from .._files.system import PathLike, check_writable
 from .._kernels.basic.products import adjoint
 from .._kernels.basic.random import seed_of
-from .._results import PCA, QLP, Mean, StreamResult, with_accuracy, with_exact_mean
-from .checkpoint import Checkpoint, stored_settings
+from .._results import PCA, QLP, StreamResult, with_accuracy, with_exact_mean
+from .checkpoint import CHOICES, Checkpoint, stored_settings, stored_survey
+from .dominance import dominance, shares_of
 from .loading import factored_whole, matrix_in, rounded
 from .passes import Passes
+from .places import widened_components, widened_factors
 from .planning import Request, plan_for, reader_for
 from .progress import Bar, Progress
 from .reading import Reader
@@ -72,9 +78,10 @@ def stream_qlp(
         checkpoint: A file that is updated after each block. If it exists, the run resumes.
         progress: ``None`` shows a bar during long runs on a terminal or in a notebook; ``True``
             and ``False`` force it on and off; a function is called with rows done and total.
-        file_options: For a path: ``dataset``, ``transpose`` and ``drop_missing``, and for text
+        file_options: For any source: ``columns``, ``exclude``, ``exclude_rows``, ``missing``,
+            ``na`` and ``drop_missing``. For a path also ``dataset`` and ``transpose``, and for text
             ``header``, ``label_columns``, ``skip_rows``, ``delimiter``, ``decimal`` and
-            ``encoding``. What was assumed about a file comes as a warning.
+            ``encoding``. They are the command's flags. What was read comes as a warning.
 
     ``oversample``, ``refine``, ``row_samples`` and ``test_matrix`` are as in `sprqlp`.
     """
@@ -93,7 +100,9 @@ def stream_qlp(
             found = run.run(key, plan, int(rank), refine, passes, scale=False)
             fields = *found.finished[:2], rounded(found.mean) if center else None
             result = with_accuracy(fields, found.change, found.value_error)
-    return completed(result, run.reader.source)
+    result = completed(result, run.reader.source)
+    _warn_of_a_misread(source, run.reader.source, result, bool(center), None)
+    return result
 
 
 def stream_pca(
@@ -124,25 +133,39 @@ def stream_pca(
     """
     key, center, scale = check.key(key), bool(center), bool(scale)
     request = Request(rank, "tracking", oversample, center, passes, block_rows, scale)
+    p, opened = principal_components(key, source, request, checkpoint, progress, file_options)
+    _warn_of_a_misread(source, opened, p, center, scale)
+    return p
+
+
+def principal_components(
+    key: Array,
+    source: Any,
+    request: Request,
+    checkpoint: PathLike | None,
+    progress: bool | Progress | None,
+    file_options: dict[str, Any],
+    share: float | None = None,
+) -> tuple[PCA, Source]:
+    """With a ``share`` of the variance to explain, the rank is only a limit."""
+    rank, center, scale = request.rank, request.center, request.scale
     with _begun(key, source, request, checkpoint, progress, file_options) as (run, plan):
-        if run.reader.holds_everything():
-            reader = run.reader
+        if (reader := run.reader).holds_everything():
             shift = Shift(reader.rows.origin if reader.shifted else None, reader.source.dtype)
-            p = components_about(shift, key, matrix_in(reader), rank, center, scale)
-            mean = p._exact_mean or Mean(np.zeros(len(p.mean), bool), p.mean)
-            run.progress(run.reader.rows.count, run.reader.source.length)
+            a = matrix_in(reader)
+            solve = functools.partial(components_about, shift, key, a, center=center, scale=scale)
+            p = solve(rank) if share is None else explaining(share, rank, solve)
+            run.progress(reader.rows.count, reader.source.length)
         else:
-            found = run.run(key, plan, int(rank), 0, passes, scale)
+            found = run.run(key, plan, int(rank), 0, request.passes, scale)
             f, norm = found.finished.factors, found.finished.norm
-            p, mean = _as_pca(f, found.scale, norm, found.value_error), found.mean
+            p = _as_pca(f, found.scale, norm, found.value_error)
+            if center:
+                exact = found.mean if found.mean.origin.any() else None
+                p = with_exact_mean(p._replace(mean=rounded(found.mean)), exact)
+            p = p if share is None else cut_at(share, p)
     _require_finite(p.singular_values)
-    kept = run.reader.source.kept
-    p = p._replace(mean=rounded(mean)) if center else p
-    wide = {name: _widened(getattr(p, name), kept, -1) for name in ("components", "mean", "scale")}
-    if not (center and mean.origin.any()):
-        return p._replace(**wide)
-    origin = mean.origin if kept is None else mean.origin[np.cumsum(kept) - 1]
-    return with_exact_mean(p._replace(**wide), Mean(origin, _widened(mean.rest, kept, -1)))
+    return widened_components(p, reader.source), reader.source
 
 
 @jax.jit
@@ -153,13 +176,18 @@ def _as_pca(f: QLP, spread: Array | None, norm: Array, error: Array) -> PCA:
     return components_of((f.Q, f.values, adjoint(f.P)), mean, spread, norm, error <= RTOL, error)
 
 
+def _warn_of_a_misread(given: Any, source: Source, result: Any, center: bool, scale: Any) -> None:
+    """Only a table that was given by its path has a layout that was guessed."""
+    if source.is_table and given is not source:
+        for message in dominance(source, shares_of(result), center, scale):
+            warnings.warn(message, stacklevel=3)
+
+
 def completed(result: StreamResult, source: Source) -> StreamResult:
-    """``result``, checked, with NaN for the columns that were left out of ``source``."""
-    (q, l, p), error, mean = result
-    _require_finite(l, error)
-    warn_if_useless(error)
-    f, mean = QLP(q, l, _widened(p, source.kept, 0)), _widened(mean, source.kept, 0)
-    return with_accuracy((f, error, mean), result.change, result.value_error)
+    """``result``, checked, with NaN for what was dropped from ``source``."""
+    _require_finite(result.factors.L, result.error)
+    warn_if_useless(result.error)
+    return widened_factors(result, source)
 
 
 def _require_finite(*results: Array) -> None:
@@ -169,14 +197,6 @@ def _require_finite(*results: Array) -> None:
             f"the result is not finite in {results[0].dtype}. Scale the data down; with a "
             "sparse test matrix, raise row_samples."
         )
-
-
-def _widened(x: Any, kept: np.ndarray | None, axis: int) -> Any:
-    if x is None or kept is None:
-        return x
-    wide = np.take(np.asarray(x), np.cumsum(kept) - 1, axis)
-    np.moveaxis(wide, axis, 0)[~kept] = np.nan
-    return jnp.asarray(wide)
 
 
 def _in_memory(key: Array, a: Any, plan: Plan, request: Request, refine: int) -> StreamResult:
@@ -211,9 +231,10 @@ def _begun(
     if checkpoint is not None:
         check_writable(checkpoint, "the checkpoint", {"the source": given})
     with contextlib.ExitStack() as stack:
-        if passes + request.scale > 1 and isinstance(given, Iterator):
-            raise read_once(passes)
-        source = open_source(given, stack, file_options)
+        surveys = needs_survey(Choice.taken_from(dict(file_options)), transposed=False)
+        if passes + request.scale + surveys > 1 and isinstance(given, Iterator):
+            raise read_once(passes, "scaling" if request.scale else "this choice of missing=")
+        source = open_source(given, stack, file_options, recall_from(checkpoint))
         if passes + request.scale > 1 and not source.rereadable:
             raise read_once(passes)
         plan = plan_for(source, request)
@@ -229,8 +250,12 @@ def _begun(
         yield Passes(reader, store, progress), plan
 
 
-def read_once(passes: int) -> ValueError:
-    need = f"passes={passes} needs" if passes > 1 else "scaling takes an extra pass, so it needs"
+def recall_from(checkpoint: PathLike | None) -> Recall | None:
+    return None if checkpoint is None else functools.partial(stored_survey, checkpoint)
+
+
+def read_once(passes: int, step: str = "scaling") -> ValueError:
+    need = f"passes={passes} needs" if passes > 1 else f"{step} takes an extra pass, so it needs"
     return ValueError(
         f"{need} a source that can be read again, but a pipe, a generator or an iterator can be "
         "read only once. Give a file's path, an array, or a list of blocks."
@@ -240,15 +265,20 @@ def read_once(passes: int) -> ValueError:
 def _settings(key: Array, plan: Plan, request: Request, reader: Reader) -> dict[str, Any]:
     source = reader.source
     on_disk = source.path is not None and os.path.exists(source.path)
-    return dataclasses.asdict(plan) | {
-        "key": jax.jit(seed_of)(key).tolist(),
-        "rank": int(request.rank),
-        "dtype": plan.dtype.name,
-        "block_rows": reader.size,
-        "source": [source.shape, source.identity],
-        "fingerprint": fingerprint(source.path) if on_disk else None,  # type: ignore[arg-type]
-        "passes": int(request.passes),
-        "scale": request.scale,
-        "sparse": reader.sparse,
-        "origin_rows": reader.sample,
-    }
+    return (
+        dataclasses.asdict(plan)
+        | CHOICES
+        | {
+            **source.choices,
+            "key": jax.jit(seed_of)(key).tolist(),
+            "rank": int(request.rank),
+            "dtype": plan.dtype.name,
+            "block_rows": reader.size,
+            "source": [source.shape, source.identity],
+            "fingerprint": fingerprint(source.path) if on_disk else None,  # type: ignore[arg-type]
+            "passes": int(request.passes),
+            "scale": request.scale,
+            "sparse": reader.sparse,
+            "origin_rows": reader.sample,
+        }
+    )

@@ -4,6 +4,7 @@ import gzip
 import re
 
 import numpy as np
+import pandas
 import pytest
 from helpers import labels_of, read
 from hypothesis import given
@@ -21,13 +22,16 @@ GERMAN = NAMED.replace(",", ";").replace(".", ",")
 
 
 TABLES = {
-    "plain": (PLAIN, "no header.*no label"),
+    "plain": (PLAIN, "no header.*4 rows .lines 1 to 4. and 3 columns .1, 2, 3..$"),
     "header": ("a,b,c\n" + PLAIN, "line 1 taken as the header"),
-    "labels": (NAMED, "header; labels in column 1"),
+    "labels": (NAMED, "'Zürich 3'. and 3 columns .'a', 'b', 'c'.. Set aside: column 1 .'name'"),
     "label last": ("".join(f"{line},setosa\n" for line in LINES), "no header.*column 4"),
-    "dates": ("".join(f"0{i + 1}.02.2024,{line}\n" for i, line in enumerate(LINES)), "labels in"),
+    "dates": (
+        "".join(f"0{i + 1}.02.2024,{line}\n" for i, line in enumerate(LINES)),
+        "Set aside: column 1",
+    ),
     "title": ("Survey,2024\n\nby us\n" + NAMED, "lines 1 to 3 skipped.*line 4 taken"),
-    "title alone": ("Survey of 2024\n" + PLAIN, "skipped as a title; no header"),
+    "title alone": ("Survey of 2024\n" + PLAIN, "line 1 skipped as a title.*no header"),
     "blank rows": (NAMED.replace("\n", "\n,,,\n\n"), "line 1 taken"),
     "semicolons": (GERMAN, "decimal commas; split at semicolons"),
     "grouped": (GERMAN.replace("1234,5", "1.234,5").replace("12000", "12.000"), "decimal commas"),
@@ -53,7 +57,8 @@ TABLES = {
 def test_table_as_people_save_it(saved, name):
     (content, words), notes = TABLES[name], []
     np.testing.assert_array_equal(read(saved(content), notes), A)
-    assert re.search(words, notes[0]) and "--header" in notes[0]
+    assert re.search(words, said := " ".join(notes))
+    assert bool(re.search(r"[ (]--", said)) == name.startswith(("title", "sep", "code"))
 
 
 @pytest.mark.parametrize(
@@ -64,21 +69,25 @@ def test_table_as_people_save_it(saved, name):
         (PLAIN.replace("1.5,", "", 1), "line 1 has 2 cells"),
         (NAMED.replace(",1234.5", ""), "line 2 has 3 cells"),
         (PLAIN[:-5], "line 4 has 2 cells"),
-        (PLAIN.replace("8.75", ""), "line 3, column 2 is empty"),
-        (PLAIN.replace("1.5,", ",", 1), "line 1, column 1 is empty"),
-        ("NA,NA,NA\n" + PLAIN, "line 1, column 1 is 'NA'"),
+        (PLAIN.replace("8.75", ""), "line 3, column 2 is missing"),
+        (PLAIN.replace("1.5,", ",", 1), "line 1, column 1 is missing"),
+        ("NA,NA,NA\n" + PLAIN, "line 1, column 1 is missing.* 3 missing cells"),
         (PLAIN.replace("8.75", "8_75"), "line 3, column 2"),
         (PLAIN.replace("1.5,", "oops,", 1), "cannot tell.*--header"),
         ("".join(f"{line},5%\n" for line in LINES), "line 1, column 4"),
         (PLAIN * 100 + "1,2,x\n", "line 401, column 3"),
-        ("a,b,c\n1,2,\n3,4,\n", "column 3 is empty"),
+        ("a,b,c\n1,2,\n3,4,\n", "line 2, column 3 .'c'. is missing.*--drop-missing"),
         ("400,402,404\n0.5,0.1,0.3\n0.2,0.7,0.4\n", "cannot tell.*--no-header"),
         ("1,234;5\n2,345;6\n", "line 1: '1,234'.*--decimal"),
         ("1;2\n" * 300 + "1.234;5\n", "line 301.*--decimal"),
         (GERMAN.replace("8,75", "8.75"), "line 4, column 3.*decimal mark"),
         ("a,b\n", "no rows"),
+        (NAMED + "\nlast,,,\n", "line 7, column 2 .*3 missing cells"),
+        (PLAIN.replace("8.75", "inf"), "line 3, column 2: 'inf' is not a finite"),
+        ("5\t679\n" * 300 + "6\t1.234\n", "line 301.*--decimal"),
+        ("s,a,b,c\np,ND,ND,ND\nq,1,ND,2\nr,3,4,5\n", "line 2, column 2 .*--na ND"),
     ],
-    ids=range(18),
+    ids=range(22),
 )
 @pytest.mark.parametrize("least", [0, 10**9], ids=["pyarrow", "NumPy"])
 def test_doubtful_table_is_refused_with_the_place(saved, content, words, least, monkeypatch):
@@ -140,6 +149,28 @@ LABELLED = {
         list("abc"),
     ),
     "ARFF": ("@relation x\n@attribute k {a,b,c}\n@data\n" + PLAIN, None, None),
+    "PLINK": (
+        "FID IID PAT MAT SEX PHENOTYPE a b c\n"
+        + named([f"f{i} i{i} 0 0 1 -9" for i in range(4)], " "),
+        ["f0", "f1", "f2", "f3"],
+        list("abc"),
+    ),
+    "units": ("s,a,b,c\n,mm,g,degC\n" + named("pqrs"), list("pqrs"), list("abc")),
+    "few units": ("s,a,b,c\nunit,mm,-,-\n" + named("pqrs"), list("pqrs"), list("abc")),
+    "units at spaces": ("a b c\n[m] [s] [kg]\n" + PLAIN.replace(",", " "), None, list("abc")),
+    "groups above": (",left,left,right\ns,a,b,c\n" + named("pqrs"), list("pqrs"), list("abc")),
+    "calls": (
+        "g,39,call,42,40,call\n"
+        + "".join(f"g{i},{x.replace(',', ',A,', 1)},P\n" for i, x in enumerate(LINES)),
+        None,
+        ["39", "42", "40"],
+    ),
+    "rare words": (
+        "a,b,c,alley\n"
+        + "".join(f"{x},{w}\n" for x, w in zip(LINES, ["NA", "", "Grvl", "NA"], strict=True)),
+        ["NA", "", "Grvl", "NA"],
+        list("abc"),
+    ),
     "cp1252": (NAMED.encode("cp1252"), [f"Zürich {i}" for i in range(4)], list("abc")),
     "marks in labels": (GERMAN.replace("ü", "."), [f"Z.rich {i}" for i in range(4)], list("abc")),
     "break in a last label": (PLAIN.replace("\n", ',"x\ny"\n'), ["x\ny"] * 4, None),
@@ -172,13 +203,37 @@ def test_what_cannot_be_told_is_asked_or_named(saved, content, words):
         read(saved(content))
 
 
-def test_likely_identifier_gets_a_warning(saved):
-    notes, rows = [], zip(LINES, [84230200, 842517, 84300903, 84348301], strict=True)
-    path = saved("a,b,c,patient\n" + "".join(f"{line},{number}\n" for line, number in rows))
-    assert read(path, notes).shape == (4, 4)
-    assert re.search("column 4 .'patient'.*likely identifier.*--label-columns", notes[1])
-    read(saved(NAMED), notes := [])
-    assert len(notes) == 1
+@pytest.mark.parametrize("levels", [None, ["network", "side"]])
+@pytest.mark.parametrize(
+    "index",
+    [
+        range(4),
+        pandas.Index([7, 3, 9, 4], name="id"),
+        pandas.Index(list("pqrs"), name="k"),
+        list("pqrs"),
+    ],
+)
+@pytest.mark.parametrize("upper", [[1, 1, 2], list("xxy")])
+def test_header_of_several_levels_from_pandas(saved, levels, index, upper):
+    columns = pandas.MultiIndex.from_arrays([upper, ["lh", "rh", "lh"]], names=levels)
+    pandas.DataFrame(A, index, columns).to_csv(path := saved(""))
+    np.testing.assert_array_equal(read(path), A)
+    assert labels_of(path) == (list(map(str, index)), [f"{x} {y}" for x, y in columns])
+
+
+def test_second_axis_row_is_header_too(saved):
+    path = saved("cm-1;14730;14403;14090\nnm;679;694;710\na;.1;.3;.2\nb;.2;.1;.3\nc;.1;.2;.1\n")
+    assert read(path, header=True).shape == (3, 3) and labels_of(path, header=True)[1][0] == "14730"
+    assert read(path, header=False, skip_rows=1).shape == (4, 3)
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_grouped_digits_between_tabs(saved, mark):
+    counts = np.array([[679, 448, 873], [1467, 2515, 1621], [260, 211, 263], [3251, 3000, 6177]])
+    text = "".join("\t".join(f"{x:,}" for x in row) + "\n" for row in counts).replace(",", mark)
+    np.testing.assert_array_equal(read(saved(text)), counts)
+    np.testing.assert_array_equal(read(saved(text), decimal=mark)[1], counts[1] / 1000)
+    np.testing.assert_array_equal(read(saved("1.467\t2\n3\t2.515\n1.621\t6.177\n"))[0], [1.467, 2])
 
 
 @pytest.mark.parametrize(
@@ -216,10 +271,10 @@ def test_columns_without_any_value(saved):
     notes, rows = [], (line.replace(",", ",NA,,", 1) for line in LINES)
     path = saved("a,p,q,b,c,r\n" + "".join(f"{row},\n" for row in rows))
     np.testing.assert_array_equal(read(path, notes, drop_missing=True), A)
-    assert "3 of the 6 columns" in notes[-1]
+    assert "3 of the 6 columns" in " ".join(notes)
     with pytest.raises(ValueError, match="--drop-missing"):
         read(path)
-    with pytest.raises(ValueError, match="row 0, column 1 .* row 2 has a value"):
+    with pytest.raises(ValueError, match="line 2, column 2 .*first of 3 missing.*1 of 4 rows"):
         read(saved(path.read_text().replace("7,NA", "7,1")), drop_missing=True)
     path = saved(NAMED + "empty,,,\n")
     np.testing.assert_array_equal(read(path, drop_missing=True, transpose=True), A.T)

@@ -161,7 +161,8 @@ def test_non_finite_entry_stops_the_pass_with_its_row(a, key, row, value):
     a[row, 7] = value
     with pytest.raises(ValueError, match=f"row {row}, column 7"):
         stream_qlp(key, source := Counting(a), K, block_rows=B)
-    assert not source.reads[row + 2 * B :].any()
+    # Missing cells are counted, which takes the rest of the pass.
+    assert (source.reads[row + 2 * B :] == np.isnan(value)).all()
 
 
 def test_bad_sources(a, key):

@@ -12,7 +12,7 @@ Row = tuple[int, list[str]]  # the line on which it ends, from 1, and its cells
 
 
 def next_row(peek: Callable[[int], str | None], delimiter: str) -> tuple[list[str], int]:
-    """The cells from ``peek(0)`` on, without the empty ones at the end, and the lines they fill."""
+    """The cells from ``peek(0)`` on, and the lines they fill."""
     lines = [peek(0) or ""]
     cells: list[str] | None
     if '"' not in lines[0]:
@@ -26,9 +26,15 @@ def next_row(peek: Callable[[int], str | None], delimiter: str) -> tuple[list[st
         if cells is None or _holds_rows(lines, delimiter):
             del lines[1:]
             cells = [_unquoted(cell) for cell in _literal(lines[0], delimiter)]
-    while cells and not cells[-1].strip():
-        cells.pop()
     return cells, len(lines)
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """Without the empty ones at the end."""
+    size = len(cells)
+    while size and not cells[size - 1].strip():
+        size -= 1
+    return cells[:size]
 
 
 def rows_of(lines: list[str], delimiter: str, skipped: int = 0) -> Iterator[Row]:
@@ -41,7 +47,7 @@ def rows_of(lines: list[str], delimiter: str, skipped: int = 0) -> Iterator[Row]
     while at < len(lines):
         cells, used = next_row(peek, delimiter)
         at += used
-        if cells:
+        if any(map(str.strip, cells)):
             yield skipped + at, cells
 
 

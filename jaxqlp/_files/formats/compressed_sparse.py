@@ -1,13 +1,12 @@
 """A sparse matrix stored as three arrays, by rows (CSR) or by columns (CSC), read in slices."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ... import _checks as check
 from ..memory import require_memory
-from ..sources import Labels, Piece, Say, Source, as_csr
+from ..sources import Piece, Say, Sides, Source, as_csr
 
 
 def checked(matrix: Any) -> Any:
@@ -27,8 +26,6 @@ def is_by_columns(declared: str, starts: int, shape: Any, say: Say) -> bool:
 
 
 class CompressedSparse(Source):
-    """``labels`` gives those of the matrix's rows and columns."""
-
     def __init__(
         self,
         data: Any,
@@ -36,12 +33,12 @@ class CompressedSparse(Source):
         starts: Any,
         shape: Any,
         by_columns: bool,
-        labels: Callable[[], tuple[Labels, Labels]] = lambda: (None, None),
+        sides: Sides = Source.sides,
     ) -> None:
         super().__init__()
         size = check.shape(tuple(map(int, shape)))
         self.length, self.width = size[::-1] if by_columns else size
-        self.transposed = self.by_columns = by_columns
+        self.transposed = by_columns
         require_memory(16 * starts.shape[0], "the index of the sparse matrix", "Check its shape.")
         self.data, self.indices, self.starts = data, indices, np.asarray(starts[:], np.int64)
         if (
@@ -55,11 +52,7 @@ class CompressedSparse(Source):
                 "The file is unfinished or damaged."
             )
         self.dtype, self.entries = data.dtype, self.starts[-1] / self.length
-        self.next, self.stored_labels = 0, labels
-
-    def labels(self) -> tuple[Labels, Labels]:
-        rows, columns = self.stored_labels()
-        return (columns, rows) if self.by_columns else (rows, columns)
+        self.next, self.sides = 0, sides
 
     def _read(self, count: int, buffer: np.ndarray | None) -> Piece | None:
         import scipy.sparse

@@ -11,8 +11,9 @@ import numpy as np
 
 from ..arrays import Sliced, whole
 from ..entries import Entries, array_entry, as_sides, is_matrix, refused_entry
-from ..sources import Labels, Say, Source
+from ..sources import Field, Labels, Say, Sides, Source
 from .compressed_sparse import CompressedSparse, is_by_columns
+from .coordinates import as_text, coordinates
 
 Nodes = Mapping[str, Any]  # by their paths, without a leading slash; the root is ""
 _PARTS = "data", "indices", "indptr"
@@ -58,12 +59,12 @@ def side_arrays(attributes: Mapping[str, Any]) -> Iterator[str]:
             yield name
         for key in ("bounds", "climatology", "coordinates"):
             if key in own:
-                others = _text(np.ravel(own[key])[0]).split() if np.size(own[key]) else []
+                others = as_text(np.ravel(own[key])[0]).split() if np.size(own[key]) else []
                 yield from (posixpath.join(posixpath.dirname(name), other) for other in others)
 
 
 def _dense(nodes: Nodes, name: str, say: Say) -> Source:
-    return Sliced(whole(nodes[name], say), labels=functools.partial(_labels, nodes, name))
+    return Sliced(whole(nodes[name], say), sides=_sides(nodes, name))
 
 
 def _sparse_entry(nodes: Nodes, name: str, say: Say) -> Any:
@@ -73,7 +74,7 @@ def _sparse_entry(nodes: Nodes, name: str, say: Say) -> Any:
         return refused_entry(f"the sparse matrix {name!r} has no shape. Add that attribute.")
     data, indices, starts = (nodes[posixpath.join(name, part)] for part in _PARTS)
     keys = "encoding-type", "h5sparse_format", "format"
-    declared = "".join(_text(attributes.get(key, "")) for key in keys)
+    declared = "".join(as_text(attributes.get(key, "")) for key in keys)
     is_10x = posixpath.join(name, "barcodes") in nodes
 
     def opener() -> Source:
@@ -81,15 +82,31 @@ def _sparse_entry(nodes: Nodes, name: str, say: Say) -> Any:
             say("10x files hold features in rows. To have cells in rows, use --transpose.")
         by_columns = is_10x or is_by_columns(declared, starts.shape[0], shape, say)
         arrays = (whole(x, say) for x in (data, indices, starts))
-        labels = functools.partial(_labels, nodes, name)
-        return CompressedSparse(*arrays, shape, by_columns, labels)  # type: ignore[call-arg]
+        return CompressedSparse(*arrays, shape, by_columns, _sides(nodes, name))  # type: ignore[call-arg]
 
     return array_entry(shape, opener, sparse=True)
 
 
+def _sides(nodes: Nodes, name: str) -> Sides:
+    return Sides(lambda: _labels(nodes, name), lambda: _fields(nodes, name))
+
+
+def _fields(nodes: Nodes, name: str) -> dict[str, Field]:
+    """AnnData's columns about its rows and columns, or else coordinates."""
+    if not _is_table(nodes.get("obs")):
+        return coordinates(nodes, name)
+    tables = {"raw/var" if name == "raw/X" else "var": 1} if name.count("obsm/") == 0 else {}
+    return {
+        posixpath.basename(path): (side, functools.partial(_strings, nodes, path))  # type: ignore[misc]
+        for table, side in (tables | {"obs": 0}).items()
+        for path in nodes
+        if posixpath.dirname(path) == table and "__" not in path
+    }
+
+
 def _labels(nodes: Nodes, name: str) -> tuple[Labels, Labels]:
     def index(table: str) -> Labels:
-        column = _text(nodes[table].attrs.get("_index", "_index")) if table in nodes else ""
+        column = as_text(nodes[table].attrs.get("_index", "_index")) if table in nodes else ""
         return _strings(nodes, f"{table}/{column}") or _strings(nodes, table)
 
     if barcodes := _strings(nodes, f"{name}/barcodes"):
@@ -111,13 +128,9 @@ def _strings(nodes: Nodes, path: str) -> Labels:
             return [categories[code] if code >= 0 else "" for code in nodes[codes][:].tolist()]
     if f"{path}/mask" in nodes:
         pairs = zip(nodes[f"{path}/values"][:], nodes[f"{path}/mask"][:], strict=True)
-        return ["" if absent else _text(value) for value, absent in pairs]
+        return ["" if absent else as_text(value) for value, absent in pairs]
     array = nodes.get(f"{path}/values", nodes.get(path))
     if array is None or _dtype(array) is None:
         return None
     values = array[:]
-    return list(map(_text, values[values.dtype.names[0]] if values.dtype.names else values))
-
-
-def _text(value: Any) -> str:
-    return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
+    return list(map(as_text, values[values.dtype.names[0]] if values.dtype.names else values))

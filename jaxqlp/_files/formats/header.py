@@ -14,6 +14,11 @@ _HEADINGS = re.compile(
     r"(?i)(?:\w+[ _.])?(?:id|name|label|class|sample|gene|probe|country|species|date|group)s?"
 )
 
+_UNITS = re.compile(
+    r"[(\[].*|.*[/^%°µ].*|-?|(?:[kcmunhM]?(?:m|g|s|l|L|V|A|W|J|N|Pa|Hz|mol|bar)[23]?)"
+    r"|deg ?[CF]?|[CFK]|min|h|d|days?|years?|pp[mbt]"
+)
+
 
 class Columns(NamedTuple):
     width: int  # cells in a row, up to the last that is not empty
@@ -24,7 +29,12 @@ class Columns(NamedTuple):
         return [row[1][j] for j in self.data if j < len(row[1])]
 
     def is_data(self, row: Row) -> bool:
-        return len(row[1]) == self.width and all(map(is_number, self.numbers_in(row)))
+        cells = self.numbers_in(row)
+        return (
+            len(row[1]) == self.width
+            and any(map(is_number, cells))
+            and not any(map(is_text, cells))
+        )
 
     def is_header(self, row: Row) -> bool:
         size = len(row[1])
@@ -39,24 +49,101 @@ class Columns(NamedTuple):
 
 def header_and_body(
     rows: list[Row], columns: Columns, wanted: bool | None, titled: bool
-) -> tuple[Row | None, list[Row]]:
+) -> tuple[list[Row], list[Row]]:
     """``wanted`` is what the user says. Without ``titled`` the table starts at the first row."""
     top = list(itertools.takewhile(lambda row: not columns.is_data(row), rows))
     found = [i for i, row in enumerate(top) if columns.is_header(row) and (titled or i == 0)]
     start = len(list(itertools.takewhile(columns.is_title, top[: len(rows) - 1]))) * titled
     if wanted is False:
-        return None, rows[found[0] if found else start :]
+        return [], rows[found[0] if found else start :]
     if found:
-        return rows[found[-1]], rows[found[-1] + 1 :]
-    first, rest = rows[start], rows[start + 1 :]
-    if wanted or _has_corner(first[1], rest, columns):
-        return first, rest
-    if len(first[1]) == columns.width and (why := _doubt(first, rest, columns)):
-        raise ValueError(
-            f"cannot tell whether line {first[0]} is a header: it {why}. "
-            "Say which with --header or --no-header (header=)."
-        )
-    return None, rows[start:]
+        start = found[-1]
+        while start - 1 in found and not _is_prose(rows[start - 1], columns):
+            start -= 1
+    elif not (
+        wanted
+        or _is_upper_level(rows[start:], columns)
+        or _has_corner(rows[start][1], rows[start + 1 :], columns)
+    ):
+        first, rest = rows[start], rows[start + 1 :]
+        if len(first[1]) == columns.width and (why := _doubt(first, rest, columns)):
+            raise ValueError(
+                f"cannot tell whether line {first[0]} is a header: it {why}. "
+                "Say which with --header or --no-header (header=)."
+            )
+        return [], rows[start:]
+    end = start + 1
+    while end < len(rows) - 1 and _goes_on(rows[start:end], rows[end], rows[end + 1 :], columns):
+        end += 1
+    return rows[start:end], rows[end:]
+
+
+def levels_in(rows: list[Row], width: int) -> int:
+    """How many rows are pandas' header of several levels, above an index of numbers; or 0."""
+    top = list(itertools.takewhile(lambda row: not is_number(row[1][0]), rows))
+    levels, body = [row for row in top if len(row[1]) == width], rows[len(top) :]
+    if len(levels) < 2 or not body or levels != top[: len(levels)] or len(top) > len(levels) + 1:
+        return 0
+    marked = body[0][0] > levels[-1][0] + 1 or not levels[0][1][0]
+    indexed = all(is_number(cells[0]) for _, cells in body) and (marked or counts_up(body, 0))
+    return len(top) if indexed and _has_repeats(levels[0]) else 0
+
+
+def names_in(header: list[Row], columns: Columns) -> Row:
+    """The row that tells the columns apart, or else all its levels together."""
+
+    def worth(row: Row) -> tuple[bool, int, int]:
+        cells = columns.numbers_in(row)
+        units = 2 * sum(bool(_UNITS.fullmatch(cell.strip())) for cell in cells) > len(cells)
+        is_later_axis = row is not header[0] and all(map(is_number, cells))
+        return not (units and row is not header[0] or is_later_axis), len({*row[1]} - {""}), row[0]
+
+    best = max(header, key=worth)
+    if len(header) == 1 or len({*columns.numbers_in(best)} - {""}) == len(columns.data):
+        return best
+    levels = itertools.zip_longest(*(cells for _, cells in header), fillvalue="")
+    return best[0], [" ".join(filter(None, map(str.strip, parts))) for parts in levels]
+
+
+def _has_repeats(row: Row) -> bool:
+    return len(set(row[1][1:])) < len(row[1]) - 1
+
+
+def _is_upper_level(rows: list[Row], columns: Columns) -> bool:
+    """Whether the first row, though numbers, groups the words in the second."""
+    grouping = len(rows) > 2 and _has_repeats(rows[0]) and columns.is_header(rows[1])
+    return grouping and _goes_on(rows[:1], rows[1], rows[2:], columns)
+
+
+def _is_prose(row: Row, columns: Columns) -> bool:
+    return row[1][0].startswith(("#", "%")) or len(row[1]) > columns.width
+
+
+def _goes_on(header: list[Row], row: Row, rest: list[Row], columns: Columns) -> bool:
+    """Whether ``row`` is more of the header: units, another level, or a second axis."""
+    cells = [cell.strip() for cell in columns.numbers_in(row)]
+    words = set(filter(is_text, cells))
+    if not any(cells):  # pandas gives the name of the index a row of its own
+        return len(header) > 1 and _has_repeats(header[0])
+    if all(map(is_number, cells + columns.numbers_in(header[-1]))):
+        values = _numbers([row, *rest], columns)
+        return values.shape[1] >= 3 and len(values) > 2 and _is_axis(values, 8)
+    # A word that comes again among numbers is a code for a missing value.
+    later = (
+        cell.strip() for x in rest if any(map(is_number, x[1])) for cell in columns.numbers_in(x)
+    )
+    plain = not any(is_number(cell) and cell != "1" for cell in cells)
+    return (
+        bool(words)
+        and (plain or len(words) > 1 and columns.is_header(row))
+        and words.isdisjoint(later)
+    )
+
+
+def _numbers(rows: list[Row], columns: Columns) -> np.ndarray:
+    cells = map(columns.numbers_in, itertools.islice(filter(columns.is_data, rows), 20))
+    values = [[parse(c, ".") or parse(c, ",") or 0 for c in row] for row in cells]
+    return np.array(values, float).reshape(-1, len(columns.data))
 
 
 def counts_up(rows: list[Row], j: int) -> bool:
@@ -76,10 +163,18 @@ def _has_corner(first: list[str], rest: list[Row], columns: Columns) -> bool:
         return named and len(first) == columns.width - 1 > 1 and all(map(is_number, first))
     if not first[0].strip():
         return named or (0 in columns.data and len(rest) > 1 and counts_up(rest, 0))
-    return any(
-        _HEADINGS.fullmatch(first[j].strip())
-        and not any(_HEADINGS.fullmatch(row[j].strip()) for _, row in rest if j < len(row))
-        for j in columns.labels
+    # Several columns of classes that each have a word of their own here, such as "call".
+    body = [row for _, row in rest if len(row) == columns.width]
+    classes = [(first[j], collections.Counter(row[j] for row in body)) for j in columns.labels]
+    own = [word not in seen for word, seen in classes if len(body) >= 4 * len(seen) > 0]
+    return (
+        len(own) > 1
+        and all(own)
+        or any(
+            _HEADINGS.fullmatch(first[j].strip())
+            and not any(_HEADINGS.fullmatch(row[j].strip()) for _, row in rest if j < len(row))
+            for j in columns.labels
+        )
     )
 
 
@@ -87,10 +182,9 @@ def _doubt(first: Row, rest: list[Row], columns: Columns) -> str | None:
     if words := [cell for cell in columns.numbers_in(first) if is_text(cell)]:
         return f"mixes numbers with {words[0][:40]!r}"
     rows = [first, *itertools.islice(filter(columns.is_data, rest), 19)]
-    if not columns.is_data(first) or len(rows) < 2:
+    if not all(map(is_number, columns.numbers_in(first))) or len(rows) < 2:
         return None
-    cells = map(columns.numbers_in, rows)
-    values = np.array([[parse(c, ".") or parse(c, ",") or 0 for c in row] for row in cells], float)
+    values = _numbers(rows, columns)
     with np.errstate(all="ignore"):
         if values.shape[1] >= 3 and _is_axis(values, 6 if columns.labels else 8):
             return "is all numbers, but in order like an axis"

@@ -9,9 +9,11 @@ import numpy as np
 from ..._checks.conventions import ENCODING, LIMITS
 from ..arrays import Sliced
 from ..entries import Entries, array_entry, as_sides, is_matrix
+from ..sources import Sides, Source
+from .coordinates import coordinates
 from .groups import side_arrays
 
-_ATTRIBUTES = *ENCODING, *LIMITS, "bounds", "climatology", "coordinates"
+_ATTRIBUTES = *ENCODING, *LIMITS, "bounds", "climatology", "coordinates", "units", "calendar"
 
 
 class _Variable:
@@ -22,6 +24,7 @@ class _Variable:
     def __init__(self, file: Any, name: str) -> None:
         variable, self.file, self.name = file.variables[name], file, name
         self.shape, self.dtype = variable.shape, variable.data.dtype
+        self.dimension_names = variable.dimensions
         self.attrs = {key: getattr(variable, key) for key in _ATTRIBUTES if hasattr(variable, key)}
 
     def __getitem__(self, rows: slice) -> np.ndarray:
@@ -37,8 +40,12 @@ def entries(path: str, stack: contextlib.ExitStack) -> Entries:
         raise OSError(error) from None  # and so is reported as damage
     variables = {name: _Variable(file, name) for name in file.variables}
     sides = set(side_arrays({name: variable.attrs for name, variable in variables.items()}))
+
+    def opener(name: str) -> Source:
+        return Sliced(variables[name], sides=Sides(fields=lambda: coordinates(variables, name)))
+
     found = {
-        name: array_entry(variable.shape, functools.partial(Sliced, variable))
+        name: array_entry(variable.shape, functools.partial(opener, name))
         for name, variable in variables.items()
         if is_matrix(variable.shape, variable.dtype)
     }

@@ -2,10 +2,10 @@
 
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "-", "--", "?", "."}
-MISSING |= {"inf", "+inf", "-inf", "infinity", "-infinity"}
+INFINITE = {"inf", "+inf", "-inf", "infinity", "-infinity"}
 _SPACES = " \u00a0\u202f\u2009'’"
 
 
@@ -25,6 +25,8 @@ _DECORATED = re.compile(
     r"[-+(<>~=\"']*\s*[$€£¥]?\s*[-+]?\d[\d.,]*(?:[eE][-+]?\d+)?(?:\s*[%$€£¥*)\"-]|\s+[^\d\s]{1,4}|[-+][\d.eE+-]+[ij]\)?)?"
 )
 _DATE = re.compile(r"\d{1,4}\.\d{1,2}\.\d{1,4}")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+ENOUGH = 4  # cells such as 1.467 that make grouped digits likelier than chance
 
 
 def parse(cell: str, decimal: str) -> float | None:
@@ -48,21 +50,34 @@ def is_text(cell: str) -> bool:
     return not (
         is_number(cell)
         or is_missing(cell)
+        or cell.lower() in INFINITE
         or (_DECORATED.fullmatch(cell) and not _DATE.fullmatch(cell))
     )
 
 
-def decimal_mark(cells: Iterable[str], delimiter: str) -> tuple[str | None, str | None]:
-    """The mark that some cell proves, or else a cell such as 1,234 that needs one to be named."""
-    doubtful = None
-    for cell in cells:
+def decimal_mark(rows: Sequence[Sequence[str]], delimiter: str) -> tuple[str | None, str | None]:
+    """The mark that the cells show, or else a cell such as 1,234 that needs one to be named."""
+    either = []
+    for j, cell in (
+        (j, x.strip()) for row in rows for j, x in enumerate(row) if "," in x or "." in x
+    ):
         point, comma = parse(cell, "."), parse(cell, ",")
         if (point is None) != (comma is None):
             return "." if comma is None else ",", None
-        # Points group digits only where commas are decimal, and such files use semicolons.
-        if point != comma and ("," in cell or delimiter == ";"):
-            doubtful = doubtful or cell
-    return None, doubtful
+        if point != comma:
+            either.append((j, cell))
+    if not either or delimiter == "," and all("." in cell for _, cell in either):
+        return None, None
+    # Fractions of three digits each do not stand among whole numbers of just three digits.
+    columns = {j for j, _ in either}
+    whole = (
+        cell.strip().lstrip("-+") for row in rows for j, cell in enumerate(row) if j in columns
+    )
+    among_hundreds = max((len(cell) for cell in whole if cell.isdecimal()), default=0) == 3
+    marks = {cell[-4] if _THOUSANDS.fullmatch(cell) else "" for _, cell in either}
+    if among_hundreds and len(either) >= ENOUGH and marks in ({"."}, {","}):
+        return "," if marks == {"."} else ".", None
+    return None, either[0][1] if among_hundreds or marks != {"."} or delimiter == ";" else None
 
 
 def axis_of(names: Sequence[str]) -> list[float] | None:

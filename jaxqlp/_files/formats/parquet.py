@@ -7,101 +7,109 @@ from typing import Any
 import numpy as np
 
 from ..entries import Entries, Entry, Role, array_entry
-from ..sources import Labels, Piece, Say, Source
-from .identifiers import is_named_as_identifier, likely_identifiers
+from ..sources import Piece, Say, Source
+from ..specs import Choice, described
+from .columns import Table, chosen_data, is_named_as_identifier
 from .parquet_parts import Parts
 from .table import Options, chosen_labels
 
 BATCH_ENTRIES = 2**22
 
 
-def entries(parts: Parts, say: Say, options: Options, keep_labels: bool) -> Entries:
+def entries(parts: Parts, say: Say, options: Options, choice: Choice, keep_labels: bool) -> Entries:
     from pyarrow import types
-
-    schema, m = parts.schema, parts.length
 
     def is_number(kind: Any) -> bool:
         tests = types.is_integer, types.is_floating, types.is_boolean, types.is_decimal
         return any(test(kind) for test in tests)
 
-    def is_vector(kind: Any) -> bool:
-        return types.is_nested(kind) and is_number(getattr(kind, "value_type", kind))
-
-    indexes = parts.pandas.get("index_columns", [])
-    index = [name for name in indexes if name in schema.names]
-    ranges = (range(x["start"], x["stop"], x["step"]) for x in indexes if isinstance(x, dict))
-    counted = next((x for x in ranges if len(x) == m and x != range(m)), None)
-    words = [f.name for f in schema if not types.is_nested(f.type) and not is_number(f.type)]
-    numbers = [f for f in schema if is_number(f.type) and f.name not in index]
+    names, kinds = parts.schema.names, dict(enumerate(parts.schema.types))
+    index = [names.index(name) for name in parts.index]
+    numbers = [j for j, kind in kinds.items() if is_number(kind) and j not in index]
+    nested = [j for j, kind in kinds.items() if types.is_nested(kind)]
     if options.label_columns is not None:
-        labels = [schema.names[j] for j in chosen_labels(options, len(schema))] + index
+        labels = chosen_labels(options, len(names)) + index
     else:
-        first = [f.name for f in numbers[:1] if types.is_integer(f.type) and len(numbers) > 1]
-        labels = [*index, *filter(is_named_as_identifier, first), *words]
-    data = [f.name for f in schema if is_number(f.type) and f.name not in labels]
+        first = [j for j in numbers[:1] if types.is_integer(kinds[j]) and len(numbers) > 1]
+        labels = [*index, *(j for j in first if is_named_as_identifier(names[j]))]
+        labels += [j for j in kinds if j not in numbers and j not in nested]
 
-    def opener(columns: list[str]) -> Source:
-        if left_out := [name for name in schema.names if name not in columns]:
-            say(f"columns that are not data: {', '.join(left_out[:20])}. See --label-columns.")
-        label = labels[0] if labels and (options.label_columns or not counted) else counted
-        return Parquet(parts, columns, label if keep_labels else None, say)
+    def opener(data: list[int]) -> Source:
+        if data[0] not in nested:
+            data = chosen_data(choice, names, data, [j for j in kinds if j not in numbers])
+        source = Parquet(parts, data, labels[0] if labels else None, say)
+        source.set_up(choice, keep_labels)
+        return source
 
-    found = {"table": array_entry((m, len(data)), functools.partial(opener, data))} if data else {}
-    for name in (f.name for f in schema if is_vector(f.type)):
-        found[name] = Entry(None, functools.partial(opener, [name]), Role.MAIN)
+    found, data = {}, [j for j in numbers if j not in labels]
+    if data:
+        found["table"] = array_entry((parts.length, len(data)), functools.partial(opener, data))
+    for j in (j for j in nested if is_number(getattr(kinds[j], "value_type", kinds[j]))):
+        found[names[j]] = Entry(None, functools.partial(opener, [j]), Role.MAIN)
     return found
 
 
-class Parquet(Source):
-    next: int
-
-    def __init__(
-        self, parts: Parts, columns: list[str], label: str | range | None, say: Say
-    ) -> None:
-        super().__init__()
-        self.parts, self.columns, self.label = parts, columns, label
-        self.length, self.width = parts.length, 0
-        self.is_vectors = hasattr(parts.schema.field(columns[0]).type, "value_type")
-        self._seek(None)
-        if (first := self._read(1, None)) is None:
+class Parquet(Table):
+    def __init__(self, parts: Parts, data: list[int], label: int | None, say: Say) -> None:
+        names = parts.schema.names
+        super().__init__(names, data, sorted(set(range(len(names))) - set(data)), label, say)
+        self.parts, self.length = parts, parts.length
+        self.has_chosen = not hasattr(parts.schema.types[data[0]], "value_type")
+        self.batches: Any = None
+        if not self.length:
             raise ValueError("the table has no rows.")
-        self.dtype, self.width = first.dtype, first.shape[1]
-        self.put_back([first])
-        if not self.is_vectors:
-            places = [parts.schema.names.index(name) for name in columns]
-            for note in likely_identifiers(first[:200], places, columns):
-                say(note)
+        if self.has_chosen:
+            kinds = {parts.schema.types[j] for j in data}
+            self.dtype = np.result_type(*(_values(parts.empty(kind)).dtype for kind in kinds))
+        else:
+            batches = parts.batches(256, [names[data[0]]])
+            present = (batch[names[data[0]]].drop_null() for batch in batches)
+            if (first := next(filter(len, present), None)) is None:
+                raise ValueError("every row of the column is null.")
+            vectors = first[:1].flatten()
+            self.dtype, self.width = _values(vectors).dtype, max(len(vectors), 1)
 
     def takes(self, options: Any) -> bool:
         return dataclasses.replace(options, label_columns=None) == Options()
 
-    def labels(self) -> tuple[Labels, Labels]:
-        return self.row_labels if self.label else None, None if self.is_vectors else self.columns
+    def entry(self, row: int, column: int) -> str:
+        j = self.data[column if self.has_chosen else 0]
+        return f"{super().entry(row, column)}, in the file's {described(j, self.names)},"
 
     def _read(self, count: int, buffer: np.ndarray | None) -> Piece | None:
+        if self.batches is None:
+            rows = max(BATCH_ENTRIES // max(self.width, 64), 256)
+            wanted = sorted({*self.data, *self._wanted()})
+            self.batches = self.parts.batches(rows, [self.names[j] for j in wanted])
         if (batch := next(self.batches, None)) is None:
             return None
-        if isinstance(self.label, str):
-            self.row_labels += ["" if x is None else str(x) for x in batch[self.label].to_pylist()]
-        first, self.next = self.next, self.next + len(batch[self.columns[0]])
-        if not self.is_vectors:
-            return np.stack([_values(batch[name]) for name in self.columns]).T
-        vectors = batch[self.columns[0]]
-        lengths = vectors.value_lengths().fill_null(0).to_numpy()
-        if (odd := np.flatnonzero(lengths != (self.width or lengths[0] or 1))).size:
+        columns = [batch[self.names[j]] for j in self.data]
+        piece = np.stack(list(map(_values, columns))).T if self.has_chosen else self._rows(*columns)
+        first = 0 if self._wants_every_row() else -2
+        cells = {j: batch[self.names[j]][first:].to_pylist() for j in self._wanted()}
+        self._took(len(piece), {j: ["" if x is None else str(x) for x in cells[j]] for j in cells})
+        if self.count == self.length:
+            self._say_what_was_read()
+        return piece
+
+    def _rows(self, vectors: Any) -> np.ndarray:
+        """A null in place of a vector is a row of missing cells."""
+        lengths = vectors.value_lengths().fill_null(-1).to_numpy()
+        if (odd := np.flatnonzero((lengths != self.width) & (lengths >= 0))).size:
             raise ValueError(
-                f"row {first + odd[0]} (counted from 0) has {lengths[odd[0]]} entries, unlike the "
-                "others. Fill in or drop it."
+                f"row {self.count + odd[0]} (counted from 0) has {lengths[odd[0]]} entries, but "
+                f"the first has {self.width}. Fill in or drop it."
             )
-        return _values(vectors.flatten()).reshape(len(vectors), -1)
+        present = _values(vectors.flatten()).reshape(-1, self.width)
+        if len(present) == len(lengths):
+            return present
+        rows = np.full((len(lengths), self.width), np.nan)
+        rows[lengths >= 0] = present
+        return rows
 
     def _seek(self, position: None) -> None:
-        rows = max(BATCH_ENTRIES // max(len(self.columns), 1024 * self.is_vectors), 256)
-        wanted = list(
-            dict.fromkeys([*self.columns, *([self.label] if isinstance(self.label, str) else [])])
-        )
-        self.batches, self.next = self.parts.batches(rows, wanted), 0
-        self.row_labels = list(map(str, self.label)) if isinstance(self.label, range) else []
+        self.batches = None
+        self._restart(0)
 
 
 def _values(column: Any) -> np.ndarray:

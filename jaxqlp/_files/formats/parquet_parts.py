@@ -37,7 +37,8 @@ def parts_in(folder: str) -> list[Path]:
 
 
 class Parts:
-    """Folders named ``key=value`` give columns of text, after those in the files."""
+    """After the columns in the files come those of folders named ``key=value``, and a pandas index
+    that is stored as a range, unless it just counts from 0."""
 
     def __init__(self, root: str, paths: list[Path]) -> None:
         self.library = optional("pyarrow.parquet", "parquet", "reading Parquet")
@@ -55,27 +56,42 @@ class Parts:
                 )
         folders = (path.relative_to(root).parts[:-1] for path in paths)
         self.keys = [dict(unquote(x).split("=", 1) for x in own if "=" in x) for own in folders]
-        self.pandas = schemas[0].pandas_metadata or {}
         self.schema = schemas[0]
         if len(paths) > 1:
             self.schema = pyarrow.unify_schemas(schemas, promote_options="permissive")
         for name in (name for name in self.keys[0] if name not in self.schema.names):
             self.schema = self.schema.append(pyarrow.field(name, pyarrow.string()))
+        indexes = (schemas[0].pandas_metadata or {}).get("index_columns", [])
+        self.index = [name for name in indexes if name in self.schema.names]
+        self.ranges: dict[str, range] = {}
+        for x in (x for x in indexes if isinstance(x, dict)):
+            name, values = str(x["name"] or "__index__"), range(x["start"], x["stop"], x["step"])
+            plain = values == range(self.length) and not x["name"]
+            if len(values) == self.length and not plain and name not in self.schema.names:
+                self.schema = self.schema.append(pyarrow.field(name, pyarrow.int64()))
+                self.index, self.ranges = [name], {name: values}
+
+    def empty(self, kind: Any) -> Any:
+        import pyarrow
+
+        return pyarrow.array([], kind)
 
     def batches(self, rows: int, names: list[str]) -> Iterator[dict[str, Any]]:
         """The named columns, of at most so many rows at once."""
         import pyarrow
 
-        for path, keys in zip(self.paths, self.keys, strict=True):
+        def column(name: str) -> Any:
+            if name in self.ranges:
+                return pyarrow.array(self.ranges[name][first : first + len(batch)])
+            return batch[name] if name in stored else pyarrow.repeat(keys.get(name), len(batch))
+
+        first = 0
+        for path, keys in zip(self.paths, self.keys, strict=True):  # noqa: B007
             with self._opened(path) as file:
                 stored = set(file.schema_arrow.names)
                 for batch in filter(len, file.iter_batches(rows, columns=[*stored & {*names}])):
-                    yield {
-                        name: batch[name]
-                        if name in stored
-                        else pyarrow.repeat(keys.get(name), len(batch))
-                        for name in names
-                    }
+                    yield {name: column(name) for name in names}
+                    first += len(batch)
 
     def _opened(self, path: Path) -> Any:
         return self.library.ParquetFile(path, pre_buffer=False, buffer_size=BUFFER)

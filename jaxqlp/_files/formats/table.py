@@ -7,18 +7,25 @@ left among the data, where it raises an error with its place.
 import collections
 import dataclasses
 import re
+import shlex
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .cells import Row, rows_of
-from .header import Columns, counts_up, header_and_body
-from .identifiers import is_named_as_identifier
-from .numbers import is_number, is_text
+from ..specs import Choice, described
+from .cells import Row, rows_of, trimmed
+from .columns import chosen_data, is_named_as_identifier
+from .header import Columns, header_and_body, levels_in, names_in
+from .numbers import is_missing, is_number, is_text
 
 DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
-_FEATURE_COUNTS = ["Geneid", "Chr", "Start", "End", "Strand", "Length"]
+# Headers whose first columns hold numbers that are no data: featureCounts, PLINK's .raw and .traw.
+_KNOWN = (
+    "Geneid Chr Start End Strand Length",
+    "FID IID PAT MAT SEX PHENOTYPE",
+    "CHR SNP (C)M POS COUNTED ALT",
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +56,7 @@ class Layout(NamedTuple):
     blank: list[int]  # columns that must stay empty
     labels: list[int]
     note: str
-    names: list[str] | None  # of the data columns
+    names: list[str]  # of all columns; empty without a header
     length: int | None  # rows, if the file declares them
 
 
@@ -61,46 +68,51 @@ def chosen_labels(options: Options, width: int) -> list[int]:
     return labels
 
 
-def work_out(lines: list[str], options: Options, missing_ok: bool) -> Layout:
+def work_out(lines: list[str], options: Options, choice: Choice) -> Layout:
     """The layout of a table that begins with ``lines``, after any that the user skips."""
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
     delimiter = options.delimiter or (declared and declared[1]) or _delimiter(lines)
-    skipped = options.skip_rows or 0
-    every_row = list(rows_of(lines, delimiter, skipped))
+    skipped, codes = options.skip_rows or 0, {x for x in choice.codes if not is_number(x)}
+    every_row = [
+        (line, ["NA" if cell.strip() in codes else cell for cell in cells] if codes else cells)
+        for line, cells in rows_of(lines, delimiter, skipped)
+    ]
     rows, length = _without_preamble(every_row, delimiter)
     if length is not None and options.label_columns is None:  # the words may all be numbers
         options = dataclasses.replace(options, label_columns=[1])
-    columns, blank = _columns(rows, options, missing_ok)
     wanted = False if rows is not every_row and options.header is None else options.header
-    header, body = header_and_body(rows, columns, wanted, titled=options.skip_rows is None)
+    width, rows = _in_shape(rows)
+    known = _known_labels(rows, options, width)
+    if levels := wanted is not False and levels_in(rows, width):
+        header, body = rows[:levels], rows[levels:]
+    else:
+        guess = _columns(rows, width, known)
+        header, body = header_and_body(rows, guess, wanted, titled=options.skip_rows is None)
     if not body:
         raise ValueError(
             "there are no rows below the header. Use --no-header (header=False) if it is data."
         )
-    names = header[1] if header else []
-    if header and _is_one_short(names, lines[header[0] - skipped - 1], delimiter, columns):
-        names = _with_corner(header, body, delimiter, columns, options, lines[-1])
-    names = names[-columns.width :] if delimiter == " " else names  # spaces leave no cell empty
-    if missing_ok and len(names) > columns.width:
-        more = range(columns.width, len(names))
-        columns = Columns(len(names), [*columns.data, *more], columns.labels)
-    _require_no_named_blank(names, blank, columns.width, body[0][0])
-    doubt = ""
+    columns = _columns(body, width, known)
+    names = _names(header, body, lines, delimiter, columns, options)
     if options.label_columns is None:
-        columns, doubt = _with_row_names(columns, names, body)
-
-    top = (header or body[0])[0]
-    title = top - 1 if every_row[0][0] != top else skipped
-    above = header[0] if header else max((n for n, _ in every_row if n < top), default=skipped)
-    note = _note(delimiter, title, header, top, columns.labels) + doubt
-    note += (
-        " To overrule: --header, --no-header, --label-columns, --skip-rows, --delimiter (in "
-        "Python: header=, label_columns=, …)."
+        columns = _with_row_names(columns, names if header else None, body, bool(levels))
+    words = _of_words(body, width)
+    # Columns that only the header has are missing in every row so far.
+    columns = Columns(len(names), [*columns.data, *range(width, len(names))], columns.labels)
+    blank = _blank(columns, names, body, choice, bool(header))
+    data = chosen_data(
+        choice,
+        names,
+        [j for j in columns.data if j not in blank],
+        [*blank, *words] * (choice.columns is not None),
     )
-    names = [re.sub(r"^# ", "", names[0]), *names[1:], *[""] * columns.width] if names else []
-    titles = [names[j].lstrip(" ") for j in columns.data] if names else None
-    width, data, labels = columns
-    return Layout(delimiter, above, width, data, blank, labels, note, titles, length)
+
+    top = (header or body)[0][0]
+    title = top - 1 if every_row[0][0] != top else skipped
+    above = header[-1][0] if header else max((n for n, _ in every_row if n < top), default=skipped)
+    note = _note(delimiter, title, header, body, columns, options)
+    note += _doubt_about_words(body, [j for j in words if j not in data], names) * (known is None)
+    return Layout(delimiter, above, len(names), data, blank, columns.labels, note, names, length)
 
 
 def _without_preamble(rows: list[Row], delimiter: str) -> tuple[list[Row], int | None]:
@@ -112,29 +124,82 @@ def _without_preamble(rows: list[Row], delimiter: str) -> tuple[list[Row], int |
     return rows if start is None else rows[start + 1 :], None
 
 
-def _columns(rows: list[Row], options: Options, missing_ok: bool) -> tuple[Columns, list[int]]:
-    """With the columns that are empty, unless those count as missing data."""
+def _in_shape(rows: list[Row]) -> tuple[int, list[Row]]:
+    """The width, up to the last cell that is ever filled. Rows with numbers keep empty ends."""
     numeric = [cells for _, cells in rows if any(map(is_number, cells))]
     if not numeric:
         raise ValueError(
             "found no rows of plain numbers. For a text table, try --delimiter or --encoding."
         )
-    # Of equally common widths the first is taken, so that the later row is the ragged one.
-    width = collections.Counter(map(len, numeric)).most_common(1)[0][0]
-    cells = list(zip(*(row for row in numeric if len(row) == width), strict=True))
+    # Of equally common sizes the first is taken, so that the later row is the ragged one.
+    size = collections.Counter(map(len, numeric)).most_common(1)[0][0]
+    width = max(len(trimmed(cells)) for cells in numeric if len(cells) == size)
+
+    def shaped(cells: list[str]) -> list[str]:
+        return cells[: max(len(trimmed(cells)), width * any(map(is_number, cells)))]
+
+    return width, [(line, shaped(cells)) for line, cells in rows]
+
+
+def _known_labels(rows: list[Row], options: Options, width: int) -> list[int] | None:
     if options.label_columns is not None:
-        labels = chosen_labels(options, width)
-    elif any(row[:6] == _FEATURE_COUNTS for _, row in rows[:3]):
-        labels = list(range(6))
-    else:
-        labels = [
-            j for j, column in enumerate(cells) if 2 * sum(map(is_text, column)) > len(column)
-        ]
-    others = sorted(set(range(width)) - set(labels))
-    blank = [] if missing_ok else [j for j in others if not "".join(cells[j]).strip()]
-    if not (data := sorted(set(others) - set(blank))):
+        return chosen_labels(options, width)
+    starts = (" ".join(cells[:6]).lstrip("#") for _, cells in rows[:3])
+    return list(range(6)) if any(start in _KNOWN for start in starts) else None
+
+
+def _cells(rows: list[Row], j: int) -> list[str]:
+    """Those of a column that have a value."""
+    return [cells[j].strip() for _, cells in rows if j < len(cells) and not is_missing(cells[j])]
+
+
+def _columns(rows: list[Row], width: int, labels: list[int] | None) -> Columns:
+    labels = _of_words(rows, width) if labels is None else labels
+    if not (data := sorted(set(range(width)) - set(labels))):
         raise ValueError("found no column of plain numbers. Try --delimiter or --label-columns.")
-    return Columns(width, data, labels), blank
+    return Columns(width, data, labels)
+
+
+def _of_words(rows: list[Row], width: int) -> list[int]:
+    """The columns of mostly words. One word beside numbers is a code for a missing value."""
+    rows = [row for row in rows if len(row[1]) == width and any(map(is_number, row[1]))]
+
+    def is_words(cells: list[str]) -> bool:
+        words = list(filter(is_text, cells))
+        is_code = len({word.lower() for word in words}) == 1 and any(map(is_number, cells))
+        return 2 * len(words) > len(cells) and not is_code
+
+    return [j for j in range(width) if is_words(_cells(rows, j))]
+
+
+def _names(
+    header: list[Row],
+    body: list[Row],
+    lines: list[str],
+    delimiter: str,
+    columns: Columns,
+    options: Options,
+) -> list[str]:
+    """At least one for each column."""
+    if not header:
+        return [""] * columns.width
+    row = names_in(header, columns)
+    names, line = row[1], lines[row[0] - (options.skip_rows or 0) - 1]
+    if _is_one_short(names, line, delimiter, columns):
+        names = _with_corner(row, body, delimiter, columns, options, lines[-1])
+    names = names[-columns.width :] if delimiter == " " else names  # spaces leave no cell empty
+    names = [re.sub(r"^# ", "", names[0]), *names[1:], *[""] * (columns.width - len(names))]
+    return [name.lstrip(" ") for name in names]
+
+
+def _blank(
+    columns: Columns, names: list[str], body: list[Row], choice: Choice, has_header: bool
+) -> list[int]:
+    """Columns without a name or a value, unless the user expects missing ones."""
+    if choice.drop_missing or choice.missing != "stop" and not has_header:
+        return []
+    unnamed = (j for j in columns.data if not names[j].strip())
+    return [j for j in unnamed if not any("".join(cells[j : j + 1]).strip() for _, cells in body)]
 
 
 def _is_one_short(names: list[str], line: str, delimiter: str, columns: Columns) -> bool:
@@ -163,37 +228,60 @@ def _with_corner(
     return header[1]
 
 
-def _require_no_named_blank(names: list[str], blank: list[int], width: int, line: int) -> None:
-    named = [j for j in blank if j < len(names) and names[j].strip()]
-    if named or len(names) > width:
-        raise ValueError(
-            f"line {line}, column {[*named, width][0] + 1} is empty, though the header names it. "
-            "Fill it in, or use --drop-missing."
-        )
-
-
-def _with_row_names(columns: Columns, names: list[str], body: list[Row]) -> tuple[Columns, str]:
-    """Take the first column of numbers as labels if its name says so, or else voice a doubt."""
+def _with_row_names(
+    columns: Columns, names: list[str] | None, body: list[Row], is_index: bool
+) -> Columns:
+    """Take the first column of numbers as labels if its name says so."""
     width, (j, *rest), labels = columns
-    if rest and j < len(names) and is_named_as_identifier(names[j]):
-        whole = all(cells[j].strip().isdigit() for _, cells in body if len(cells) > j)
-        if whole or not names[j].strip():
-            return Columns(width, rest, sorted([*labels, j])), ""
-    counting = rest and counts_up(body, j)
-    doubt = f" Column {j + 1} counts up like row numbers, but is read as data."
-    return columns, doubt if counting else ""
+    if not (rest and names):
+        return columns
+    whole = (cells := _cells(body, j)) and all(map(str.isdigit, cells))
+    named = is_named_as_identifier(names[j]) and (whole or cells and not names[j].strip())
+    return Columns(width, rest, sorted([*labels, j])) if is_index or named else columns
 
 
-def _note(delimiter: str, title: int, header: Row | None, top: int, labels: list[int]) -> str:
-    said = [
-        f"split at {DELIMITERS.get(delimiter, repr(delimiter))}",
-        *([f"lines 1 to {title} skipped as a title"] if title else []),
-        f"line {top} taken as the header" if header else f"no header, so line {top} is data",
-        f"labels in column {', '.join(str(j + 1) for j in labels)}"
-        if labels
-        else "no label columns",
-    ]
+def _note(
+    delimiter: str,
+    title: int,
+    header: list[Row],
+    body: list[Row],
+    columns: Columns,
+    options: Options,
+) -> str:
+    """With a flag for each step that could be wrong."""
+    top, said = (header or body)[0][0], [f"split at {DELIMITERS.get(delimiter, repr(delimiter))}"]
+    if title:
+        advice = " (--skip-rows overrules that)" * (options.skip_rows is None)
+        lines = f"lines 1 to {title}" if title > 1 else "line 1"
+        said.append(f"{lines} skipped as a title{advice}")
+    if len(header) > 1:
+        said.append(f"lines {top} to {header[-1][0]} taken as the header")
+        if all(map(is_number, columns.numbers_in(header[-1]) or [""])):
+            said[-1] += f" (if the last is data, use --skip-rows {header[-1][0] - 1} --no-header)"
+    elif header:
+        said.append(f"line {top} taken as the header")
+    else:
+        first = [cell.strip() for cell in columns.numbers_in(body[0])]
+        like_names = all(map(str.isdecimal, first)) and len(set(first)) == len(first)
+        advice = " (if it names the columns, use --header)" * (
+            like_names and options.header is None
+        )
+        said.append(f"no header, so line {top} is data{advice}")
     return "; ".join(said) + "."
+
+
+def _doubt_about_words(body: list[Row], words: list[int], names: list[str]) -> str:
+    """A few kinds of word beside numbers may all be codes."""
+    for j in words:
+        cells = _cells(body, j)
+        kinds = sorted({cell for cell in cells if not is_number(cell)})
+        if len(kinds) <= 3 and any(map(is_number, cells)):
+            flags = " ".join(f"--na {shlex.quote(kind)}" for kind in kinds)
+            return (
+                f" Some numbers stand among the words in {described(j, names)}. If the words mark "
+                f"missing values, add {flags} --missing mean."
+            )
+    return ""
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -201,7 +289,7 @@ def _delimiter(lines: list[str]) -> str:
     sample = [line[:2000] for line in lines if line.strip()][-40:]
 
     def cells(delimiter: str) -> list[str]:
-        return [c.strip() for _, row in rows_of(sample, delimiter) if len(row) > 1 for c in row]
+        return [c.strip() for _, row in rows_of(sample, delimiter) if trimmed(row)[1:] for c in row]
 
     def score(delimiter: str) -> int:
         return sum(len(cell) for cell in cells(delimiter) if is_number(cell))

@@ -4,51 +4,42 @@ A fast parser takes each batch of lines first. One that it does not take cleanly
 cell by cell, which accepts more ways to write a number and says where a bad one is.
 """
 
-import itertools
+import bisect
+import shlex
 from typing import Any
 
 import numpy as np
 
-from ..sources import Labels, Piece, Say, Source
-from .cells import next_row, rows_of
-from .identifiers import likely_identifiers
+from ..sources import Piece, Say
+from ..specs import Choice, described, word_for
+from .cells import next_row, rows_of, trimmed
+from .columns import Table
 from .lines import Lines
-from .numbers import decimal_mark, is_missing, is_number, parse
-from .parsers import Batch, parsed
+from .numbers import INFINITE, decimal_mark, is_missing, is_number, is_text, parse
+from .parsers import Batch, Parsed, parsed
 from .table import Options, work_out
 
 SAMPLE_LINES, SAMPLE_CHARACTERS, LONGEST_TITLE = 200, 2**19, 100_000
-_TOTALS = {"total", "totals", "grand total", "sum"}
 
 
-class Text(Source):
-    """With ``missing_ok``, missing values become NaN instead of errors."""
-
+class Text(Table):
     dtype = np.dtype(np.float64)
 
     def __init__(
-        self, lines: Lines, options: Options, say: Say, keep_labels: bool, missing_ok: bool
+        self, lines: Lines, options: Options, choice: Choice, say: Say, keep_labels: bool
     ) -> None:
-        super().__init__()
-        self.lines, self.say, self.keep_labels, self.missing_ok = (
-            lines,
-            say,
-            keep_labels,
-            missing_ok,
-        )
+        self.lines, self.options, self.choice, self.codes = lines, options, choice, choice.codes
         lines.go_to(options.skip_rows or 0)
         sample, skipped = _sample(lines), lines.number
-        self.layout = layout = work_out(sample, options, missing_ok)
-        self.width = len(layout.data)
-        rows = rows_of(sample[layout.above - skipped :], layout.delimiter)
-        cells = [[row[j] if j < len(row) else "" for j in layout.data] for _, row in rows]
-        self.decimal = options.decimal or decimal_mark(itertools.chain(*cells), layout.delimiter)[0]
+        self.layout = layout = work_out(sample, options, choice)
+        self.first_rows = self._data_cells(sample[layout.above - skipped :])
+        self.decimal = options.decimal or decimal_mark(self.first_rows, layout.delimiter)[0]
         self.identity = [layout[:6], self.decimal]
-        say(("decimal commas; " if self.decimal == "," else "") + layout.note)
-        if options.label_columns is None and self.width <= 10_000:
-            values = [[parse(cell, self.decimal or ".") or 0 for cell in row] for row in cells]
-            for note in likely_identifiers(np.array(values, float), layout.data, layout.names):
-                say(note)
+        say(self._about_marks() + layout.note)
+        aside = sorted(set(range(layout.width)) - {*layout.data, *layout.blank})
+        label = layout.labels[0] if layout.labels else None
+        super().__init__(list(map(lines.as_text, layout.names)), layout.data, aside, label, say)
+        self.set_up(choice, keep_labels)
         self._seek(None)
 
     def expected_length(self) -> float:
@@ -57,17 +48,37 @@ class Text(Source):
     def takes(self, options: Any) -> bool:
         return True
 
-    def labels(self) -> tuple[Labels, Labels]:
-        rows = self.row_labels if self.keep_labels and self.layout.labels else None
-        return tuple(x and list(map(self.lines.as_text, x)) for x in (rows, self.layout.names))  # type: ignore[return-value]
+    def entry(self, row: int, column: int) -> str:
+        first, lines = self.gaps[bisect.bisect(self.gaps, row, key=lambda x: x[0]) - 1]
+        where = f"line {lines[row - first]}" if 0 <= row - first < len(lines) else f"row {row + 1}"
+        return f"{where}, {described(self.data[column], self.names)}"
+
+    def _text(self, cell: str) -> str:
+        return self.lines.as_text(cell)
+
+    def _data_cells(self, lines: list[str]) -> list[list[str]]:
+        rows = (cells for _, cells in rows_of(lines, self.layout.delimiter))
+        cells = ([row[j] if j < len(row) else "" for j in self.layout.data] for row in rows)
+        return [["" if cell.strip() in self.codes else cell for cell in row] for row in cells]
+
+    def _about_marks(self) -> str:
+        if self.decimal != "," or self.options.decimal:
+            return ""
+        if any("," in cell for row in self.first_rows for cell in row):
+            return "decimal commas; "
+        return "points group thousands (if they are decimal marks, use --decimal .); "
 
     def _read(self, count: int, buffer: np.ndarray | None) -> Piece | None:
         while batch := self.lines.batch(count):
-            if not self.keep_labels:
-                del self.row_labels[:-1]
-            rows = self._at_once(batch)
-            if len(rows := self._cell_by_cell(len(batch)) if rows is None else rows):
-                self.count += len(rows)
+            (rows, texts), lines = self._at_once(batch) or self._cell_by_cell(len(batch))
+            if len(rows):
+                if self.choice.numbers or np.isnan(rows).any():
+                    even = lines[-1] - lines[0] == len(lines) - 1
+                    self.gaps.append(
+                        (self.count, range(lines[0], lines[-1] + 1) if even else lines)
+                    )
+                self._took(len(rows), {j: [x.lstrip(" ") for x in texts[j]] for j in texts})
+                self.last_line = lines[-1]
                 return rows
         self._check_end()
         return None
@@ -78,31 +89,34 @@ class Text(Source):
                 f"the first line declares {self.layout.length} rows, but {self.count} follow. The "
                 "file is cut off or was edited. To read what is there, use --skip-rows 1."
             )
-        if self.row_labels and self.row_labels[-1].strip().lower() in _TOTALS:
-            self.say(
-                f"the last row is labelled {self.row_labels[-1]!r} and is read as data. "
-                "Remove it if it is a total."
-            )
+        self._say_what_was_read(f" (lines {self.layout.above + 1} to {self.last_line})")
         self.lines.note_cut()
 
-    def _at_once(self, batch: list[str]) -> np.ndarray | None:
-        """The rows of ``batch``, or ``None`` if anything in it needs a closer look."""
-        layout, text = self.layout, "\n".join(batch)
+    def _at_once(self, batch: list[str]) -> tuple[Parsed, Any] | None:
+        """The rows of ``batch`` and their lines, or ``None`` if anything needs a closer look."""
+        layout, text, first = self.layout, "\n".join(batch), self.lines.number + 1
         if not text.strip():
             self.lines.take(len(batch))
-            return np.empty((0, self.width))
+            return (np.empty((0, 0)), {}), []
         if not self._is_plain(text, batch[-1]):
             return None
-        if not (found := parsed(Batch(batch, text, layout, self.decimal or ".", self.keep_labels))):
+        wanted = self.codes, self._wanted(), self._wants_every_row()
+        if not (found := parsed(Batch(batch, text, layout, self.decimal or ".", *wanted))):
             return None
-        rows, labels = found
-        if (np.isinf(rows) if self.missing_ok else ~np.isfinite(rows)).any():
+        rows = found[0]
+        if not np.isfinite(rows).all() and (np.isinf(rows).any() or np.isnan(rows).all(1).any()):
             return None
         if self.decimal is None and (abs(rows - np.round(rows)) > 0).any():
+            cells = self._data_cells([line for line in batch if "." in line][:SAMPLE_LINES])
+            mark, doubtful = decimal_mark(self.first_rows + cells, layout.delimiter)
+            if mark == "," or doubtful:
+                return None
             self.decimal = "."
-        self.row_labels += [x.lstrip(" ") for x in (labels if self.keep_labels else labels[-1:])]
         self.lines.take(len(batch))
-        return rows
+        lines: Any = range(first, first + len(batch))
+        return found, lines if len(rows) == len(batch) else first + np.flatnonzero(
+            list(map(len, batch))
+        )
 
     def _is_plain(self, text: str, last: str) -> bool:
         """Whether a fast parser would read quotes and decimal marks as `_cell_by_cell` does."""
@@ -113,40 +127,45 @@ class Text(Source):
             return delimiter not in ",."
         return self.decimal == "." or delimiter != ";" or "." not in text
 
-    def _cell_by_cell(self, count: int) -> np.ndarray:
-        rows, end, labels = [], self.lines.number + count, self.layout.labels
+    def _cell_by_cell(self, count: int) -> tuple[Parsed, Any]:
+        rows, lines, end = [], [], self.lines.number + count
+        texts: dict[int, list[str]] = {j: [] for j in self._wanted()}
+        # A row of separators alone is a spacer, unless it is how a row without labels goes missing.
+        counts_empty = self.choice.missing != "stop" and not self.layout.labels
         while self.lines.number < end:
             cells, used = next_row(self.lines.peek, self.layout.delimiter)
             self.lines.take(used)
-            if cells:
+            if any(map(str.strip, cells)) or counts_empty and len(cells) >= self.layout.width > 1:
                 rows.append(self._numbers(cells))
-                self.row_labels += ["".join(cells[j : j + 1]).lstrip(" ") for j in labels[:1]]
-        return np.array(rows)
+                lines.append(self.lines.number)
+                for j, column in texts.items():
+                    column.append("".join(cells[j : j + 1]))
+        return (np.array(rows), texts), np.array(lines)
 
     def _numbers(self, cells: list[str]) -> np.ndarray:
         layout, line = self.layout, self.lines.number
-        cells = cells + [""] * (layout.width - len(cells)) if self.missing_ok else cells
-        if not layout.data[-1] < len(cells) <= layout.width:
+        cells = cells + [""] * (layout.width - len(cells)) if self.choice.drop_missing else cells
+        last = max([layout.data[-1], *(j for j in self.aside if j not in layout.labels)])
+        if (
+            size := max(len(trimmed(cells)), min(len(cells), layout.width))
+        ) > layout.width or size <= last:
             raise ValueError(
-                f"line {line} has {len(cells)} cells where the other rows have "
-                f"{layout.width}: the row is ragged, cut off or ends in an empty cell. "
-                "Complete or remove it."
+                f"line {line} has {size} cells where the table has {layout.width} columns: the row "
+                "is ragged or cut off. Complete or remove it."
             )
         for j in layout.blank:
             if j < len(cells) and cells[j].strip():
                 raise ValueError(
                     f"line {line} has {cells[j][:40]!r} in column {j + 1}, which is empty "
-                    "above. Fill in or drop it."
+                    "above and has no name. Name it in a header, or remove that cell."
                 )
-        cells = [cells[j] for j in layout.data] if self.width < layout.width else cells
+        cells = [cells[j] for j in layout.data] if self.width < len(cells) else cells
+        cells = (
+            ["" if cell.strip() in self.codes else cell for cell in cells] if self.codes else cells
+        )
         joined = "\0".join(cells)
         if self.decimal is None and ("," in joined or "." in joined):
-            self.decimal, doubtful = decimal_mark(cells, layout.delimiter)
-            if doubtful:
-                raise ValueError(
-                    f"line {line}: {doubtful!r} may have a decimal mark or a thousands "
-                    "separator. Name the decimal mark with --decimal (decimal=)."
-                )
+            self._settle_decimal_mark(cells)
         plain = joined.replace(".", "_").replace(",", ".") if self.decimal == "," else joined
         try:
             # The usual row is converted at once. Python's float would take 1_000.
@@ -160,39 +179,58 @@ class Text(Source):
             pass
         return np.array([self._number(cell, j) for cell, j in zip(cells, layout.data, strict=True)])
 
+    def _settle_decimal_mark(self, cells: list[str]) -> None:
+        if not any(is_number(cell) and not cell.strip().lstrip("-+").isdecimal() for cell in cells):
+            return
+        mark, doubtful = decimal_mark([*self.first_rows, cells], self.layout.delimiter)
+        if doubtful:
+            raise ValueError(
+                f"line {self.lines.number}: {doubtful!r} may have a decimal mark or a thousands "
+                "separator. Name the decimal mark with --decimal . or --decimal , (decimal=)."
+            )
+        self.decimal = mark or ("." if any("." in cell for cell in cells) else None)
+
     def _number(self, cell: str, j: int) -> float:
         if (value := parse(cell, self.decimal or ".")) is not None:
             return value
-        where = f"line {self.lines.number}, column {j + 1}"
+        if is_missing(cell):
+            return np.nan
+        where = f"line {self.lines.number}, {described(j, self.names)}: {cell[:40]!r}"
         if is_number(cell):
             raise ValueError(
-                f"{where}: {cell!r} does not fit the decimal mark {self.decimal or '.'!r}. Use one "
-                "mark throughout, and name it with --decimal (decimal=)."
+                f"{where} does not fit the decimal mark {self.decimal or '.'!r}. Use one mark "
+                "throughout."
             )
-        if is_missing(cell) and self.missing_ok and "inf" not in cell.lower():
-            return np.nan
-        if is_missing(cell):
+        column = [row[self.data.index(j)] for row in self.first_rows]
+        if self.options.label_columns is not None and 2 * sum(map(is_text, column)) > len(column):
+            given = [str(j + 1) for j in self.layout.labels]
+            instead = f"; or use --exclude {','.join(given)} in its place" * bool(given)
+            both = ",".join([str(j + 1), *given])
             raise ValueError(
-                f"{where} is {repr(cell) if cell.strip() else 'empty'}. Fill in or drop missing "
-                "values; --drop-missing leaves out columns that have nothing else."
+                f"{where} is not a number. --label-columns replaces the label columns that were "
+                f"found. Add this one, as in --label-columns {both}{instead}."
             )
+        policy = " --missing mean" * (self.choice.missing == "stop")
+        kind = "finite" if cell.strip().lower() in INFINITE else "plain"
         raise ValueError(
-            f"{where}: {cell[:40]!r} is not a plain number. "
-            "Correct it, or see --label-columns, --decimal and --encoding."
+            f"{where} is not a {kind} number. If it marks a missing value, add --na "
+            f"{shlex.quote(cell.strip()[:40])}{policy}. To leave the column out, add --exclude "
+            f"{word_for(j, self.names)}."
         )
 
     def _tell(self) -> Any:
         return [None, self.lines.number, self.decimal, self.count]
 
     def _skips(self) -> bool:
-        return self.rereadable and not (self.keep_labels and self.layout.labels)
+        return self.rereadable and not self.texts
 
     def _seek(self, position: Any) -> None:
         """A stored position may lack the count of rows. Its first item is not used."""
         _, line, self.decimal, *count = position or (None, self.layout.above, self.decimal)
         self.lines.go_to(line)
-        self.count = sum(count)
-        self.row_labels: list[str] = []
+        self._restart(sum(count))
+        self.last_line = line
+        self.gaps: list[tuple[int, Any]] = [(0, [])]  # first rows of batches, and their lines
 
 
 def _sample(lines: Lines) -> list[str]:
