@@ -3,8 +3,10 @@
 import argparse
 import codecs
 import importlib.metadata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NoReturn
+
+from .._files.specs import POLICIES
 
 SWITCH = argparse.BooleanOptionalAction
 
@@ -32,8 +34,9 @@ def encoding(text: str) -> str:
 PCA_EXAMPLES = """\
 examples:
   jaxqlp pca table.csv --rank 2 --scale --scores scores.csv --plot pca.png
+  jaxqlp pca survey.csv --variance 0.9 --exclude id,class --missing drop-rows
   jaxqlp pca genes.tsv --rank 10 --transpose --components loadings.csv
-  jaxqlp pca sea.nc --rank 5 --drop-missing --json
+  jaxqlp pca sea.nc --rank 5 --drop-missing --labels time --scores s.csv
   jaxqlp pca huge.npy --rank 50 --passes 2 --checkpoint run.sqlite
 
 Finds the principal components of a file's rows. A matrix that fits in memory
@@ -57,6 +60,27 @@ class _CommandParser(_Parser):
         return f"{self.examples}\n{super().format_help()}"
 
 
+def parsed(words: Sequence[str]) -> argparse.Namespace:
+    """A code such as -1e30 would be taken for a flag, so it is joined to its own."""
+    joined: list[str] = []
+    for word in words:
+        if joined[-1:] == ["--na"]:
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    args = (top := parser()).parse_args(joined)
+    if args.command == "pca":
+        if args.rank is None and args.variance is None:
+            top.error("pca needs --rank or --variance")
+        if args.variance is not None and not 0 < args.variance <= 1:
+            top.error(
+                f"--variance is a share above 0 and at most 1, such as 0.95; got {args.variance:g}"
+            )
+        if args.color_by and not args.plot:
+            top.error("--color-by needs --plot")
+    return args
+
+
 def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="jaxqlp", description="Low-rank decompositions.", allow_abbrev=False)
     top.add_argument("--version", action="version", version=importlib.metadata.version("jaxqlp"))
@@ -65,7 +89,8 @@ def parser() -> argparse.ArgumentParser:
     )
 
     def command(name: str, about: str, examples: str, rank: str) -> argparse.ArgumentParser:
-        usage = "%(prog)s SOURCE --rank K [options]"
+        size = "(--rank K | --variance SHARE)" if name == "pca" else "--rank K"
+        usage = f"%(prog)s SOURCE {size} [options]"
         new = commands.add_parser(name, help=about, usage=usage, allow_abbrev=False)
         new.examples = examples
         new.add_argument(
@@ -75,7 +100,7 @@ def parser() -> argparse.ArgumentParser:
             "Parquet or safetensors; - for standard input; or gallery:NAME[:N] with pds, eds, "
             "heat, deriv2 or kahan (N = 1000)",
         )
-        new.add_argument("--rank", type=int, required=True, metavar="K", help=rank)
+        new.add_argument("--rank", type=int, required=name != "pca", metavar="K", help=rank)
         return new
 
     _pca_flags(command("pca", "find principal components", PCA_EXAMPLES, "components to find"))
@@ -87,6 +112,12 @@ def parser() -> argparse.ArgumentParser:
 
 def _pca_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("method").add_argument
+    add(
+        "--variance",
+        type=float,
+        metavar="SHARE",
+        help="take the fewest components that explain this share, such as 0.95; at most --rank",
+    )
     add("--scale", action="store_true", help="divide each column by its standard deviation")
     add("--center", action=SWITCH, default=True, help="subtract the column means (default: yes)")
     _method_flags(add)
@@ -94,7 +125,18 @@ def _pca_flags(command: argparse.ArgumentParser) -> None:
     add("--scores", metavar="FILE.csv", help="write a labelled line for each row")
     add("--components", metavar="FILE.csv", help="write a labelled line for each column")
     add("--out", metavar="FILE.npz", help="write the whole result, for jaxqlp.load")
-    add("--plot", metavar="FILE.png", help="draw the explained variance and the first two scores")
+    add(
+        "--plot",
+        metavar="FILE.png",
+        help="draw the explained variance, the scores and the loadings",
+    )
+    add(
+        "--labels",
+        action="append",
+        metavar="SPEC",
+        help="columns or coordinates to write as labels",
+    )
+    add("--color-by", metavar="COLUMN", help="color the scores in the plot by a class or a value")
     _output_flags(add)
     _file_flags(command)
 
@@ -142,7 +184,16 @@ def _file_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("files").add_argument
     add("--dataset", metavar="NAME", help="which matrix, in a file of several")
     add("--transpose", action="store_true", help="the file has its variables in rows")
-    add("--drop-missing", action="store_true", help="leave out columns that have no value at all")
+    add = command.add_argument_group(
+        "choosing (SPEC lists names, numbers from 1 and ranges, as in mass,3-10)"
+    ).add_argument
+    add("--columns", action="append", metavar="SPEC", help="take only these columns of the file")
+    add("--exclude", action="append", metavar="SPEC", help="leave these columns out")
+    add("--exclude-rows", action="append", metavar="SPEC", help="leave these rows out, by number")
+    add = command.add_argument_group("missing cells").add_argument
+    add("--missing", choices=POLICIES, default="stop", help="what to do about them (default: stop)")
+    add("--na", action="append", metavar="VALUE", help="a further code for one, such as -200 or ND")
+    add("--drop-missing", action="store_true", help="first leave out columns with no value at all")
     add = command.add_argument_group(
         "text tables (worked out from the file by default)"
     ).add_argument

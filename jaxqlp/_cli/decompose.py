@@ -14,6 +14,7 @@ from .._files.archive import save
 from .._files.sources import Say, Source
 from .._results import QLP, StreamResult
 from .._streams.checkpoint import stored_settings
+from .._streams.dominance import dominance, shares_of
 from .._streams.loading import factored_whole, loaded
 from .._streams.stream import completed, stream_qlp
 from .inputs import rows_at_once
@@ -34,6 +35,9 @@ def compute(args: argparse.Namespace, key: Array, source: Source, say: Say) -> t
         names = "oversample", "center", "passes", "block_rows", "checkpoint", "progress"
         options = {name: getattr(args, name) for name in names}
         result = stream_qlp(key, source, args.rank, method=method, **options)
+    if source.is_table:
+        for message in dominance(source, shares_of(result), args.center, None):
+            say(f"warning: {message}")
     q, l, p = map(np.asarray, result.factors)
     return result, about(source, len(q), len(p), l.dtype) | {
         "rank": len(l),
@@ -53,7 +57,9 @@ def write(args: argparse.Namespace, result: StreamResult, source: Source) -> Non
         save(args.out, result)
 
 
-def draw(result: StreamResult, source: Source, title: str, figure: Any) -> None:
+def draw(
+    args: argparse.Namespace, result: StreamResult, source: Source, title: str, figure: Any
+) -> None:
     plot.spectrum(result.factors, result.error, title=title, figure=figure)
 
 
@@ -61,8 +67,10 @@ def text(report: Report) -> str:
     def leading(values: list[float]) -> str:
         return "  ".join([f"{value:.6g}" for value in values[:6]] + ["..."] * (len(values) > 6))
 
-    lines = opening_lines(report) | {
-        "L-values": leading(report["values"]),
+    lines = opening_lines(report)
+    if (values := leading(report["values"])) != leading(report["singular_values"]):
+        lines["L-values"] = values
+    lines |= {
         "singular values": leading(report["singular_values"]),
         "relative error": f"{report['error']:.3g}",
         "accuracy": accuracy_in_words(report),

@@ -3,21 +3,25 @@
 import argparse
 import contextlib
 import dataclasses
+from typing import Any
 
 import jax
 from jax import Array
 
 from .. import _checks as check
 from .. import gallery
+from .._algorithms.shares import FIRST_RANK
 from .._checks.dtypes import default_platform
 from .._files.arrays import Sliced
 from .._files.formats.table import Options
 from .._files.memory import require_memory
 from .._files.opening import open_matrix
 from .._files.sources import Say, Source
+from .._files.specs import Choice
+from .._files.subsets import selected
 from .._kernels.basic.platforms import is_double
 from .._streams.loading import rows_if_it_fits
-from .._streams.stream import read_once
+from .._streams.stream import read_once, recall_from
 
 
 def opened(args: argparse.Namespace, stack: contextlib.ExitStack, say: Say) -> tuple[Array, Source]:
@@ -33,10 +37,11 @@ def opened(args: argparse.Namespace, stack: contextlib.ExitStack, say: Say) -> t
     key = jax.random.key(args.seed)
     if source is None:
         source = Sliced(_gallery(args.source, key))
-        source.transposed = args.transpose
+        source.transposed = source.flipped = args.transpose
+        source = selected(source, Choice.taken_from(dict(vars(args))), _fields(args))
     if args.passes > 1 and not source.rereadable:
         raise read_once(args.passes)
-    check.rank(args.rank, source.shape)
+    _check_rank(args, source)
     return key, source
 
 
@@ -44,17 +49,38 @@ def rows_at_once(args: argparse.Namespace, source: Source) -> int | None:
     """All rows, if they fit in memory and the flags do not ask for a stream."""
     if args.block_rows is not None or args.checkpoint is not None:
         return None
-    if (rows := rows_if_it_fits(source, args.rank)) is not None:
-        check.rank(args.rank, source.shape)
+    if (rows := rows_if_it_fits(source, args.rank or FIRST_RANK)) is not None:
+        _check_rank(args, source)
     return rows
 
 
+def _check_rank(args: argparse.Namespace, source: Source) -> None:
+    """Beside --variance it is only a limit."""
+    if getattr(args, "variance", None) is None:
+        check.rank(args.rank, source.shape)
+    elif args.rank is not None:
+        check.count("--rank", args.rank, 1)
+
+
+def _fields(args: argparse.Namespace) -> dict[str, Any]:
+    asked = {
+        "--labels": getattr(args, "labels", None),
+        "--color-by": getattr(args, "color_by", None),
+    }
+    return {flag: spec for flag, spec in asked.items() if spec is not None}
+
+
 def _file(args: argparse.Namespace, stack: contextlib.ExitStack, say: Say) -> Source:
-    names = "dataset", "transpose", "drop_missing", *(f.name for f in dataclasses.fields(Options))
+    names = (
+        "dataset",
+        "transpose",
+        *(f.name for x in (Options, Choice) for f in dataclasses.fields(x)),
+    )
     labelled = any(getattr(args, flag, None) for flag in ("scores", "components"))
     plotted = args.command == "pca" and args.plot
     options = {name: getattr(args, name) for name in names}
     options |= {"keep_labels": bool(labelled or plotted), "announce": True}
+    options |= {"fields": _fields(args), "recall": recall_from(args.checkpoint)}
     return open_matrix(args.source, stack, say, **options)
 
 

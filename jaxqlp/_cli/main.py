@@ -16,7 +16,7 @@ import jax
 from .._checks.dtypes import x64_mode
 from .._files.system import atomic, check_writable, optional
 from . import decompose, pca
-from .arguments import parser
+from .arguments import parsed
 from .cache import compilation_cache, is_about_the_cache
 from .inputs import opened
 
@@ -33,7 +33,7 @@ def script() -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line. Bad input gives one line on standard error and status 2."""
-    args = parser().parse_args(argv)
+    args = parsed(sys.argv[1:] if argv is None else argv)
     try:
         # With x64 on, each file is computed in its own precision.
         with x64_mode(True), compilation_cache(args.cache), warnings.catch_warnings():
@@ -83,7 +83,7 @@ def _run(args: argparse.Namespace) -> None:
         report["seconds"] = time.perf_counter() - began
         command.write(args, result, source)
         if args.plot:
-            command.draw(result, source, os.path.basename(args.source), figure)
+            command.draw(args, result, source, os.path.basename(args.source), figure)
             with atomic(args.plot) as file, warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Glyph")  # a font may lack a label's script
                 figure.savefig(file, format=kind, dpi=150)

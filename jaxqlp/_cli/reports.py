@@ -12,13 +12,15 @@ Report = dict[str, Any]
 
 
 def about(source: Source, rows: int, columns: int, dtype: np.dtype) -> Report:
-    """``columns`` counts those that were dropped as missing, and the reported shape does not."""
-    dropped = 0 if source.kept is None else int((~source.kept).sum())
+    """``rows`` and ``columns`` count those that were dropped, and the reported shape does not."""
+    m, n = (0 if kept is None else int((~kept).sum()) for kept in (source.kept_rows, source.kept))
     return {
-        "shape": [rows, columns - dropped],
+        "shape": [rows - m, columns - n],
         "dtype": dtype.name,
         "dataset": source.name,
-        "dropped_columns": dropped,
+        "dropped_rows": m,
+        "dropped_columns": n,
+        "imputed": source.imputed,
     }
 
 
@@ -34,8 +36,15 @@ def opening_lines(report: Report) -> dict[str, str]:
     traits = [word for word in ("centered", "scaled") if report.get(word)]
     lines = {"array": repr(report["dataset"])} if report["dataset"] else {}
     passes = f", {report['passes']} passes" * (report["passes"] > 1)
+    lines["shape"] = ", ".join([f"{m} x {n}", report["dtype"], *traits])
+    what = {
+        "dropped_rows": "rows dropped",
+        "dropped_columns": "columns dropped",
+        "imputed": "cells filled",
+    }
+    if missing := [f"{report[key]} {words}" for key, words in what.items() if report[key]]:
+        lines["missing"] = ", ".join(missing)
     return lines | {
-        "shape": ", ".join([f"{m} x {n}", report["dtype"], *traits]),
         "rank": f"{report['rank']}, by {report['method']}{passes}",
     }
 
