@@ -157,6 +157,7 @@ LABELLED = {
     ),
     "units": ("s,a,b,c\n,mm,g,degC\n" + named("pqrs"), list("pqrs"), list("abc")),
     "few units": ("s,a,b,c\nunit,mm,-,-\n" + named("pqrs"), list("pqrs"), list("abc")),
+    "no units": ("s,a,b,c\n,-,,-\n" + named("pqrs"), list("pqrs"), list("abc")),
     "units at spaces": ("a b c\n[m] [s] [kg]\n" + PLAIN.replace(",", " "), None, list("abc")),
     "groups above": (",left,left,right\ns,a,b,c\n" + named("pqrs"), list("pqrs"), list("abc")),
     "calls": (
@@ -219,6 +220,13 @@ def test_header_of_several_levels_from_pandas(saved, levels, index, upper):
     pandas.DataFrame(A, index, columns).to_csv(path := saved(""))
     np.testing.assert_array_equal(read(path), A)
     assert labels_of(path) == (list(map(str, index)), [f"{x} {y}" for x, y in columns])
+
+
+def test_total_gets_a_warning_even_if_it_does_not_dominate(saved):
+    read(path := saved(NAMED + "Total,1,1,1\n"), notes := [])
+    assert "--exclude-rows 5" in notes[-1]
+    np.testing.assert_array_equal(read(path, notes := [], exclude_rows=5), A)
+    assert "warning" not in notes[-1]
 
 
 def test_second_axis_row_is_header_too(saved):

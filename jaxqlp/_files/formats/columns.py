@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..sources import Fields, Labels, Place, Say, Source
-from ..specs import Choice, described, places, shown, word_for
+from ..specs import Choice, described, places, row_numbers, shown, word_for
 from ..subsets import digest
 
 _ROW_NAMES = re.compile(
     r"(?i:|#|no\.?|nr\.?|row|index|idx|identifier|unnamed: 0|(?:.*[ _.])?id|id[ _.]?(?:number|n[or]"
     r"\.?|code))|.*[a-z]I[dD]"
 )
+_TOTALS = {"total", "totals", "grand total", "sum"}
 NAMED = 10**5  # rows whose labels are always kept, for messages
 
 
@@ -49,6 +50,7 @@ class Table(Source):
         self._restart(0)
 
     def set_up(self, choice: Choice, keep_labels: bool) -> None:
+        self.excluded = row_numbers(choice.exclude_rows)
         if keep_labels and self.label is not None:
             self.texts[self.label] = []
         if choice.selects and self.has_chosen:
@@ -130,6 +132,12 @@ class Table(Source):
             f"read {self.count:,} rows{rows} and {columns}{', then transposed' * self.flipped}."
             + f" Set aside: {aside}." * bool(aside)
         )
+        is_total = "".join(self.late[-1:]).strip().lower() in _TOTALS
+        if is_total and not any(self.count - 1 in span for span in self.excluded):
+            self.say(
+                f"warning: the last row is labelled {self.late[-1]!r}. If it is a total, leave it "
+                f"out with --exclude-rows {self.count}."
+            )
 
 
 def _ends(items: list[int]) -> list[int]:

@@ -125,6 +125,8 @@ def _goes_on(header: list[Row], row: Row, rest: list[Row], columns: Columns) -> 
     words = set(filter(is_text, cells))
     if not any(cells):  # pandas gives the name of the index a row of its own
         return len(header) > 1 and _has_repeats(header[0])
+    if columns.labels and {cell.strip() for cell in row[1]} == {"", "-"}:  # no units, and no label
+        return not "".join(row[1][j] for j in columns.labels if j < len(row[1])).strip()
     if all(map(is_number, cells + columns.numbers_in(header[-1]))):
         values = _numbers([row, *rest], columns)
         return values.shape[1] >= 3 and len(values) > 2 and _is_axis(values, 8)
