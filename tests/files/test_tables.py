@@ -217,8 +217,9 @@ def test_what_cannot_be_told_is_asked_or_named(saved, content, words):
 @pytest.mark.parametrize("upper", [[1, 1, 2], list("xxy")])
 def test_header_of_several_levels_from_pandas(saved, levels, index, upper):
     columns = pandas.MultiIndex.from_arrays([upper, ["lh", "rh", "lh"]], names=levels)
-    pandas.DataFrame(A, index, columns).to_csv(path := saved(""))
-    np.testing.assert_array_equal(read(path), A)
+    text = pandas.DataFrame(A, index, columns).to_csv()
+    np.testing.assert_array_equal(read(saved("A title\n" + text)), A)
+    np.testing.assert_array_equal(read(path := saved(text)), A)
     assert labels_of(path) == (list(map(str, index)), [f"{x} {y}" for x, y in columns])
 
 

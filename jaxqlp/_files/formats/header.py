@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cells import Row
+from .cells import Row, trimmed
 from .numbers import is_missing, is_number, is_text, parse
 
 _HEADINGS = re.compile(
@@ -78,15 +78,17 @@ def header_and_body(
     return rows[start:end], rows[end:]
 
 
-def levels_in(rows: list[Row], width: int) -> int:
-    """How many rows are pandas' header of several levels, above an index of numbers; or 0."""
-    top = list(itertools.takewhile(lambda row: not is_number(row[1][0]), rows))
-    levels, body = [row for row in top if len(row[1]) == width], rows[len(top) :]
-    if len(levels) < 2 or not body or levels != top[: len(levels)] or len(top) > len(levels) + 1:
-        return 0
-    marked = body[0][0] > levels[-1][0] + 1 or not levels[0][1][0]
+def levels_in(rows: list[Row], width: int) -> slice | None:
+    """Where pandas' header of several levels is, above an index of numbers."""
+    end = len(list(itertools.takewhile(lambda row: not is_number(row[1][0]), rows)))
+    last = start = end - (end > 0 and len(rows[end - 1][1]) == 1)  # the name of the index
+    while start > 0 and len(trimmed(rows[start - 1][1])) == width:
+        start -= 1
+    if last - start < 2 or not (body := rows[end:]) or not _has_repeats(rows[start]):
+        return None
+    marked = body[0][0] > rows[last - 1][0] + 1 or not rows[start][1][0]
     indexed = all(is_number(cells[0]) for _, cells in body) and (marked or counts_up(body, 0))
-    return len(top) if indexed and _has_repeats(levels[0]) else 0
+    return slice(start, end) if indexed else None
 
 
 def names_in(header: list[Row], columns: Columns) -> Row:

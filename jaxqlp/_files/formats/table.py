@@ -83,8 +83,8 @@ def work_out(lines: list[str], options: Options, choice: Choice) -> Layout:
     wanted = False if rows is not every_row and options.header is None else options.header
     width, rows = _in_shape(rows)
     known = _known_labels(rows, options, width)
-    if levels := wanted is not False and levels_in(rows, width):
-        header, body = rows[:levels], rows[levels:]
+    if levels := None if wanted is False else levels_in(rows, width):
+        header, body = rows[levels], rows[levels.stop :]
     else:
         guess = _columns(rows, width, known)
         header, body = header_and_body(rows, guess, wanted, titled=options.skip_rows is None)
