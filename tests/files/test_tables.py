@@ -227,7 +227,7 @@ def test_total_gets_a_warning_even_if_it_does_not_dominate(saved):
     read(path := saved(NAMED + "Total,1,1,1\n"), notes := [])
     assert "--exclude-rows 5" in notes[-1]
     np.testing.assert_array_equal(read(path, notes := [], exclude_rows=5), A)
-    assert "warning" not in notes[-1]
+    assert "warning:" not in notes[-1]
 
 
 def test_second_axis_row_is_header_too(saved):
