@@ -17,6 +17,7 @@ slow = pytest.mark.slow
     [
         (4096, 1),
         (4096, 5),
+        (200_001, 4),
         (10**6, 3),
         *(pytest.param(10**7 // n, n, marks=slow) for n in range(1, 17)),
     ],

@@ -92,6 +92,8 @@ def _careful(a: Array, b: Array, axis: int, precision: lax.Precision) -> Array:
             a = jnp.where(_along(is_new, axis, a), a, 0)
         else:
             b = jnp.where(_along(is_new, -2, b), b, 0)
+        if axis == -2 and p == q == THIN:
+            return _two_rows_at_once(a, b, precision)
         if p * q <= TINY:
             a = a if axis == -1 else adjoint(a)
             return _tree_sum(a[..., None, :] * b.mT[..., None, :, :])
@@ -107,6 +109,14 @@ def _tree_sum(terms: Array) -> Array:
     """Over the last axis. The halves are added first, or XLA would make this a product again."""
     half = -(-terms.shape[-1] // 2)
     return jnp.sum(terms[..., :half] + _padded(terms[..., half:], -1, half), -1)
+
+
+def _two_rows_at_once(a: Array, b: Array, precision: lax.Precision) -> Array:
+    """``aᴴ b`` from a product that is not tiny. At four columns it is thrice as fast as a tree."""
+    half, p = -(-a.shape[-2] // 2), a.shape[-1]
+    a, b = (_padded(x, -2, 2 * half).reshape(*x.shape[:-2], half, 2 * p) for x in (a, b))
+    both = lax.optimization_barrier(_plain(a, b, -2, precision))
+    return both[..., :p, :p] + both[..., p:, p:]
 
 
 def _along(vector: Array, axis: int, like: Array) -> Array:
