@@ -15,7 +15,7 @@ from jax import Array, lax
 from ..basic.control import constant_like
 from ..basic.indexing import diagonal_of
 from ..basic.lapack import raw_eigh
-from ..basic.products import adjoint, dot, gram_of, inner
+from ..basic.products import adjoint, dot, gram_of
 from ..basic.random import Stream, noise
 from ..basic.scaling import over_real, times_real
 
@@ -47,8 +47,10 @@ def orthonormalized(y: Array, stream: Stream, known: Array | None = None) -> Arr
 
 def confined(y: Array, known: Array) -> tuple[Array, Array]:
     """``y`` less its part in ``knownᴴ``, and the coordinates of that part."""
+    # The barriers keep XLA from folding the transposes into the products, at twice their time.
     overlap = lax.optimization_barrier(dot(known, y))
-    return y - adjoint(lax.optimization_barrier(inner(overlap, known))), overlap
+    part = dot(lax.optimization_barrier(adjoint(overlap)), known)
+    return y - adjoint(lax.optimization_barrier(part)), overlap
 
 
 def _whitener(gram: Array, overlap: Array | None) -> tuple[Array, Array]:

@@ -288,14 +288,19 @@ def _restarted(
     chosen = chosen.astype(basis.t.dtype)
     left, right = dot(look.ritz.left, chosen.T), dot(chosen, look.ritz.right)
     left, right = polished(left), adjoint(polished(adjoint(right)))
-    vh, t = dot(right, basis.vh), inner(left, dot(process.whole(basis.t), adjoint(right)))
+    t = inner(left, dot(process.whole(basis.t), adjoint(right)))
+    most = max(plan.keep, plan.width)  # the other rows are zero
+    # The barriers are those of `confined`.
+    kept = dot(lax.optimization_barrier(right[:most]), basis.vh)
+    vh = jnp.pad(kept, ((0, plan.capacity - most), (0, 0)))
     w = _last_block(left, _size(look.step, cycle, plan), plan)
+    p = adjoint(lax.optimization_barrier(dot(process.weights(w, t)[:, :most], kept)))
     again = cycle.seeds + plan.block, look.step, look.error
     seeding = (jnp.where(crowded, *x) for x in zip(again, cycle[4:], strict=True))
     return (
         Basis(vh, t, jnp.where(crowded, 0, basis.z), basis.last),
         look,
-        Cycle(look.step, look.keep, w, adjoint(dot(process.weights(w, t), vh)), *seeding),
+        Cycle(look.step, look.keep, w, p, *seeding),
     )
 
 
