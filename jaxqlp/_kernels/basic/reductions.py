@@ -26,7 +26,7 @@ def max_of(x: Array, axis: int | None = None) -> Array:
     """``jnp.max(x, axis)`` for ``x ≥ 0``. NaN counts as Inf."""
     if x.size > SMALL:
         return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, x), axis)
-    return _fused(x, axis, lax.max, 0, np.inf)
+    return _fused(x, axis, _larger, 0, np.inf)
 
 
 def maxima(*vectors: Array) -> tuple[Array, ...]:
@@ -35,7 +35,7 @@ def maxima(*vectors: Array) -> tuple[Array, ...]:
 
     def larger(a: Any, b: Any) -> tuple[Array, ...]:
         return tuple(
-            (lax.bitwise_or if x.dtype == bool else lax.max)(x, y)
+            (lax.bitwise_or if x.dtype == bool else _larger)(x, y)
             for x, y in zip(a, b, strict=True)
         )
 
@@ -52,7 +52,12 @@ def running_minimum(x: Array) -> Array:
     if x.size**2 > SMALL:
         return lax.cummin(x)
     so_far = jnp.where(jnp.tri(len(x), dtype=bool), x[None, :], np.inf)
-    return _fused(so_far, 1, lax.min, np.inf, np.nan)
+    return -_fused(-so_far, 1, _larger, -np.inf, np.nan)
+
+
+def _larger(a: Array, b: Array) -> Array:
+    """Without `lax.max`'s care for NaN, which LLVM can take 0.2 s to unroll."""
+    return lax.select(lax.gt(b, a), b, a)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3, 4), inline=True)
