@@ -26,7 +26,6 @@ SECTIONS = {
     "ranks": first_answer.ranks,
     "memory": first_answer.memory,
     "narrow": converged.narrow_tables,
-    "svd-sparse": converged.sparse_table,
     "svd-growth": converged.growth,
     "hessian": hessian.table,
     "hessian-first-call": hessian.first_calls,

@@ -165,14 +165,12 @@ def value_error(sigma: np.ndarray, result: Any) -> float:
 
 
 def table() -> None:
+    """Dense matrices, sparse ones, and the figure of both."""
+    names = ["PROPACK", "scikit-learn", "torch", "ARPACK", "matfree"]
     with x64_mode(False):  # which matfree needs for float32
-        names = ["PROPACK", "scikit-learn", "torch", "ARPACK", "matfree"]
-        _plot(_table(dense_cases(), names), names)
-
-
-def sparse_table() -> None:
-    with x64_mode(False):
-        _table(sparse_cases(), ["ARPACK", "PROPACK"])
+        dense = _table(dense_cases(), names)
+        print()
+        _plot(dense | _table(sparse_cases(), ["ARPACK", "PROPACK"]), names)
 
 
 def _table(cases: Iterator[Case], names: list[str]) -> dict[tuple[str, float], dict[str, Timed]]:
