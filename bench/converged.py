@@ -188,7 +188,7 @@ def _table(cases: Iterator[Case], names: list[str]) -> dict[tuple[str, float], d
         for rtol in TOLERANCES:
             calls = {name: found[rtol][1] for name, found in tuned.items() if rtol in found}
             earlier = partial(baseline.package().svd, KEY, given, k, rtol=rtol)
-            t = race({"jaxqlp": ours[rtol], "earlier": earlier, **calls}, measure)
+            t = race({"jaxqlp": ours[rtol], "earlier": earlier, **calls}, measure, rounds=7)
             results[f"{case}\n{a.shape[0]}×{a.shape[1]}\nk = {k}", rtol] = t
             fastest = min(calls, key=lambda name: t[name].seconds, default=None)
             rival = (f"{fastest}, {tuned[fastest][rtol][0]}", t[fastest]) if fastest else "––"
