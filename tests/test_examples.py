@@ -37,6 +37,16 @@ def test_readme_prints_estimates_near_the_truth(tmp_path):
 
 
 @slow
+def test_readme_shows_what_its_command_prints(tmp_path):
+    shown = re.search(
+        r"```console\n\$ (.*?)\n(.*?)…", (ROOT / "README.md").read_text("utf-8"), re.S
+    )
+    python(EXAMPLES / "wine.py", cwd=tmp_path)
+    assert shown[2] in python("-m", *shlex.split(shown[1]), cwd=tmp_path).stdout
+    assert (tmp_path / "wine.png").stat().st_size
+
+
+@slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_docs(page, tmp_path):
     assert "nan" not in run_page(page, tmp_path)
