@@ -42,9 +42,10 @@ CASES = [
     ("svd", "dense", "gradient"),
 ]
 MEMORY = """
-import resource, sys, jax, numpy as np, scipy.sparse, jaxqlp
+import re, sys, jax, numpy as np, scipy.sparse, jaxqlp
 from jaxqlp._cli.main import main
-peak = lambda: 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+# Linux's. getrusage would start from the peak of the parent.
+peak = lambda: 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 name, given = sys.argv[1:]
 if given == "dense":
     program = jax.jit(lambda a: getattr(jaxqlp, name)(jax.random.key(0), a, 5))
