@@ -133,7 +133,7 @@ class Counting:
 def read(path, notes=None, **options):
     with contextlib.ExitStack() as stack, x64_mode(True):
         source = open_matrix(path, stack, ([] if notes is None else notes).append, **options)
-        return matrix_in(loaded(source, False, 1, dense=True))
+        return np.asarray(matrix_in(loaded(source, False, 1, dense=True)))
 
 
 def labels_of(path, **options):

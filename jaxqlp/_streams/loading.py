@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -70,7 +71,9 @@ def needs_origin(source: Source, sparse: bool) -> bool:
 def matrix_in(reader: Reader) -> Any:
     """The matrix that is the reader's one block, less that block's origin."""
     reader.require_finite(reader.rows)
-    return reader.rows.values.T if reader.source.transposed else reader.rows.values
+    a = reader.rows.values.T if reader.source.transposed else reader.rows.values
+    # On a CPU this shares the block's memory, which jnp.asarray would copy.
+    return a if reader.sparse else jax.device_put(a, may_alias=True)
 
 
 def factored_whole(reader: Reader, factor: Callable[[Any], StreamResult]) -> StreamResult:
