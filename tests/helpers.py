@@ -1,7 +1,9 @@
 """Matrices and measures, all in NumPy and double precision."""
 
 import contextlib
+import math
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -180,3 +182,11 @@ def tables(rng, m, n):
     yield np.tile(np.linspace(0.1, 0.7, n, dtype="f4"), (m, 1))
     yield np.eye(n, dtype="f4")[np.arange(m) % n]
     yield rng.integers(0, 256, (m, n), np.uint8).astype("f4")
+
+
+def traffic(program):
+    """The sizes of the arrays that a compiled program sends between devices."""
+    names = "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
+    results = " ".join(re.findall(rf"= (.*?) (?:{names})[\w-]*\(", program))
+    shapes = re.findall(r"\[([\d,]*)\]", results)
+    return [math.prod(int(x) for x in shape.split(",") if x) for shape in shapes]

@@ -1,12 +1,11 @@
 """Run by test_sharding.py on four devices: results, layouts and compiled traffic."""
 
-import math
 import re
 import sys
 
 import jax
 import numpy as np
-from helpers import decaying, distance, factor, product
+from helpers import decaying, distance, factor, product, traffic
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
@@ -18,9 +17,6 @@ jaxqlp._kernels.sketches.row_blocks.BLOCK_BYTES = 1  # several blocks on each de
 if "auto" in sys.argv:  # the other orientation of the products
     jaxqlp._kernels.basic.operators.LONG_ROW = jaxqlp._kernels.basic.operators.NARROW = 1
 M, N, K = 4 * 2003, 60, 5
-COLLECTIVE = re.compile(
-    r"= (.*?) (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)[\w-]*\("
-)
 
 name, mode = sys.argv[1:]
 options = {"power": {"power_iters": 1}, "sparse": {"test_matrix": "sparse", "row_samples": 31}}.get(
@@ -55,9 +51,6 @@ if mode == "explicit":
     jax.set_mesh(mesh)
 for function in (run, jax.grad(lambda a: run(a).values.sum())):
     text = jax.jit(function).lower(a).compile().as_text()
-    shapes = [
-        s for found in COLLECTIVE.findall(text) for s in re.findall(r"\[([\d,]*)\]", found[0])
-    ]
-    sizes = [math.prod(int(x) for x in shape.split(",") if x) for shape in shapes]
-    assert sizes and max(sizes) <= (2 * (K + 10) + 1) * N, shapes
+    sizes = traffic(text)
+    assert sizes and max(sizes) <= (2 * (K + 10) + 1) * N, sizes
     assert not re.search(rf"\[({M},{N}|{N},{M})\]", text.split("\n", 1)[1])

@@ -16,3 +16,8 @@ def test_rows_stay_on_their_devices(name, mode):
 @pytest.mark.parametrize("mode", ["auto", "explicit", "manual"])
 def test_converging_and_tracking_on_devices(mode):
     python(ROOT / "tests/algorithms/sharded_svd.py", mode)
+
+
+@pytest.mark.slow
+def test_long_sums_of_narrow_matrices_on_devices():
+    python(ROOT / "tests/algorithms/sharded_narrow.py")

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .bilinear import Ways, bilinear
-from .chunks import summed
+from .chunks import device_groups, summed
 
 HIGHEST = lax.Precision.HIGHEST
 # Equal terms are the worst case. Each of these limits keeps their sum within about 60 eps.
@@ -107,14 +107,15 @@ def _careful(a: Array, b: Array, axis: int, precision: lax.Precision) -> Array:
 
 def _tree_sum(terms: Array) -> Array:
     """Over the last axis. The halves are added first, or XLA would make this a product again."""
+    terms = terms.reshape(*terms.shape[:-1], device_groups(terms, -1), -1)
     half = -(-terms.shape[-1] // 2)
-    return jnp.sum(terms[..., :half] + _padded(terms[..., half:], -1, half), -1)
+    return jnp.sum(terms[..., :half] + _padded(terms[..., half:], -1, half), (-2, -1))
 
 
 def _two_rows_at_once(a: Array, b: Array, precision: lax.Precision) -> Array:
     """``aᴴ b`` from a product that is not tiny. At four columns it is thrice as fast as a tree."""
-    half, p = -(-a.shape[-2] // 2), a.shape[-1]
-    a, b = (_padded(x, -2, 2 * half).reshape(*x.shape[:-2], half, 2 * p) for x in (a, b))
+    groups, p = device_groups(a, -2), a.shape[-1]
+    a, b = (_in_runs(x, 2, groups).reshape(*x.shape[:-2], -1, 2 * p) for x in (a, b))
     both = lax.optimization_barrier(_plain(a, b, -2, precision))
     return both[..., :p, :p] + both[..., p:, p:]
 
@@ -133,6 +134,13 @@ def _padded(x: Array, axis: int, length: int) -> Array:
     return jnp.pad(x, widths)
 
 
+def _in_runs(x: Array, run: int, groups: int) -> Array:
+    """As ``(..., runs, run, n)``. Each device pads its own rows, so that none has to move."""
+    *batch, m, n = x.shape
+    x = _padded(x.reshape(*batch, groups, -1, n), -2, -(-m // groups // run) * run)
+    return x.reshape(*batch, -1, run, n)
+
+
 def _in_groups(a: Array, b: Array, axis: int, precision: lax.Precision) -> Array:
     """The product with its longest axis cut into runs, so that its transposes do not drift either.
 
@@ -145,14 +153,12 @@ def _in_groups(a: Array, b: Array, axis: int, precision: lax.Precision) -> Array
         return _in_groups(b.mT, a.mT, -1, precision).mT
     # Longer runs for larger sums, which would otherwise outgrow the factors.
     run = max(RUN // 2, 4 * min(p, length, q))
-
-    def grouped(x: Array) -> Array:
-        x = _padded(x, -2, -(-x.shape[-2] // run) * run)
-        return x.reshape(*x.shape[:-2], -1, run, x.shape[-1])
-
+    groups = device_groups(a, -1 if length >= p else -2)
     if length >= p:
-        return jnp.sum(jnp.matmul(grouped(a.mT).mT, grouped(b), precision=precision), -3)
-    a = grouped(a)
+        a, b = _in_runs(a.mT, run, groups).mT, _in_runs(b, run, groups)
+        return jnp.sum(jnp.matmul(a, b, precision=precision), -3)
+    a = _in_runs(a, run, groups)
     b = jnp.broadcast_to(b[..., None, :, :], (*b.shape[:-2], a.shape[-3], length, q))
     result = jnp.matmul(a, b, precision=precision)
-    return result.reshape(*result.shape[:-3], -1, q)[..., :p, :]
+    batch = result.shape[:-3]
+    return result.reshape(*batch, groups, -1, q)[..., : p // groups, :].reshape(*batch, p, q)
