@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from .. import plot
-from .._algorithms.deterministic import qlp
-from .._algorithms.randomized import rqlp
-from .._algorithms.whole import converged, measured
+from .._algorithms.converged.whole import converged, measured
+from .._algorithms.paper.deterministic import qlp
+from .._algorithms.paper.randomized import rqlp
 from .._files.archive import save
 from .._files.sources import Say, Source
 from .._results import QLP, StreamResult

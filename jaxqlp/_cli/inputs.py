@@ -10,7 +10,7 @@ from jax import Array
 
 from .. import _checks as check
 from .. import gallery
-from .._algorithms.shares import FIRST_RANK
+from .._algorithms.converged.shares import FIRST_RANK
 from .._checks.dtypes import default_platform
 from .._files.arrays import Sliced
 from .._files.formats.table import Options

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .. import plot
-from .._algorithms.shares import shortfall
+from .._algorithms.converged.shares import shortfall
 from .._files.archive import save
 from .._files.labelled_csv import write_labelled
 from .._files.sources import Fields, Labels, Say, Source

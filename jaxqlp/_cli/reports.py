@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._algorithms.truncated import RTOL
+from .._algorithms.converged.truncated import RTOL
 from .._files.sources import Source
 
 Report = dict[str, Any]

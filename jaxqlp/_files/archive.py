@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _checks as check
-from .._algorithms.sketch import Sketch
-from .._algorithms.tracker import Tracker
+from .._algorithms.blocks.tracker import Tracker
+from .._algorithms.paper.sketch import Sketch
 from .._results import PCA, QLP, QRCP, Cholesky, Mean, StreamResult, with_accuracy, with_exact_mean
 from .system import PathLike, atomic
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._algorithms.moments import constant_within
+from .._algorithms.blocks.moments import constant_within
 from .._checks.origins import origin_of, relative_to
 from .sources import Piece
 

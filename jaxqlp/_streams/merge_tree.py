@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._algorithms.blockwise import Absorbed, Summary, merge
+from .._algorithms.blocks.blockwise import Absorbed, Summary, merge
 from .._kernels.basic.products import dot
 from .._results import Mean
 from .reading import aligned

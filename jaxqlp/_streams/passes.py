@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._algorithms import blockwise
-from .._algorithms.blockwise import Finished, Plan
+from .._algorithms.blocks import blockwise
+from .._algorithms.blocks.blockwise import Finished, Plan
 from .._algorithms.errors import tracked_value_error, value_change
 from .._files.moments import Moments, Spread, moments_of
 from .._kernels.basic.random import seed_of

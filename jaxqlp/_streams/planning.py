@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any
 
 from .. import _checks as check
-from .._algorithms.blockwise import Plan
-from .._algorithms.tracker import tracking_sizes
+from .._algorithms.blocks.blockwise import Plan
+from .._algorithms.blocks.tracker import tracking_sizes
 from .._checks.dtypes import supported
 from .._checks.origins import SAMPLE
 from .._files.memory import COMPILING, require_memory

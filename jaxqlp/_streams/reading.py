@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _checks as check
-from .._algorithms.blockwise import Block
+from .._algorithms.blocks.blockwise import Block
 from .._checks.dtypes import loses_digits, warn_if_rounded
 from .._checks.origins import SAMPLE, origin_of, relative_to
 from .._files.sources import Piece, Source, as_csr

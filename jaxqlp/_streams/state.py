@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._algorithms.blockwise import Summary
+from .._algorithms.blocks.blockwise import Summary
 from .._files.moments import Moments, Spread
 from .checkpoint import Parts
 from .merge_tree import MergeTree, Tall

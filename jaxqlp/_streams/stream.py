@@ -14,14 +14,14 @@ import numpy as np
 from jax import Array
 
 from .. import _checks as check
-from .._algorithms.blockwise import Plan
-from .._algorithms.centering import Shift
-from .._algorithms.components import components_about, components_of
+from .._algorithms.blocks.blockwise import Plan
+from .._algorithms.converged.centering import Shift
+from .._algorithms.converged.components import components_about, components_of
+from .._algorithms.converged.shares import cut_at, explaining
+from .._algorithms.converged.truncated import RTOL
+from .._algorithms.converged.whole import converged, measured
 from .._algorithms.errors import warn_if_useless
-from .._algorithms.randomized import rqlp, sorqlp, sprqlp
-from .._algorithms.shares import cut_at, explaining
-from .._algorithms.truncated import RTOL
-from .._algorithms.whole import converged, measured
+from .._algorithms.paper.randomized import rqlp, sorqlp, sprqlp
 from .._files.identity import fingerprint
 from .._files.missing import Recall, needs_survey
 from .._files.opening import open_source

@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .. import _checks as check
-from .._algorithms import randomized
+from .._algorithms.paper import randomized
 from .._kernels.basic.lapack import singular_values
 from .._kernels.basic.products import abs2, adjoint, dot
 from .._kernels.basic.scaling import times_real

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _checks as check
-from .._kernels.basic.operators import Matrix, is_dense, to_array
-from .._kernels.basic.products import adjoint
-from .._results import QLP, StreamResult, with_accuracy
+from ... import _checks as check
+from ..._kernels.basic.operators import Matrix, is_dense, to_array
+from ..._kernels.basic.products import adjoint
+from ..._results import QLP, StreamResult, with_accuracy
+from ..errors import exact_error, probed_error, sparse_error
 from .centering import standardized
-from .errors import exact_error, probed_error, sparse_error
 from .solving import MAX_PASSES, request_for, singular_triplets
 from .truncated import RTOL, warn_unless_converged
 

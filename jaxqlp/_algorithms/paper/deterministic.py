@@ -5,15 +5,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .. import _checks as check
-from .._kernels.basic.control import constant_like
-from .._kernels.basic.indexing import columns_of, diagonal_of, entries_of, inverse_of
-from .._kernels.basic.products import adjoint, dot, gram_of
-from .._kernels.basic.scaling import largest_entry, scale_for, times_real
-from .._kernels.basic.signs import leading_phases
-from .._kernels.qr.factorizations import graded_qr, is_tall, orthonormalize, pivoted_qr
-from .._results import QLP, QRCP
-from .stacks import for_each_matrix
+from ... import _checks as check
+from ..._kernels.basic.control import constant_like
+from ..._kernels.basic.indexing import columns_of, diagonal_of, entries_of, inverse_of
+from ..._kernels.basic.products import adjoint, dot, gram_of
+from ..._kernels.basic.scaling import largest_entry, scale_for, times_real
+from ..._kernels.basic.signs import leading_phases
+from ..._kernels.qr.factorizations import graded_qr, is_tall, orthonormalize, pivoted_qr
+from ..._results import QLP, QRCP
+from ..stacks import for_each_matrix
 
 
 def qrcp(a: ArrayLike, rank: int | None = None, *, rtol: ArrayLike | None = None) -> QRCP:

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .. import _checks as check
-from .._kernels.basic.operators import Matrix, first_sketch, product_at_scale, products
-from .._kernels.basic.products import adjoint, dot
-from .._kernels.basic.scaling import times_real
-from .._kernels.qr.factorizations import as_basis_of, orthonormalize, pseudo_inverse
-from .._kernels.sketches.row_blocks import Projection, project_in_one_pass
-from .._kernels.sketches.sketching import Gaussian, column_test, guided_test, row_test
-from .._results import QLP
+from ... import _checks as check
+from ..._kernels.basic.operators import Matrix, first_sketch, product_at_scale, products
+from ..._kernels.basic.products import adjoint, dot
+from ..._kernels.basic.scaling import times_real
+from ..._kernels.qr.factorizations import as_basis_of, orthonormalize, pseudo_inverse
+from ..._kernels.sketches.row_blocks import Projection, project_in_one_pass
+from ..._kernels.sketches.sketching import Gaussian, column_test, guided_test, row_test
+from ..._results import QLP
+from ..stacks import for_each_matrix
 from .deterministic import algorithm_1, swept, with_signs_fixed
-from .stacks import for_each_matrix
 
 Precision = str | lax.Precision
 

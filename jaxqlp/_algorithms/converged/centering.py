@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _checks as check
-from .._checks.dtypes import difference, loses_digits, narrowed, supported, warn_if_rounded
-from .._checks.matrices import entries, on_host, realized, with_data
-from .._checks.origins import origin_of
-from .._kernels.basic.compressed import Compressed
-from .._kernels.basic.operators import LinearOperator, Matrix
-from .._kernels.basic.scaling import frobenius, times_real
-from .._kernels.basic.sparse import Sparse
-from .._kernels.basic.standardized import Columns, Standardized
-from .._results import Mean
-from . import moments
-from .moments import Moments
-from .stacks import for_each_matrix
+from ... import _checks as check
+from ..._checks.dtypes import difference, loses_digits, narrowed, supported, warn_if_rounded
+from ..._checks.matrices import entries, on_host, realized, with_data
+from ..._checks.origins import origin_of
+from ..._kernels.basic.compressed import Compressed
+from ..._kernels.basic.operators import LinearOperator, Matrix
+from ..._kernels.basic.scaling import frobenius, times_real
+from ..._kernels.basic.sparse import Sparse
+from ..._kernels.basic.standardized import Columns, Standardized
+from ..._results import Mean
+from ..blocks import moments
+from ..blocks.moments import Moments
+from ..stacks import for_each_matrix
 
 
 class Statistics(NamedTuple):

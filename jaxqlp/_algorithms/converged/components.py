@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .. import _checks as check
-from .._kernels.basic.operators import Matrix, is_matrix_free
-from .._kernels.basic.scaling import times_real
-from .._kernels.solvers.convergence import relative_error
-from .._results import PCA, with_exact_mean
+from ... import _checks as check
+from ..._kernels.basic.operators import Matrix, is_matrix_free
+from ..._kernels.basic.scaling import times_real
+from ..._kernels.solvers.convergence import relative_error
+from ..._results import PCA, with_exact_mean
+from ..stacks import for_each_matrix
 from .centering import Shift, Statistics, standardized
 from .solving import MAX_PASSES, cut_triplets, request_for, uncut_triplets
-from .stacks import for_each_matrix
 from .truncated import RTOL, SVD, warn_unless_converged
 
 

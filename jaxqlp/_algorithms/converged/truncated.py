@@ -7,9 +7,9 @@ import jax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .. import _checks as check
-from .._kernels.solvers.hermitian import DIRECTIONS
-from .._results import ConvergenceInfo
+from ... import _checks as check
+from ..._kernels.solvers.hermitian import DIRECTIONS
+from ..._results import ConvergenceInfo
 from .solving import MAX_PASSES, eigenpairs, request_for, singular_triplets
 
 RTOL = 1e-5

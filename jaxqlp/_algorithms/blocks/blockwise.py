@@ -13,20 +13,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._kernels.basic.operators import Matrix, left_product, less_outer, right_product
-from .._kernels.basic.products import HIGHEST, adjoint, dot
-from .._kernels.basic.scaling import frobenius, largest_entry, times_real
-from .._kernels.basic.sparse import Sparse
-from .._kernels.qr.factorizations import orthonormalize
-from .._kernels.sketches.basis_step import block_basis, extended_basis, own_rows_if_few
-from .._kernels.sketches.sketching import Gaussian, column_test, error_test, row_test
-from .._kernels.sketches.tracking import condensed, joined
-from .._kernels.solvers.singular import exact_triplets
-from .._results import QLP
-from .deterministic import with_signs_fixed
-from .errors import estimated_error, missing_norm
+from ..._kernels.basic.operators import Matrix, left_product, less_outer, right_product
+from ..._kernels.basic.products import HIGHEST, adjoint, dot
+from ..._kernels.basic.scaling import frobenius, largest_entry, times_real
+from ..._kernels.basic.sparse import Sparse
+from ..._kernels.qr.factorizations import orthonormalize
+from ..._kernels.sketches.basis_step import block_basis, extended_basis, own_rows_if_few
+from ..._kernels.sketches.sketching import Gaussian, column_test, error_test, row_test
+from ..._kernels.sketches.tracking import condensed, joined
+from ..._kernels.solvers.singular import exact_triplets
+from ..._results import QLP
+from ..errors import estimated_error, missing_norm
+from ..paper.deterministic import with_signs_fixed
+from ..paper.randomized import qlp_of_product, solve_sketches
 from .moments import centered
-from .randomized import qlp_of_product, solve_sketches
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .. import _checks as check
-from .._kernels.basic.random import Stream, data_of
-from .._kernels.cholesky.entries import Kernel, Stored
-from .._kernels.cholesky.factor import factored
-from .._results import Cholesky
-from .stacks import for_each_matrix
+from ... import _checks as check
+from ..._kernels.basic.random import Stream, data_of
+from ..._kernels.cholesky.entries import Kernel, Stored
+from ..._kernels.cholesky.factor import factored
+from ..._results import Cholesky
+from ..stacks import for_each_matrix
 
 
 def pivoted_cholesky(

@@ -7,19 +7,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .. import _checks as check
-from .._kernels.basic.control import any_lane
-from .._kernels.basic.operators import Matrix
-from .._kernels.basic.products import abs2, adjoint, dot
-from .._kernels.basic.random import Use, gaussian
-from .._kernels.basic.scaling import times_real
-from .._kernels.sketches.growing_basis import Basis, completed, grow_basis
-from .._kernels.sketches.row_blocks import Projection
-from .._kernels.sketches.sketching import column_test
-from .._results import QLP, AdaptiveInfo
+from ... import _checks as check
+from ..._kernels.basic.control import any_lane
+from ..._kernels.basic.operators import Matrix
+from ..._kernels.basic.products import abs2, adjoint, dot
+from ..._kernels.basic.random import Use, gaussian
+from ..._kernels.basic.scaling import times_real
+from ..._kernels.sketches.growing_basis import Basis, completed, grow_basis
+from ..._kernels.sketches.row_blocks import Projection
+from ..._kernels.sketches.sketching import column_test
+from ..._results import QLP, AdaptiveInfo
+from ..stacks import QLP_AXES, for_each_matrix
 from .deterministic import with_signs_fixed
 from .randomized import Precision, as_projection_of, qlp_of_product
-from .stacks import QLP_AXES, for_each_matrix
 
 
 @overload

@@ -13,22 +13,22 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .. import _checks as check
-from .._blas import with_one_thread
-from .._kernels.basic.derivatives import checked_when_compiled
-from .._kernels.basic.operators import Matrix, is_matrix_free
-from .._kernels.basic.products import adjoint
-from .._kernels.basic.random import Stream, data_of
-from .._kernels.basic.signs import leading_phases
-from .._kernels.sketches.sketching import usable_guess
-from .._kernels.solvers.hermitian import DIRECTIONS, leading_pairs
-from .._kernels.solvers.lanczos import Goal
-from .._kernels.solvers.plans import Plan, plan_for
-from .._kernels.solvers.rules import as_eigh_of, as_svd_of
-from .._kernels.solvers.singular import leading_triplets
-from .._kernels.solvers.tall import Tall
-from .._results import ConvergenceInfo
-from .stacks import for_each_matrix, is_outermost
+from ... import _checks as check
+from ..._blas import with_one_thread
+from ..._kernels.basic.derivatives import checked_when_compiled
+from ..._kernels.basic.operators import Matrix, is_matrix_free
+from ..._kernels.basic.products import adjoint
+from ..._kernels.basic.random import Stream, data_of
+from ..._kernels.basic.signs import leading_phases
+from ..._kernels.sketches.sketching import usable_guess
+from ..._kernels.solvers.hermitian import DIRECTIONS, leading_pairs
+from ..._kernels.solvers.lanczos import Goal
+from ..._kernels.solvers.plans import Plan, plan_for
+from ..._kernels.solvers.rules import as_eigh_of, as_svd_of
+from ..._kernels.solvers.singular import leading_triplets
+from ..._kernels.solvers.tall import Tall
+from ..._results import ConvergenceInfo
+from ..stacks import for_each_matrix, is_outermost
 
 MAX_PASSES = 2000
 INFO_AXES = ConvergenceInfo("", "", "")  # type: ignore[arg-type]

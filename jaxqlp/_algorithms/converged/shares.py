@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from .._results import PCA
+from ..._results import PCA
 
 FIRST_RANK = 32
 

@@ -1,0 +1,1 @@
+"""The pure steps of a pass over blocks of rows."""

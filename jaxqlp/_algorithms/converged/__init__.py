@@ -1,0 +1,1 @@
+"""SVD, eigenpairs and PCA to a tolerance."""

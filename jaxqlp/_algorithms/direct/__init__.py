@@ -1,0 +1,1 @@
+"""Direct methods beside the paper's: pivoted Cholesky, and least squares at any rank."""
