@@ -5,7 +5,20 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import B, Counting, K, M, N, decaying, distance, singular_values, wide, x64_mode
+from helpers import (
+    B,
+    Counting,
+    K,
+    M,
+    N,
+    assert_values,
+    decaying,
+    distance,
+    eps,
+    singular_values,
+    wide,
+    x64_mode,
+)
 from jax.experimental.sparse import BCOO
 
 import jaxqlp
@@ -39,10 +52,12 @@ def z(rng):
 @ways
 def test_outlier_in_the_first_row(z, key, way):
     z[0, 0] = 1e8
-    found = way(key, z, K).singular_values
-    truth = singular_values(z - z.mean(axis=0))[:K]
-    moved = way(key, np.roll(z, 9, axis=0), K).singular_values
-    assert abs(found / truth - 1).max() < 1e-4 + 2 * abs(moved / truth - 1).max()
+    p = way(key, z, K)
+    assert_values(p.singular_values, singular_values(z - z.mean(axis=0)), 1e-5)
+    # Taken from the outlier, the other rows would be rounded to eps·1e8, or M times eps·mean.
+    apart = np.diff(wide(p.transform(z[1:])), axis=0)
+    truth = np.diff(z[1:], axis=0) @ wide(p.components).T
+    assert abs(apart - truth).max() < 16 * eps("f4") * z[:, 0].mean()
 
 
 @ways
