@@ -1,5 +1,7 @@
 """Pivoted QR and Stewart's QLP (Algorithm 1)."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,7 +13,9 @@ from ..._kernels.basic.indexing import columns_of, diagonal_of, entries_of, inve
 from ..._kernels.basic.products import adjoint, dot, gram_of
 from ..._kernels.basic.scaling import largest_entry, scale_for, times_real
 from ..._kernels.basic.signs import leading_phases
+from ..._kernels.basic.stacked import Routes, stacked
 from ..._kernels.qr.factorizations import graded_qr, is_tall, orthonormalize, pivoted_qr
+from ..._kernels.qr.small import small_qlp
 from ..._results import QLP, QRCP
 from ..stacks import for_each_matrix
 
@@ -66,7 +70,13 @@ def _qrcp(a: Array, rtol: Array | None, k: int) -> QRCP:
 @for_each_matrix()
 def _qlp(a: Array, rtol: Array | None, k: int, refine: int) -> QLP:
     # The second pivoting can promote rows of R₀ from beyond k, so the first QR runs on a while.
-    return algorithm_1(a, k, refine, steps=min(2 * k + 10, *a.shape), rtol=rtol)
+    (m, n), steps = a.shape, min(2 * k + 10, *a.shape)
+    routes = Routes(
+        lambda a, rtol=None: algorithm_1(a, k, refine, steps, rtol),
+        None if refine else functools.partial(small_qlp, steps=steps, k=k),
+        tuple(((rows, k), a.dtype) for rows in (m, k, n)),
+    )
+    return QLP(*stacked(routes, a, *([] if rtol is None else [rtol])))
 
 
 def algorithm_1(

@@ -36,13 +36,13 @@ def lines_at_once(length: int, least: int = 256) -> int:
 class _Chunks:
     """Each takes the same rows of every device. The last is moved back to fit."""
 
-    def __init__(self, arrays: Any, axes: Any, most: int) -> None:
+    def __init__(self, arrays: Any, axes: Any, most: int, multiple: int = 1) -> None:
         self.leaves, self.tree = jax.tree.flatten(arrays)
         self.axes = jax.tree.leaves(jax.tree.broadcast(axes, arrays))
         self.groups = device_groups(self.leaves[0], self.axes[0])
         self.length = self.leaves[0].shape[self.axes[0]] // self.groups
         self.count = -(-self.length // most)
-        self.size = -(-self.length // self.count)
+        self.size = min(-(-self.length // (self.count * multiple)) * multiple, self.length)
 
     def start(self, i: Any) -> Array:
         size, last = np.int32(self.size), np.int32(self.length - self.size)
@@ -89,17 +89,27 @@ def summed(term: Callable[[Any, Array], Array], arrays: Any, axes: Any, most: in
     return lax.fori_loop(np.int32(0), np.int32(chunks.count), add, (zero, zero))[0]
 
 
-def mapped(function: Callable[[Any], Array], arrays: Any, axes: Any, most: int) -> Array:
-    """``function``'s rows for each chunk, one under the other."""
-    chunks, function = _Chunks(arrays, axes, most), jax.jit(function)
+def mapped(
+    function: Callable[[Any], Any], arrays: Any, axes: Any, most: int, multiple: int = 1
+) -> Any:
+    """``function``'s rows for each chunk, one under the other. It may give a pytree of arrays."""
+    chunks, function = _Chunks(arrays, axes, most, multiple), jax.jit(function)
     if chunks.count == 1:
         return function(arrays)
 
-    def put(i: Array, out: Array) -> Array:
-        rows = function(chunks[i]).reshape(chunks.groups, chunks.size, -1)
-        start = chunks.start(i)
-        return lax.dynamic_update_slice_in_dim(out, rows, start, 1, allow_negative_indices=False)
+    def put(i: Array, outs: Any) -> Any:
+        def into(out: Array, rows: Array) -> Array:
+            rows = rows.reshape(chunks.groups, chunks.size, out.shape[2])
+            start = chunks.start(i)
+            return lax.dynamic_update_slice_in_dim(
+                out, rows, start, 1, allow_negative_indices=False
+            )
 
-    like = function(chunks[np.int32(0)])
-    out = constant_like(like, (chunks.groups, chunks.length, like.shape[1]))
-    return lax.fori_loop(np.int32(0), np.int32(chunks.count), put, out).reshape(-1, like.shape[1])
+        return jax.tree.map(into, outs, function(chunks[i]))
+
+    def empty(x: Array) -> Array:
+        return constant_like(x, (chunks.groups, chunks.length, math.prod(x.shape[1:])))
+
+    like, rows = function(chunks[np.int32(0)]), chunks.groups * chunks.length
+    outs = lax.fori_loop(np.int32(0), np.int32(chunks.count), put, jax.tree.map(empty, like))
+    return jax.tree.map(lambda out, x: out.reshape(rows, *x.shape[1:]), outs, like)

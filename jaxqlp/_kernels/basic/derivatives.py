@@ -58,7 +58,7 @@ def with_lazy_derivative_of(formula: Callable[..., Any], value: Any, *args: Any)
         return jax.tree.leaves(formula(*jax.tree.unflatten(given, now)))
 
     def rule(_: Any, inputs: Sequence[Array], tangents: Sequence[Any]) -> Any:
-        return _jvp_of(flat, inputs, tangents)
+        return jvp_of(flat, inputs, tangents)[1]
 
     return jax.tree.unflatten(tree, with_rule(rule, values, inputs))
 
@@ -69,16 +69,22 @@ def _by_formula(jaxpr: Any, values: Any, inputs: Sequence[Array], tangents: Sequ
 
 def tangent_of(jaxpr: Any, constants: Sequence[Array], tangents: Sequence[Any], *args: Any) -> Any:
     """The tangents of a traced function's results as its constants move and ``args`` stay."""
-    return _jvp_of(lambda now: jax.core.eval_jaxpr(jaxpr, now, *args), constants, tangents)
+    return jvp_of(lambda now: jax.core.eval_jaxpr(jaxpr, now, *args), constants, tangents)[1]
 
 
-def _jvp_of(function: Callable[..., Any], inputs: Sequence[Array], tangents: Sequence[Any]) -> Any:
+def moving_only(tangents: Sequence[Any]) -> list[Any]:
+    """A primitive's tangents, with None for those that are zero."""
+    return [None if type(t) is ad.Zero or t.dtype == jax.dtypes.float0 else t for t in tangents]
+
+
+def jvp_of(function: Callable[..., Any], inputs: Sequence[Array], tangents: Sequence[Any]) -> Any:
+    """``jax.jvp`` of a function of a list, where a tangent may be None."""
     moving = {i: t for i, t in enumerate(tangents) if t is not None}
 
     def of_those(changed: dict[int, Array]) -> Any:
         return function([changed.get(i, x) for i, x in enumerate(inputs)])
 
-    return jax.jvp(of_those, ({i: inputs[i] for i in moving},), (moving,))[1]
+    return jax.jvp(of_those, ({i: inputs[i] for i in moving},), (moving,))
 
 
 def _values(*operands: Any, rule: Rule, adjust: Adjust, count: int) -> Any:
@@ -94,8 +100,7 @@ def _lower(context: Any, *operands: Any, **params: Any) -> Any:
 
 
 def _jvp(primals: Any, tangents: Any, *, rule: Rule, adjust: Adjust, count: int) -> Any:
-    still = (type(t) is ad.Zero or t.dtype == jax.dtypes.float0 for t in tangents[count:])
-    moving = [None if zero else t for zero, t in zip(still, tangents[count:], strict=True)]
+    moving = moving_only(tangents[count:])
     if all(t is None for t in moving):
         return _attach.bind(*primals, rule=rule, adjust=adjust, count=count), tangents[:count]
     values = with_rule(rule, adjust(primals[:count]), primals[count:])

@@ -9,9 +9,12 @@ from .reductions import max_of, sum_of
 
 def largest_entry(a: Array, axis: int | None = None) -> Array:
     """The largest real or imaginary part in magnitude; Inf if there is a NaN."""
-    a = lax.stop_gradient(a)
-    size = jnp.maximum(abs(a.real), abs(a.imag)) if jnp.iscomplexobj(a) else abs(a)
-    return max_of(size, axis)
+    return max_of(entry_sizes(lax.stop_gradient(a)), axis)
+
+
+def entry_sizes(a: Array) -> Array:
+    """The larger of each entry's real and imaginary parts, in magnitude."""
+    return jnp.maximum(abs(a.real), abs(a.imag)) if jnp.iscomplexobj(a) else abs(a)
 
 
 def scale_for(size: Array, exponent: int = 0) -> Array:
@@ -26,6 +29,19 @@ def scale_for(size: Array, exponent: int = 0) -> Array:
 def times_real(a: Array, factor: Array) -> Array:
     """``a`` times a real ``factor`` that broadcasts against it."""
     return a * jnp.broadcast_to(factor, a.shape).astype(a.dtype)
+
+
+def times_ratio(a: Array, up: Array, down: Array) -> Array:
+    """``a · up / down`` for two results of `scale_for`, whose ratio need not be in range."""
+    info = jnp.finfo(up.dtype)
+    integer = jnp.dtype(f"int{info.bits}")
+    high, low = (lax.bitcast_convert_type(x, integer) >> info.nmant for x in (up, down))
+    half = (high - low) >> 1
+    for part in half, high - low - half:
+        a = times_real(
+            a, lax.bitcast_convert_type((part + info.maxexp - 1) << info.nmant, up.dtype)
+        )
+    return a
 
 
 def over_real(a: Array, divisor: Array) -> Array:

@@ -6,6 +6,7 @@ derivative finite and those of the leading directions exact.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,8 +16,10 @@ from ..basic.derivatives import with_rule
 from ..basic.indexing import columns_of, inverse_of
 from ..basic.products import adjoint, dot
 from ..basic.scaling import frobenius, scale_for, times_real
+from ..basic.stacked import Routes, stacked
 from .cholesky_qr import cholesky_qr
 from .householder import householder_qr
+from .small import small_qr
 from .triangular import invert_upper, tidy_triangle
 
 Factors = tuple[Array, Array, Array]
@@ -27,10 +30,22 @@ def pivoted_qr(a: Array, steps: int | None = None, rtol: Array | None = None) ->
     steps = min(a.shape) if steps is None else steps
     # Reducing costs m n², but in products, which run some eight times as fast as the steps.
     reduce = is_tall(*a.shape) and a.shape[1] <= 8 * (steps if rtol is None else min(steps, 32))
-    fixed, rtol = lax.stop_gradient((a, jnp.zeros(()) if rtol is None else rtol))
-    v, s = cholesky_qr(fixed)[:2] if reduce else (None, fixed)
-    q, r, perm = householder_qr(s, steps, rtol)
-    q, r = with_rule(_qr_rule, (q if v is None else dot(v, q), r), (a, perm))
+
+    def one(a: Array, rtol: Array) -> Factors:
+        v, s = cholesky_qr(a)[:2] if reduce else (None, a)
+        q, r, perm = householder_qr(s, steps, rtol)
+        return q if v is None else dot(v, q), r, perm
+
+    return _pivoted(one, a, steps, rtol)
+
+
+def _pivoted(one: Callable[..., Factors], a: Array, steps: int, rtol: Array | None) -> Factors:
+    """``one(a, rtol)`` for one matrix, the kernel for stacks for many, and the derivatives."""
+    m, n = a.shape
+    results = ((m, steps), a.dtype), ((steps, n), a.dtype), ((n,), jnp.int32)
+    routes = Routes(one, functools.partial(small_qr, steps=steps), results)
+    q, r, perm = stacked(routes, *lax.stop_gradient((a, jnp.zeros(()) if rtol is None else rtol)))
+    q, r = with_rule(_qr_rule, (q, r), (a, perm))
     return q, r, perm
 
 
@@ -39,9 +54,12 @@ def graded_qr(a: Array) -> Factors:
 
     Its columns are then far from dependent, so their Gram matrix gives the pivots to rounding.
     """
-    q, s, perm, _ = cholesky_qr(lax.stop_gradient(a))
-    q, r = with_rule(_qr_rule, (q, tidy_triangle(columns_of(s, perm))), (a, perm))
-    return q, r, perm
+
+    def one(a: Array, _: Array) -> Factors:
+        q, s, perm, _ = cholesky_qr(a)
+        return q, tidy_triangle(columns_of(s, perm)), perm
+
+    return _pivoted(one, a, a.shape[1], None)
 
 
 def is_tall(m: int, n: int) -> bool:

@@ -12,7 +12,7 @@ so is the matrix (``at``), because XLA's matrix-vector product is faster that wa
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,23 +59,68 @@ class _Reflectors(NamedTuple):
     start: Array  # (steps,) the first step of each step's block
 
 
+class Stage(NamedTuple):
+    """The reflections of one window, which starts at this row and column."""
+
+    offset: int
+    reflectors: _Reflectors
+    taken: Array
+
+
+def working_exponent(dtype: Any) -> int:
+    """Entries are scaled this high, so that the squares of much smaller columns do not vanish."""
+    return jnp.finfo(dtype).maxexp // 2 - 18
+
+
+def least_pivot(dtype: Any) -> float:
+    """At that scale, a shorter pivot counts as zero."""
+    return float(jnp.finfo(dtype).tiny / jnp.finfo(dtype).eps) ** 0.5
+
+
 def householder_qr(a: Array, steps: int, rtol: Array) -> tuple[Array, Array, Array]:
     """``a[:, perm] ≈ q @ r`` after ``steps`` steps, or when a pivot is ``rtol`` of the first."""
-    info, size = jnp.finfo(a.dtype), largest_entry(a)
-    # Scaled high, so that the squares of much smaller columns do not vanish.
-    scale = scale_for(size, info.maxexp // 2 - 18)
-    floor = constant_like(a, (), (info.tiny / info.eps) ** 0.5, size.dtype)
-    finite = jnp.isfinite(size)
-    q, r, perm = _stages(times_real(a.T, scale), steps, finite, floor, rtol.astype(size.dtype))
+    size = largest_entry(a)
+    scale, finite = scale_for(size, working_exponent(a.dtype)), jnp.isfinite(size)
+    stages, r, perm = reflections(times_real(a, scale), steps, finite, rtol.astype(size.dtype))
     poison = jnp.where(finite, jnp.ones_like(size), jnp.nan)
     phase = times_real(phase_of(diagonal_of(r)), poison)
     r = tidy_triangle(r * jnp.conj(phase)[:, None])
-    return q * phase[None, :], times_real(r, poison / scale), perm
+    return basis_of(stages, steps) * phase[None, :], times_real(r, poison / scale), perm
+
+
+def reflections(a: Array, steps: int, live: Array, rtol: Array) -> tuple[list[Stage], Array, Array]:
+    """`householder_qr` of a scaled matrix, with Q as its stages and any phases in ``r``."""
+    floor = constant_like(a, (), least_pivot(a.dtype), rtol.dtype)
+    return _stages(a.T, steps, live, floor, rtol, 0)
+
+
+def basis_of(stages: list[Stage], count: int) -> Array:
+    """The first columns of Q."""
+    u = stages[0].reflectors.u
+    q = jnp.eye(u.shape[1], count, dtype=u.dtype) + constant_like(u, ())
+    for first, reflectors, taken in stages[::-1]:
+        window = _reflect(reflectors, taken, q[first:, first:])
+        q = q.at[first:, first:].set(window) if first else window
+    return q
+
+
+def times_q(stages: list[Stage], x: Array) -> Array:
+    """``Q x``, for the square Q."""
+    for first, reflectors, taken in stages[::-1]:
+        x = x.at[first:].set(_reflect(reflectors, taken, x[first:]))
+    return x
+
+
+def times_adjoint_q(stages: list[Stage], x: Array) -> Array:
+    """``Qᴴ x``, for the square Q."""
+    for first, reflectors, taken in stages:
+        x = x.at[first:].set(_reflect_back(reflectors, taken, x[first:]))
+    return x
 
 
 def _stages(
-    at: Array, steps: int, live: Array, limit: Array, rtol: Array
-) -> tuple[Array, Array, Array]:
+    at: Array, steps: int, live: Array, limit: Array, rtol: Array, offset: int
+) -> tuple[list[Stage], Array, Array]:
     n, m = at.shape
     now = -(-min(m, n) // (4 * BLOCK)) * BLOCK
     if min(m, n) <= SMALL_WINDOW or steps < 2 * now:
@@ -84,14 +129,14 @@ def _stages(
     place = jnp.arange(n, dtype=jnp.int32) + constant_like(at, (), 0, jnp.int32)
     s = _Sweep(jnp.int32(0), live, limit, place, constant_like(at, (now, n)))
     at, s, reflectors = _sweep(at, s, block, rtol, keep_rest=now < steps)
-    perm = inverse_of(s.place)
-    q = jnp.eye(m, steps, dtype=at.dtype) + constant_like(at, ())
+    perm, stage = inverse_of(s.place), Stage(offset, reflectors, s.j)
     if now == steps:
-        return _reflect(reflectors, s.j, q), columns_of(s.r, perm), perm
-    q2, r2, perm2 = _stages(at[perm[now:], now:], steps - now, s.live, s.limit, 0 * rtol)
+        return [stage], columns_of(s.r, perm), perm
+    window = at[perm[now:], now:]
+    later, r2, perm2 = _stages(window, steps - now, s.live, s.limit, 0 * rtol, offset + now)
     perm = perm.at[now:].set(perm[now:][perm2])
     r = jnp.concatenate([columns_of(s.r, perm), jnp.pad(r2, ((0, 0), (now, 0)))])
-    return _reflect(reflectors, s.j, q.at[now:, now:].set(q2)), r, perm
+    return [stage, *later], r, perm
 
 
 def _sweep(
@@ -199,15 +244,32 @@ def _step(at: Array, first: Array, b: _Block, product: Callable[[Array], Array])
     return _Block(s, u, v, norms, first_argmax(norms))
 
 
+def _block(kept: _Reflectors, first: Array, end: Array) -> tuple[Array, Array]:
+    """``u`` and ``v`` of the reflections from ``first`` to ``end``."""
+    size = len(kept.u) - len(kept.start)
+    u, v = (lax.dynamic_slice_in_dim(x, first, size) for x in (kept.u, kept.v))
+    return u, jnp.where(jnp.arange(size, dtype=jnp.int32)[:, None] < end - first, v, 0)
+
+
 def _reflect(kept: _Reflectors, taken: Array, q: Array) -> Array:
     """``H₁ ⋯ H_taken @ q``, last block first."""
-    block = len(kept.u) - len(kept.start)
 
     def apply(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         end, q = carry
         first = kept.start[end - 1]
-        u, v = (lax.dynamic_slice_in_dim(x, first, block) for x in (kept.u, kept.v))
-        v = jnp.where(jnp.arange(block, dtype=jnp.int32)[:, None] < end - first, v, 0)
+        u, v = _block(kept, first, end)
         return first, q - dot(u.T, dot(jnp.conj(v), q))
 
     return lax.while_loop(lambda c: c[0] > 0, apply, (taken, q))[1]
+
+
+def _reflect_back(kept: _Reflectors, taken: Array, x: Array) -> Array:
+    """The inverse of `_reflect`."""
+
+    def apply(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        first, x = carry
+        end = jnp.minimum(jnp.sum(kept.start <= first, dtype=jnp.int32), taken)
+        u, v = _block(kept, first, end)
+        return end, x - dot(v.T, dot(jnp.conj(u), x))
+
+    return lax.while_loop(lambda c: c[0] < taken, apply, (jnp.zeros_like(taken), x))[1]

@@ -7,6 +7,8 @@ from ..basic.indexing import diagonal_of
 from ..basic.products import dot
 from ..basic.reductions import running_minimum
 
+BY_ROWS = 256
+
 
 def tidy_triangle(r: Array) -> Array:
     """The ``r`` of a pivoted QR, without the rounding below its diagonal and in its order."""
@@ -33,6 +35,21 @@ def invert_upper(r: Array, keep: Array) -> Array:
 
 
 def _substitute(l: Array, b: Array) -> Array:
+    """Row by row. With many rows and right-hand sides, by blocks, so that most is a product."""
+    if len(l) > BY_ROWS and b.shape[1] > 16:
+        size = BY_ROWS // 2
+        extra = -len(l) % size
+        l = jnp.pad(l, (0, extra)) + jnp.diag(jnp.arange(len(l) + extra) >= len(l)).astype(l.dtype)
+        b = jnp.pad(b, ((0, extra), (0, 0)))
+
+        def block(i: Array, x: Array) -> Array:
+            rows, rest = (lax.dynamic_slice_in_dim(y, i * size, size) for y in (l, b))
+            square = lax.dynamic_slice_in_dim(rows, i * size, size, 1)
+            found = _substitute(square, rest - dot(rows, x))
+            return lax.dynamic_update_slice_in_dim(x, found, i * size, 0)
+
+        return lax.fori_loop(0, len(l) // size, block, jnp.zeros_like(b))[: len(l) - extra]
+
     def step(j: Array, x: Array) -> Array:
         return x.at[j].set((b[j] - dot(l[j], x)) / l[j, j])
 

@@ -1,0 +1,200 @@
+"""Pivoted Householder QR of a stack of small matrices, in `Lanes`. It is the plain algorithm:
+
+    for j in range(steps):
+        p = the column whose part a[j:, p] is longest      # a no-op if it is below the limit
+        a -= v (vᴴ a)                                      # which reflects a[j:, p] onto e_j
+
+The norms are exact at each step, and columns move only at the end. The entries must be as
+`at_working_size` leaves them.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..basic.control import constant_like
+from ..basic.lanes import Lanes, first_largest, held, index_of, part_at, taken, with_part
+from ..basic.products import conjugate
+from ..basic.scaling import entry_sizes, phase_of, scale_for, times_real
+from ..basic.signs import TIED
+from .householder import least_pivot, working_exponent
+
+
+class Reflected(NamedTuple):
+    """``a[:, perm] = Q r``. The diagonal of ``r`` has any phase."""
+
+    lanes: Lanes
+    r: Array  # (steps, n, lanes)
+    lengths: Array  # (steps, 1, lanes), of the diagonal; non-increasing
+    perm: Array  # (n, 1, lanes)
+    place: Array  # its inverse
+    carried: Array  # Qᴴ b, (steps, p, lanes)
+    vectors: Array  # (steps, m, 1, lanes)
+
+    def times(self, x: Array) -> Array:
+        """``Q x``, for the square Q."""
+        last = np.int32(len(self.vectors) - 1)
+
+        def step(i: Array, x: Array) -> Array:
+            return _reflected(self.lanes, x, part_at(self.vectors, last - i)[0], last - i)
+
+        return lax.fori_loop(np.int32(0), last + 1, step, x)
+
+    def columns(self, index: Array, factor: Array) -> Array:
+        """Those columns of Q, each times a factor. Both arguments are ``(1, count, lanes)``."""
+        return self.times(jnp.where(index_of(self.vectors[0]) == index, factor, 0))
+
+    def basis(self) -> Array:
+        ones = jnp.ones_like(self.r[:1, : len(self.r)])
+        return self.columns(index_of(ones, 1), ones)
+
+    def phases(self) -> Array:
+        """Of the diagonal, as a column."""
+        steps, n, count = self.r.shape
+        return phase_of(self.r.reshape(steps * n, 1, count)[:: n + 1])
+
+    def with_positive_diagonal(self) -> Array:
+        """``r``, with the `phases` taken out of its rows."""
+        on_diagonal = index_of(self.r, 0) == index_of(self.r, 1)
+        r = self.r * conjugate(self.phases())
+        return jnp.where(on_diagonal, self.lengths.astype(r.dtype), r)
+
+
+class _Sweep(NamedTuple):
+    a: Array
+    lengths: Array
+    perm: Array
+    place: Array
+    vectors: Array
+
+
+def factored(
+    lanes: Lanes,
+    a: Array,
+    b: Array | None = None,
+    *,
+    steps: int | None = None,
+    rtol: Array | None = None,
+    pivot: bool = True,
+) -> Reflected:
+    """QR of ``a``, applied to ``b``. It stops at a pivot of at most ``rtol`` times the first."""
+    (m, n, count), real = a.shape, jnp.finfo(a.dtype).dtype
+    steps = min(m, n) if steps is None else steps
+    rows, columns = index_of(a), index_of(a.swapaxes(0, 1))
+
+    def step(j: Array, s: _Sweep) -> _Sweep:
+        if pivot:
+            squares = lanes.squares(s.a, j)[0, :n, None]
+            square, p, vacated = first_largest(jnp.where(s.place >= j, squares, -1), s.place)
+            x = taken(s.a, p, 1)
+        else:
+            x = part_at(s.a, j, 1)
+            square = lanes.squares(x, j)
+        length, head = jnp.sqrt(square), part_at(x, j)
+        before = part_at(s.lengths, j - 1)
+        live = jnp.minimum(length, before) > least_pivot(real)
+        if rtol is not None:
+            live &= length > rtol.astype(real)[None, None] * jnp.where(j, s.lengths[:1], length)
+        x = jnp.where(rows == j, head + times_real(phase_of(head), length), x)
+        size = lax.rsqrt(jnp.where(live, length * (length + abs(head)), np.inf))
+        v = held(times_real(jnp.where(rows >= j, x, 0), size))  # H = I − v vᴴ
+        if pivot:
+            length = jnp.minimum(length, before)
+            s = _swapped(s, j, p, vacated, live)
+        return s._replace(
+            a=_reflected(lanes, s.a, v, j),
+            lengths=with_part(s.lengths, j, jnp.where(live, length, 0)),
+            vectors=with_part(s.vectors, j, v[None]),
+        )
+
+    both = a if b is None else jnp.concatenate([a, jnp.broadcast_to(b, (*b.shape[:2], count))], 1)
+    order = columns + constant_like(both, (n, 1, count), 0, np.int32)
+    lengths = constant_like(both, (steps, 1, count), np.inf, real)
+    start = _Sweep(both, lengths, order, order, constant_like(both, (steps, m, 1, count)))
+    s = lax.fori_loop(np.int32(0), np.int32(steps), step, start)
+    r = taken(s.a[:steps], s.perm.swapaxes(0, 1), 1) if pivot else s.a[:steps, :n]
+    r = jnp.where((index_of(r, 0) <= index_of(r, 1)) & (s.lengths > 0), r, 0)
+    return Reflected(lanes, r, s.lengths, s.perm, s.place, s.a[:steps, n:], s.vectors)
+
+
+def _swapped(s: _Sweep, j: Array, p: Array, vacated: Array, live: Array) -> _Sweep:
+    """With column ``p`` in place ``j``, and the column from there in the place that it vacates."""
+    index = index_of(s.perm)
+    perm = jnp.where(index == j, p, jnp.where(index == vacated, part_at(s.perm, j), s.perm))
+    place = jnp.where(index == p, j, jnp.where(s.place == j, vacated, s.place))
+    return s._replace(perm=jnp.where(live, perm, s.perm), place=jnp.where(live, place, s.place))
+
+
+def _reflected(lanes: Lanes, a: Array, v: Array, first: Any) -> Array:
+    w = lanes.sum(lambda _, v, a: conjugate(v) * a, v, a, first=first)
+    return lanes.minus_outer(a, v, w, first)
+
+
+def largest_entries(lanes: Lanes, a: Array, whole: bool) -> Array:
+    """`largest_entry` of each column, or of the ``whole`` of each matrix."""
+
+    def size(_: Any, row: Array) -> Array:
+        return jnp.where(jnp.isfinite(row), entry_sizes(row), np.inf)
+
+    sizes = lanes.max(a, size)
+    return first_largest(sizes.swapaxes(0, 1))[0] if whole else sizes
+
+
+def at_working_size(lanes: Lanes, a: Array) -> tuple[Array, Array, Array]:
+    """``a`` scaled, or zero if it is not finite; the factor that undoes it; and 1, or else NaN."""
+    size = largest_entries(lanes, a, whole=True)
+    scale, finite = scale_for(size, working_exponent(a.dtype)), size < np.inf
+    poison = jnp.where(finite, jnp.ones_like(size), np.nan)
+    return jnp.where(finite, times_real(a, scale), 0), poison / scale, poison
+
+
+def small_qr(lanes: Lanes, a: Array, rtol: Array, steps: int) -> tuple[Array, Array, Array]:
+    """`householder_qr`."""
+    a, back, poison = at_working_size(lanes, a)
+    f = factored(lanes, a, steps=steps, rtol=rtol)
+    phases = times_real(f.phases(), poison).swapaxes(0, 1)
+    q = f.columns(index_of(phases, 1), phases)
+    return times_real(q, poison), held(times_real(f.with_positive_diagonal(), back)), f.perm[:, 0]
+
+
+def small_qlp(
+    lanes: Lanes, a: Array, rtol: Array | None = None, *, steps: int, k: int
+) -> tuple[Array, ...]:
+    """Algorithm 1 with its signs fixed, where the first QR takes ``steps`` steps."""
+    a, back, poison = at_working_size(lanes, a)
+    first = factored(lanes, a, steps=steps, rtol=rtol)  # 1. A P₀ = Q₀ R₀
+    second = factored(lanes, transposed(first.r), steps=k)  # 2. R₀ᴴ P₁ = Q₁ Lᴴ
+    p = taken(second.basis(), first.place)  # 3. P = P₀ Q₁
+    signs = _leading_phases(p)
+    l = transposed(second.with_positive_diagonal()[:, :k])
+    turn = signs * transposed(second.phases())
+    l = jnp.where(index_of(l, 0) == index_of(l, 1), l, transposed(turn) * l * turn)
+    q = first.columns(second.perm[:k].swapaxes(0, 1), turn)  # Q = Q₀ P₁
+    return times_real(q, poison), times_real(l, back), times_real(p * signs, poison)
+
+
+def transposed(a: Array) -> Array:
+    """The adjoint of each matrix."""
+    return conjugate(a).swapaxes(0, 1)
+
+
+def _leading_phases(vectors: Array) -> Array:
+    """`signs.leading_phases`."""
+    size = abs(vectors)
+    enough = (1 - TIED * jnp.finfo(size.dtype).eps) * first_largest(size)[0]
+    return conjugate(phase_of(first_largest(jnp.minimum(size, enough), vectors)[2]))
+
+
+def substituted(r: Array, c: Array, keep: Array) -> Array:
+    """Solves with the upper triangle ``r`` in the leading rows that ``keep`` marks."""
+    rows, last = index_of(c), np.int32(len(r) - 1)
+
+    def step(i: Array, c: Array) -> Array:
+        j = last - i
+        column, kept = part_at(r, j, 1), part_at(keep, j)
+        entry = jnp.where(kept, part_at(c, j), 0) / jnp.where(kept, part_at(column, j), 1)
+        return jnp.where(rows == j, entry, c - column * entry)
+
+    return lax.fori_loop(np.int32(0), last + 1, step, c)

@@ -1,0 +1,119 @@
+"""The kernel for stacks of small matrices, against LAPACK and the kernel for one."""
+
+import functools
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from helpers import assert_well_formed, distance, eps, error, normal, product, with_spectrum
+
+import jaxqlp
+from jaxqlp._kernels.basic.lanes import Lanes
+from jaxqlp._kernels.qr import complete, small
+
+slow = pytest.mark.slow
+
+
+def lanes_of(f):
+    f = jax.tree.map(np.asarray, f)
+    return [jax.tree.map(lambda x, i=i: x[i], f) for i in range(len(f[0]))]
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (11, 13), pytest.param((45, 1), marks=slow)])
+def test_stack_matches_lapack(rng, dtype, shape):
+    count = 1100 if shape == (3, 3) else 300  # the last chunk overlaps the one before
+    graded = np.logspace(0, -20, shape[1])[rng.permutation(shape[1])]
+    a = normal(rng, (count, *shape), dtype)
+    a[1::2] *= graded.astype(a.real.dtype)
+    for x, f in zip(a, lanes_of(jaxqlp.qrcp(a)), strict=True):
+        assert_well_formed(f, dtype)
+        assert error(x, f) < 16 * eps(dtype)
+        # Each pivot is the longest column that is left, up to the rounding of the columns.
+        left = np.sqrt(np.cumsum(abs(f.R[::-1].astype(complex)) ** 2, 0)[::-1])
+        assert (left <= np.diagonal(f.R).real[:, None] * (1 + 64 * eps(dtype))).all()
+        if eps(dtype) < 1e-10:
+            np.testing.assert_array_equal(f.perm, scipy.linalg.qr(x, pivoting=True)[2])
+
+
+@pytest.mark.parametrize("function", [jaxqlp.qrcp, jaxqlp.qlp])
+def test_hard_matrices_side_by_side(rng, dtype, function):
+    info, low = np.finfo(dtype), with_spectrum(rng, 11, 13, [3, 2, 1], dtype)
+    plain = normal(rng, (11, 13), dtype)
+    good = [plain, low, 0 * low, 0 * low + 1, np.eye(11, 13), plain * (info.max / 64)]
+    a = np.resize(
+        np.array([*good, plain * (info.tiny / info.eps), plain, plain], dtype), (300, 11, 13)
+    )
+    a[7, 3, 4], a[8, 10, 12] = np.nan, np.inf
+    found = lanes_of(function(a))
+    for x, f in zip(a[:7], found, strict=False):
+        assert_well_formed(f, dtype)
+        assert error(x, f) < 32 * eps(dtype)
+    assert all(np.isnan(f.Q).all() and np.isnan(f[1]).all() for f in found[7:9])
+    assert not any(np.isnan(f.Q).any() for f in found[9:])
+
+
+@slow
+@pytest.mark.parametrize("function", [jaxqlp.qrcp, jaxqlp.qlp])
+@pytest.mark.parametrize("rank", [None, 3])
+def test_rank_and_rtol_as_for_one_matrix(rng, x64, function, rank):
+    a = np.stack(
+        [with_spectrum(rng, 26, 21, t ** np.arange(21), complex) for t in (0.9, 0.5, 0.01)]
+    )
+    for rtol in 0.02, 2.0:
+        for x, f in zip(a, lanes_of(function(a, rank, rtol=rtol)), strict=True):
+            one = function(x, rank, rtol=rtol)
+            assert_well_formed(f, a.dtype)
+            assert distance(one[1], f[1]) < 1e-12 and distance(product(one), product(f)) < 1e-12
+
+
+def test_any_vmap_takes_the_kernel(rng):
+    a, rtol = normal(rng, (3, 5, 4, 2), "f4"), np.array([0, 0.9, 2], "f4")
+    function = jax.vmap(jax.vmap(lambda a, t: jaxqlp.qrcp(a, rtol=t), (2, None)))
+    assert "dot_general" not in jax.jit(function).lower(a, rtol).as_text()
+    f = function(a, rtol)
+    assert distance(np.moveaxis(a[0], 2, 0), [product(x) for x in lanes_of(lanes_of(f)[0])]) < 1e-6
+    assert f.numerical_rank(0)[::2].tolist() == [[4, 4], [0, 0]]
+    assert jaxqlp.qlp(a[:0]).Q.shape == (0, 5, 4, 2)
+
+
+@slow
+@pytest.mark.parametrize("shape", [(3, 3), (32, 32), (300, 80)])
+def test_memory_does_not_grow_with_the_count(shape):
+    def buffers(function, count):
+        a = jax.ShapeDtypeStruct((count, *shape), "f4")
+        return jax.jit(function).lower(a).compile().memory_analysis().temp_size_in_bytes
+
+    for function in jaxqlp.qlp, functools.partial(jaxqlp.lstsq, b=np.ones(shape[0], "f4")):
+        assert buffers(function, 200_001) < 1.1 * buffers(function, 20_001)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_accelerators_get_fixed_counts(platform):
+    def run(a):
+        return jaxqlp.qrcp(a, rtol=0.1), jaxqlp.qlp(a), jaxqlp.lstsq(a, a[..., :1])
+
+    a = jax.ShapeDtypeStruct((5000, 30, 10), "f4")
+    text = jax.export.export(jax.jit(run), platforms=[platform])(a).mlir_module()
+    assert "custom_call" not in text and "stablehlo.case" not in text
+    conditions = [x.split("} do {")[0] for x in text.split("cond {")[1:]]
+    counter = r"\s*%\w+ = stablehlo.compare +LT, %iterArg\w*, %c\w*,.*\s*stablehlo.return.*\s*"
+    assert conditions and all(re.fullmatch(counter, x) for x in conditions)
+
+
+@slow
+def test_arithmetic_of_accelerators(rng, x64):
+    a, b = normal(rng, (7, 12, 10), complex), normal(rng, (7, 12, 2), complex)
+    a[::2, :, 0] = a[::2, :, 1]
+
+    @jax.jit
+    def run(a, b):
+        a, b, lanes = jnp.moveaxis(a, 0, -1), jnp.moveaxis(b, 0, -1), Lanes(on_cpu=False)
+        x = complete.solution(complete.many(lanes), a, jnp.full(1, 1e-12), b, False)[0]
+        return [jnp.moveaxis(y, -1, 0) for y in (x, *small.small_qlp(lanes, a, steps=10, k=10))]
+
+    x, *f = run(a, b)
+    assert distance(np.linalg.pinv(a, 1e-12) @ b, x) < 1e-12
+    assert distance(a, jaxqlp.QLP(*f).to_dense()) < 1e-13
