@@ -1,17 +1,27 @@
-"""Low-rank factorizations for JAX: truncated SVD and PCA, pivoted QR, and QLP in one pass."""
+"""Low-rank factorizations for JAX: pivoted QR and QLP, least squares, truncated SVD and PCA."""
 
 from . import bounds, gallery, plot
 from ._algorithms.blocks.tracker import Tracker
 from ._algorithms.converged.components import pca
 from ._algorithms.converged.truncated import eigh, svd
 from ._algorithms.direct.cholesky import pivoted_cholesky
+from ._algorithms.direct.least_squares import lstsq, matrix_rank, null_space, pinv
 from ._algorithms.paper.adaptive import adaptive_qlp
 from ._algorithms.paper.deterministic import qlp, qrcp
 from ._algorithms.paper.randomized import rqlp, sorqlp, sprqlp
 from ._algorithms.paper.sketch import Sketch
 from ._files.archive import load, save
 from ._kernels.basic.operators import LinearOperator
-from ._results import PCA, QLP, QRCP, AdaptiveInfo, Cholesky, ConvergenceInfo, StreamResult
+from ._results import (
+    PCA,
+    QLP,
+    QRCP,
+    AdaptiveInfo,
+    Cholesky,
+    ConvergenceInfo,
+    LeastSquares,
+    StreamResult,
+)
 from ._streams.stream import stream_pca, stream_qlp
 
 __all__ = [
@@ -21,6 +31,7 @@ __all__ = [
     "AdaptiveInfo",
     "Cholesky",
     "ConvergenceInfo",
+    "LeastSquares",
     "LinearOperator",
     "Sketch",
     "StreamResult",
@@ -30,7 +41,11 @@ __all__ = [
     "eigh",
     "gallery",
     "load",
+    "lstsq",
+    "matrix_rank",
+    "null_space",
     "pca",
+    "pinv",
     "pivoted_cholesky",
     "plot",
     "qlp",

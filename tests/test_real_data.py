@@ -32,6 +32,35 @@ def test_ranks(data, name, rank):
     assert f.numerical_rank() == np.sum(pivots > len(a) * np.finfo(float).eps * pivots[0])
 
 
+@pytest.mark.parametrize(
+    ("name", "rank"), [("Erdos971.mtx", 413), ("oscil_dcop_33.mat", 419), ("illc1850.mtx.gz", 712)]
+)
+def test_least_squares(data, rng, name, rank):
+    a = read(data / "matrices" / name)
+    b, sigma = rng.standard_normal(len(a)), singular_values(a)
+    rtol = len(a) * np.finfo(float).eps if "oscil" in name else None  # its values have no gap
+    s, z = jaxqlp.lstsq(a, b, rtol=rtol), jaxqlp.null_space(a, rtol=rtol)
+    assert s.rank == jaxqlp.matrix_rank(a, rtol=rtol) == rank == a.shape[1] - z.shape[1]
+    condition = sigma[0] / sigma[rank - 1]
+    truth = scipy.linalg.lstsq(a, b, cond=0.9 / condition)[0]
+    assert distance(truth, s.x) < 64 * np.finfo(float).eps * condition
+    assert np.linalg.norm(a @ z) < len(a) * 4 * np.finfo(float).eps * sigma[0]
+
+
+@pytest.mark.parametrize("stack", [False, True])
+def test_nist_problems_within_a_digit_of_lapack(data, stack):
+    problems = json.loads((data / "matrices/nist_least_squares.json").read_text())
+    assert len(problems) == 11
+    for name, problem in problems.items():
+        a, b, x = (np.array(problem[part], float) for part in "abx")
+        found = jaxqlp.lstsq(np.stack([a, a]) if stack else a, b, scale=name == "filip").x
+        # LAPACK's own error is an accident of rounding, so take its worst over orders of the rows.
+        orders = (np.roll(np.arange(len(a)), i) for i in range(len(a)))
+        lapack = [scipy.linalg.lstsq(a[i], b[i], 1e-18, lapack_driver="gelsy")[0] for i in orders]
+        worst = max(abs(np.array(lapack) / x - 1).max(), np.finfo(float).eps)
+        assert abs(np.asarray(found) / x - 1).max() <= 10 * worst, name
+
+
 @pytest.mark.parametrize("name", RANDOMIZED)
 def test_complex_solution_of_the_schrodinger_equation(data, key, name):
     a = read(data / "matrices/NLS.mat", dataset="uu")

@@ -4,7 +4,7 @@ import jax.export
 
 from .accuracy import AdaptiveInfo, ConvergenceInfo, StreamResult, with_accuracy
 from .cholesky import Cholesky
-from .factors import QLP, QRCP
+from .factors import QLP, QRCP, LeastSquares
 from .pca import PCA, Mean, with_exact_mean
 
 __all__ = [
@@ -14,11 +14,12 @@ __all__ = [
     "AdaptiveInfo",
     "Cholesky",
     "ConvergenceInfo",
+    "LeastSquares",
     "StreamResult",
     "with_accuracy",
     "with_exact_mean",
     "Mean",
 ]
 
-for _type in (QRCP, QLP, AdaptiveInfo, ConvergenceInfo, PCA, Cholesky):
+for _type in (QRCP, QLP, AdaptiveInfo, ConvergenceInfo, PCA, Cholesky, LeastSquares):
     jax.export.register_namedtuple_serialization(_type, serialized_name=f"jaxqlp.{_type.__name__}")

@@ -1,10 +1,12 @@
-"""Pivoted QR and QLP."""
+"""Pivoted QR, QLP and least squares."""
 
 import functools
+import warnings
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -15,6 +17,8 @@ from .._kernels.basic.sharding import coordinates
 from .._kernels.basic.signs import phases_on_any_mesh
 from .._kernels.qr.triangular import solve_lower
 from .operands import on_columns, operand
+
+ROUNDING = 512  # in eps of the first value: a larger one is taken to be real
 
 
 class QRCP(NamedTuple):
@@ -31,7 +35,7 @@ class QRCP(NamedTuple):
     perm: Array
 
     def numerical_rank(self, rtol: ArrayLike | None = None) -> Array:
-        """How many diagonal entries exceed ``rtol`` times the first (default ``max(m, n)·eps``)."""
+        """How many diagonal entries exceed ``rtol`` times the first; see `QLP.numerical_rank`."""
         return _rank(self.R, _cutoff(self, rtol))
 
 
@@ -80,7 +84,11 @@ class QLP(NamedTuple):
         return _svd(self)
 
     def numerical_rank(self, rtol: ArrayLike | None = None) -> Array:
-        """How many L-values exceed ``rtol`` times the first (default ``max(m, n)·eps``)."""
+        """How many L-values exceed ``rtol`` times the first.
+
+        The default, ``max(m, n)·eps``, can drop real directions of a large matrix. Outside ``jit``
+        that gives a warning. `matrix_rank` and `lstsq` have a default that does not.
+        """
         return _rank(self.L, _cutoff(self, rtol))
 
     def solve(self, b: ArrayLike, rtol: ArrayLike | None = None) -> Array:
@@ -89,6 +97,20 @@ class QLP(NamedTuple):
         ``b`` is ``(m,)`` or ``(..., m, p)``.
         """
         return _solve(self, operand(b, "b", self.Q.shape[-2]), _cutoff(self, rtol))
+
+
+class LeastSquares(NamedTuple):
+    """What `lstsq` found.
+
+    Attributes:
+        x: ``(..., n)`` or ``(..., n, p)``, the solution of least norm.
+        residual: ``(...)`` or ``(..., p)``, the norm ``‖a x − b‖₂``, not its square.
+        rank: ``(...)``.
+    """
+
+    x: Array
+    residual: Array
+    rank: Array
 
 
 # NumPy would take square factors for a stack of three. Now it leaves `x @ f` to us, and refuses
@@ -102,8 +124,27 @@ def _diagonal(triangle: Array) -> Array:
 
 
 def _cutoff(f: QLP | QRCP, rtol: ArrayLike | None) -> Array:
-    size = max(f.Q.shape[-2], f.P.shape[-2] if isinstance(f, QLP) else f.R.shape[-1])
-    return check.tolerance(size * float(jnp.finfo(f.Q.dtype).eps) if rtol is None else rtol)
+    if rtol is None:
+        size = max(f.Q.shape[-2], f.P.shape[-2] if isinstance(f, QLP) else f.R.shape[-1])
+        rtol = size * float(jnp.finfo(f.Q.dtype).eps)
+        if size > ROUNDING:
+            _warn_of_real_directions(f[1], rtol)
+    return check.tolerance(rtol)
+
+
+def _warn_of_real_directions(triangle: Array, rtol: float) -> None:
+    if isinstance(triangle, Array) and not check.is_readable(triangle):
+        return
+    values = np.diagonal(jax.device_get(triangle), axis1=-2, axis2=-1).real
+    relative = values / np.where(values[..., :1] > 0, values[..., :1], 1)
+    dropped = relative[(relative <= rtol) & (relative > ROUNDING * np.finfo(values.dtype).eps)]
+    if dropped.size:
+        warnings.warn(
+            f"the default cutoff, rtol = max(m, n)·eps = {rtol:.2g}, drops a direction of "
+            f"{dropped.max():.2g} times the largest, which is far above rounding. Pass a smaller "
+            "rtol, or use jaxqlp.lstsq or jaxqlp.matrix_rank, whose default keeps it.",
+            stacklevel=4,
+        )
 
 
 def _significant(triangle: Array, rtol: Array) -> Array:

@@ -15,7 +15,11 @@ def operand(x: Any, name: str, size: int, axis: int = -2) -> Array:
     x = check.array(x, name)
     if x.ndim == 0 or x.shape[max(axis, -x.ndim)] != size:
         matrices = f"(..., {size}, p)" if axis == -2 else f"(..., p, {size})"
-        raise ValueError(f"{name} must have shape ({size},) or {matrices}, got {x.shape}.")
+        vectors = axis == -2 and x.shape[-1:] == (size,)
+        raise ValueError(
+            f"{name} must have shape ({size},) or {matrices}, got {x.shape}."
+            + f" For a stack of vectors, pass {name}[..., None]." * vectors
+        )
     return x
 
 

@@ -21,3 +21,9 @@ def test_converging_and_tracking_on_devices(mode):
 @pytest.mark.slow
 def test_long_sums_of_narrow_matrices_on_devices():
     python(ROOT / "tests/algorithms/sharded_narrow.py")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["auto", "explicit", "manual"])
+def test_stacks_on_devices(mode):
+    python(ROOT / "tests/algorithms/sharded_stacks.py", mode)
