@@ -10,7 +10,7 @@ from typing import Any
 from unittest import mock
 
 ROOT = Path(__file__).parent.parent
-COMMIT = "7b8aa79"
+COMMIT = "e2c1681"
 
 
 @functools.cache
