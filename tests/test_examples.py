@@ -31,9 +31,11 @@ def run_page(page, folder):
 def test_readme_prints_estimates_near_the_truth(tmp_path):
     lines = run_page(ROOT / "README.md", tmp_path).splitlines()
     numbers = [np.array(line.strip("[]").split(), float) for line in lines]
-    assert len(numbers) == 4
-    for estimate, truth in zip(numbers[::2], numbers[1::2], strict=True):
-        np.testing.assert_allclose(estimate, truth, rtol=1e-5)
+    # A QLP's values are estimates. The rest are promised, or well conditioned.
+    for estimate, truth, rtol in zip(
+        numbers[::2], numbers[1::2], [0.15, 1e-5, 1e-5, 1e-5], strict=True
+    ):
+        np.testing.assert_allclose(estimate, truth, rtol=rtol)
 
 
 @slow
