@@ -86,7 +86,7 @@ def test_memory_does_not_grow_with_the_count(shape):
         a = jax.ShapeDtypeStruct((count, *shape), "f4")
         return jax.jit(function).lower(a).compile().memory_analysis().temp_size_in_bytes
 
-    for function in jaxqlp.qlp, functools.partial(jaxqlp.lstsq, b=np.ones(shape[0], "f4")):
+    for function in jaxqlp.qlp, functools.partial(jaxqlp.lstsq, b=np.ones((shape[0], 1), "f4")):
         assert buffers(function, 200_001) < 1.1 * buffers(function, 20_001)
 
 

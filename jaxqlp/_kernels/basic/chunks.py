@@ -97,18 +97,19 @@ def mapped(
     if chunks.count == 1:
         return function(arrays)
 
+    groups = (chunks.groups,) * (chunks.groups > 1)  # a reshape can cost a copy of the results
+
     def put(i: Array, outs: Any) -> Any:
         def into(out: Array, rows: Array) -> Array:
-            rows = rows.reshape(chunks.groups, chunks.size, out.shape[2])
-            start = chunks.start(i)
+            rows, start = rows.reshape(*groups, chunks.size, *rows.shape[1:]), chunks.start(i)
             return lax.dynamic_update_slice_in_dim(
-                out, rows, start, 1, allow_negative_indices=False
+                out, rows, start, len(groups), allow_negative_indices=False
             )
 
         return jax.tree.map(into, outs, function(chunks[i]))
 
     def empty(x: Array) -> Array:
-        return constant_like(x, (chunks.groups, chunks.length, math.prod(x.shape[1:])))
+        return constant_like(x, (*groups, chunks.length, *x.shape[1:]))
 
     like, rows = function(chunks[np.int32(0)]), chunks.groups * chunks.length
     outs = lax.fori_loop(np.int32(0), np.int32(chunks.count), put, jax.tree.map(empty, like))
