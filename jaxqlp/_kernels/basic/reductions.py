@@ -29,6 +29,11 @@ def max_of(x: Array, axis: int | None = None) -> Array:
     return _fused(x, axis, _larger, 0, np.inf)
 
 
+def min_of(x: Array, axis: int | None = None) -> Array:
+    """``jnp.min(x, axis)``."""
+    return -_fused(-x, axis, _larger, -np.inf, np.nan)
+
+
 def maxima(*vectors: Array) -> tuple[Array, ...]:
     """`max_of` each of several vectors of one length, in one kernel. They may be boolean."""
     xs = [x if x.dtype.kind != "f" else jnp.where(jnp.isnan(x), np.inf, x) for x in vectors]
@@ -52,7 +57,7 @@ def running_minimum(x: Array) -> Array:
     if x.size**2 > SMALL:
         return lax.cummin(x)
     so_far = jnp.where(jnp.tri(len(x), dtype=bool), x[None, :], np.inf)
-    return -_fused(-so_far, 1, _larger, -np.inf, np.nan)
+    return min_of(so_far, 1)
 
 
 def _larger(a: Array, b: Array) -> Array:

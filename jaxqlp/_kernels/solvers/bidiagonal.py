@@ -48,8 +48,8 @@ class Bidiagonalization:
     def inexactness(self, overlap: Array, norm: Array) -> None:
         return None
 
-    def rivals(self, values: Array, s: Spectrum) -> None:
-        return None
+    def far_end(self, values: Array, s: Spectrum) -> Array:
+        return jnp.zeros(len(values), bool)
 
     def unfit(self, s: Spectrum) -> Array:
         return s.residuals > GROWTH * (s.values + s.rounding / 2)

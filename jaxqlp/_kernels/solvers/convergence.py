@@ -11,13 +11,16 @@ import numpy as np
 from jax import Array
 
 from ..basic.indexing import entries_of
-from ..basic.reductions import max_of
+from ..basic.reductions import max_of, min_of
 
 SAFETY = 4  # gaps are known only from computed values, which understate those beyond the rank
 ROUNDING = 2  # in eps of the norm: allowed on top of a tolerance that is at least as large
 SETTLED = 1 / 64  # of its distance from the last wanted value: the error of one that stays below
 CLUSTER = 8  # in rtol: a block may fail to part values this close before they seem converged
 COPY = 64  # in eps of a value: how far rounding parts its copies
+BLEND = 8  # a simple eigenvector is next to never this many times as long in the start as expected
+LUCK = 1e-4  # the chance that a block misses a value beside those that it has told apart
+MARGIN = 16  # by which a missing vector's share of the start may fall short of the expected
 
 
 class Spectrum(NamedTuple):
@@ -25,6 +28,7 @@ class Spectrum(NamedTuple):
 
     values: Array
     residuals: Array
+    weights: Array  # about how many eigenvectors each blends: its share of the start, times n
     norm: Array
     size: Array  # how many exist so far
     k: Array
@@ -46,15 +50,32 @@ class Spectrum(NamedTuple):
         """The values at ``index``, or the last that exists."""
         return entries_of(self.values, jnp.minimum(index, self.size - 1), distinct=False)
 
-    def errors(self, block: int) -> Array:
-        """About r²/gap, and about r in a cluster, whose gap is as small as its residuals r.
+    @property
+    def wanted(self) -> Array:
+        return self.places < self.k
 
-        A block converges at the rate of the gap to the value that is a block further on.
+    @property
+    def blended(self) -> Array:
+        return self.weights > BLEND
+
+    def allowance(self, rtol: Array) -> Array:
+        """The absolute error that each value may have."""
+        return rtol * abs(self.values) + self.rounding
+
+    def gaps(self, block: int) -> Array:
+        """The width of the narrowest run of ``block`` values that holds each one.
+
+        A block converges at the rate of that gap. It may hold more values than the block shows.
         """
         further = jnp.minimum(max(min(block, 16) - 1, 1), self.size)
-        gaps = abs(self.values - self.at(self.places + further))
+        widths = abs(self.values - self.at(self.places + further))
+        behind = self.places[:, None] - self.places[None, :]
+        return min_of(jnp.where((behind >= 0) & (behind <= further), widths[None, :], np.inf), 1)
+
+    def errors(self, gaps: Array) -> Array:
+        """About r²/gap, and about r in a cluster, whose gap is as small as its residuals r."""
         r = jnp.maximum(self.residuals - 2 * self.rounding, 0)
-        return jnp.where(r > 0, SAFETY * r * r / (gaps + r), 0)
+        return jnp.where(r > 0, SAFETY * r * r / (jnp.where(self.blended, 0, gaps) + r), 0)
 
 
 def relative_errors(
@@ -71,20 +92,43 @@ def relative_error(errors: Array, values: Array, norm: Array, k: Array | int, rt
     return max_of(relative_errors(errors, values, norm, k, rtol))
 
 
-def may_hide_more(
-    s: Spectrum, errors: Array, degree: Array, n: int, two_sided: bool, rtol: Array
-) -> Array:
-    """For each value, whether a larger one than the last wanted could still be behind it.
+def is_unsettled(s: Spectrum, errors: Array, rtol: Array) -> Array:
+    """For each unwanted value, whether it is still too far from converged to stay unwanted."""
+    return ~(errors <= jnp.maximum(rtol * abs(s.last), SETTLED * (s.last - s.values)) + s.rounding)
 
-    Not if it has settled. Nor if a polynomial of this ``degree`` would have raised such a value
-    from its share of 1/√n in the random columns to the top, at Chebyshev's rate.
+
+def is_outgrown(s: Spectrum, degree: Array, n: int, two_sided: bool) -> Array:
+    """For each unwanted value, whether one above the last wanted would have grown past it by now.
+
+    That is from its share of 1/√n in the random columns, at Chebyshev's rate for this ``degree``.
     """
-    settled = errors <= jnp.maximum(rtol * abs(s.last), SETTLED * (s.last - s.values)) + s.rounding
     edge = s.values + 2 * s.residuals + s.rounding
     center = 0 if two_sided else (edge - s.norm) / 2
     x = jnp.maximum((s.last - center) / (edge - center), 1)
     growth = degree.astype(x.dtype) * jnp.log(x + jnp.sqrt(x * x - 1))
-    return ~settled & ~(growth >= math.log(4 * n**0.5))
+    return growth >= math.log(4 * n**0.5)
+
+
+def may_mask(s: Spectrum, rtol: Array) -> Array:
+    """For each value, whether it may be a blend with one in it that would change the result.
+
+    Among w eigenvectors, one that is δ apart adds only δ/√w to the residual.
+    """
+    reach = MARGIN * (s.residuals + s.rounding) * jnp.sqrt(s.weights)
+    return s.blended & (reach > jnp.maximum(s.last - s.values, 0) + s.allowance(rtol))
+
+
+def is_clustered(s: Spectrum, gaps: Array, rtol: Array) -> Array:
+    """For each value, whether it lies among so many others that its residual may never settle.
+
+    Rounding keeps adding copies, which mix with those that have converged.
+    """
+    return s.blended | (gaps <= s.allowance(rtol) + 8 * s.rounding)
+
+
+def is_unresolved(s: Spectrum, gaps: Array, block: int) -> Array:
+    """For each value, whether its residual leaves room for one more value within its gap."""
+    return s.residuals + s.rounding > LUCK ** (1 / block) * gaps
 
 
 def may_overtake(s: Spectrum, errors: Array, rtol: Array) -> Array:
@@ -103,3 +147,16 @@ def has_all_copies(s: Spectrum, seeds: Array, rtol: Array) -> Array:
     matters = s.values - s.last > rtol * size / 2 + 2 * s.rounding
     copies = s.values - last_copy <= window + 2 * s.rounding
     return (s.places + seeds < s.k) & copies & matters
+
+
+def spoils_copies(s: Spectrum, errors: Array, repeated: Array, rtol: Array) -> Array:
+    """For each value, whether locking it now would spoil the missing copies of a ``repeated`` one.
+
+    They are sought beside the locked vectors, and so inherit their absolute errors.
+    """
+    return s.wanted & (errors > min_of(jnp.where(repeated, s.allowance(rtol), np.inf)))
+
+
+def has_moved(s: Spectrum, before: Array, rtol: Array) -> Array:
+    """For each wanted value, whether it has risen by more than half of what it may be off."""
+    return s.wanted & (s.values > before + s.allowance(rtol) / 2 + 4 * s.rounding)

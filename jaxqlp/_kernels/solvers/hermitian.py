@@ -43,9 +43,9 @@ def leading_pairs(
         error = process.inexactness(x - t, jnp.sqrt(sum_of(abs2(x))))
         t, passes = inner(v, dot(t, v)), jnp.full_like(a.gain, 2, jnp.int32)
     else:
-        basis, look = lanczos(process, guess, goal, stream)
+        basis, check = lanczos(process, guess, goal, stream)
         v, t = polished(adjoint(basis.vh[:width])), basis.t
-        norm, error, passes = look.norm, look.error, look.step + 1
+        norm, error, passes = check.norm, check.error, check.step + 1
     # Rayleigh quotients, whose error is of second order in LAPACK's. Rounding may unsort them.
     quotients = diagonal_of(t).real[:width]
     scores = running_minimum(process.scores(quotients) / a.gain)
@@ -84,10 +84,10 @@ class Hermitian:
         square = sum_of(abs2(overlap))
         return jnp.where(square > jnp.finfo(square.dtype).eps * norm**2, jnp.sqrt(square) / norm, 0)
 
-    def rivals(self, values: Array, s: Spectrum) -> Array | None:
+    def far_end(self, values: Array, s: Spectrum) -> Array:
         """The next value at the other end of the spectrum."""
         if not self.two_sided:
-            return None
+            return jnp.zeros(len(values), bool)
         other = (values < 0) != (entries_of(values, s.k - 1) < 0)
         other &= (s.places >= s.k) & (s.places < s.size)
         return other & (s.values >= max_of(jnp.where(other, s.values, 0)))

@@ -1,19 +1,25 @@
 """Block Lanczos with thick restarts, for singular values and for eigenvalues.
 
     Z = random columns
-    until the leading k values have converged:
+    until the leading k Ritz values have converged:
         while the basis V has room:
             a few times: add orth(Z) to V, and let the process extend T and give the next Z
-            look at T: its values, and with Z their residuals
-        keep only the leading Ritz vectors
+            convergence check: the Ritz values of T, and with Z their residuals
+        restart: keep only the leading Ritz vectors
 
-A block of b random columns finds at most b copies of a repeated value, and the residuals do not
-show the others. So where there are that many copies, the converged vectors are locked and the
-search starts again from new random columns. Nothing here has derivatives.
+Small residuals do not show a value that is missing, so two more rules apply.
+
+- Locking. A block of b random columns finds at most b copies of a repeated value. Where there are
+  that many, the converged vectors are locked and the search starts again from new random columns.
+- Confirmation. A Ritz vector may be a blend of many eigenvectors, which masks one that lies a
+  little further out. Then the values must hold for twice as many steps as it took to find them.
+
+Nothing here has derivatives.
 """
 
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,7 +28,7 @@ from ..basic.control import known_like, placeholder
 from ..basic.indexing import entries_of
 from ..basic.lapack import polished
 from ..basic.products import abs2, adjoint, conjugate, dot, gram_of, inner
-from ..basic.random import Stream
+from ..basic.random import Stream, noise
 from ..basic.reductions import maxima, sum_of
 from ..qr.svqb import confined, orthonormalized
 from . import convergence
@@ -32,8 +38,8 @@ from .tall import Tall
 
 WATCHED = 4  # values past the known ones that must show that nothing larger is missing
 FIRST_RATE, LEAST_RATE = 4, 0.1  # guesses at how far a step lowers the error's logarithm
+PATIENCE = 2  # in that time a residual of √rtol falls to rtol^1.5, below what a masked value leaves
 SPEED_UP = 1.5  # convergence gets faster as it goes on
-CROWDED, FINISHED = 0, -1  # in place of a number of steps
 
 
 class Goal(NamedTuple):
@@ -58,6 +64,15 @@ class Basis(NamedTuple):
     t: Array  # (capacity, capacity), block upper triangular
     z: Array  # (n, block): the next block, not yet orthonormal
     last: Array  # the last block of left vectors
+    start: Array  # (capacity, block): the coordinates of the random columns
+
+
+class Search(NamedTuple):
+    """What begins anew when vectors are locked."""
+
+    columns: Array  # random ones that have gone in, in all searches
+    first_step: Array
+    locked_error: Array
 
 
 class Cycle(NamedTuple):
@@ -67,19 +82,27 @@ class Cycle(NamedTuple):
     kept: Array  # Ritz vectors
     w: Array  # (block, capacity): their residuals are z @ w
     p: Array  # (n, block): what the process has in place of the last block
-    seeds: Array  # random columns that have gone in
-    seeded_at: Array  # the step at which the last of them did
-    locked_error: Array
+    search: Search
 
 
-class Look(NamedTuple):
-    """What the last look at T showed."""
+class Candidate(NamedTuple):
+    """The Ritz values as they were when a wanted one last moved."""
+
+    values: Array
+    due: Array  # the step from which they count as confirmed
+
+
+class Check(NamedTuple):
+    """What the last convergence check found."""
 
     step: Array
     ritz: Ritz
     norm: Array  # the largest value so far, in magnitude
     error: Array
-    stride: Array  # steps until the next look, or CROWDED or FINISHED
+    candidate: Candidate
+    finished: Array
+    lock: Array
+    stride: Array  # steps until the next check
     keep: Array  # how many Ritz vectors a restart would
 
 
@@ -104,8 +127,8 @@ class Process(Protocol):
     def inexactness(self, overlap: Array, norm: Array) -> Array | None:
         """An error that no step can lower, from Z's part in the basis."""
 
-    def rivals(self, values: Array, s: Spectrum) -> Array | None:
-        """Which values past the first ``k`` converge at a rate of their own."""
+    def far_end(self, values: Array, s: Spectrum) -> Array:
+        """Which unwanted Ritz values converge at a rate of their own."""
 
     def unfit(self, s: Spectrum) -> Array:
         """Which Ritz vectors a restart must not keep."""
@@ -116,26 +139,34 @@ class Process(Protocol):
 
 def lanczos(
     process: Process, guess: Array | None, goal: Goal, stream: Stream
-) -> tuple[Basis, Look]:
+) -> tuple[Basis, Check]:
     """The final basis begins with the leading Ritz vectors, and T with their values."""
     plan = goal.plan
 
-    def one_cycle(c: tuple[Basis, Look, Cycle]) -> tuple[Basis, Look, Cycle]:
-        basis, look, cycle = c
+    def one_cycle(state: tuple[Basis, Check, Cycle]) -> tuple[Basis, Check, Cycle]:
+        basis, check, cycle = state
 
-        def has_room(c: tuple[Basis, Look]) -> Array:
-            going = (c[1].stride > 0) | (c[1].step == cycle.step)
-            return going & (_size(c[1].step + 1, cycle, plan) <= plan.capacity)
+        def goes_on(state: tuple[Basis, Check]) -> Array:
+            _, check = state
+            going = ~(check.finished | check.lock) | (check.step == cycle.step)
+            return going & (_size(check.step + 1, cycle, plan) <= plan.capacity)
 
-        def grow_and_look(c: tuple[Basis, Look]) -> tuple[Basis, Look]:
-            basis, step = _grown(process, *c, cycle, goal, stream)
-            return basis, _looked_at(process, basis, step, c[1], cycle, goal)
+        def grow_and_check(state: tuple[Basis, Check]) -> tuple[Basis, Check]:
+            basis, check = state
+            basis, step = _grown(process, basis, check, cycle, goal, stream)
+            # Z's part in the basis must go before a restart, which would forget some of that basis.
+            z, overlap = confined(basis.z, basis.vh)
+            basis = basis._replace(z=z)
+            return basis, _checked(process, basis, overlap, step, check, cycle, goal)
 
-        basis, look = lax.while_loop(has_room, grow_and_look, (basis, look))
-        return _restarted(process, basis, look, cycle, plan)
+        basis, check = lax.while_loop(goes_on, grow_and_check, (basis, check))
+        return _restarted(process, basis, check, cycle, plan)
 
-    start = _start(process.a, guess, plan)
-    return lax.while_loop(lambda c: c[1].stride != FINISHED, one_cycle, start)[:2]
+    def unfinished(state: tuple[Basis, Check, Cycle]) -> Array:
+        _, check, _ = state
+        return ~check.finished
+
+    return lax.while_loop(unfinished, one_cycle, _start(process.a, guess, plan, stream))[:2]
 
 
 def _size(step: Array, cycle: Cycle, plan: Plan) -> Array:
@@ -143,35 +174,46 @@ def _size(step: Array, cycle: Cycle, plan: Plan) -> Array:
     return cycle.kept + (step - cycle.step) * plan.block
 
 
-def _start(a: Tall, guess: Array | None, plan: Plan) -> tuple[Basis, Look, Cycle]:
-    """Zero columns of Z become random ones."""
+def _start(a: Tall, guess: Array | None, plan: Plan, stream: Stream) -> tuple[Basis, Check, Cycle]:
+    """Zero columns of Z become random ones. Beside a guess they are drawn here, to be known."""
     (m, n), b, capacity, real = a.shape, plan.block, plan.capacity, a.gain.dtype
 
     def known(value: Any, dtype: Any = np.int32) -> Array:
         return known_like(a.gain, np.asarray(value, dtype))
 
-    t, p = a.zeros(capacity, capacity), a.zeros(n, b)
-    z = p if guess is None else jnp.concatenate([guess, p[:, plan.guessed :]], 1)
-    ritz, zero = Ritz(t, t, placeholder(t, capacity, np.int32)), known(0)
-    return (
-        Basis(a.zeros(capacity, n), t, z, a.zeros(m, b)),
-        Look(zero, ritz, known(0, real), known(np.inf, real), known(plan.first_look // b), zero),
-        Cycle(zero, zero, a.zeros(b, capacity), p, known(b - plan.guessed), zero, known(0, real)),
+    z = p = a.zeros(n, b)
+    if guess is not None:
+        z = jnp.hstack([guess, noise(stream.word(-3), p[:, plan.guessed :]) * (3 / n) ** 0.5])
+    t, zero, no = a.zeros(capacity, capacity), known(0), known(0) > 0
+    check = Check(
+        step=zero,
+        ritz=Ritz(t, t, placeholder(t, capacity, np.int32)),
+        norm=known(0, real),
+        error=known(np.inf, real),
+        candidate=Candidate(known(np.full(capacity, -np.inf), real), zero),
+        finished=no,
+        lock=no,
+        stride=known(plan.first_check // b),
+        keep=zero,
     )
+    search = Search(known(b - plan.guessed), zero, known(0, real))
+    basis = Basis(a.zeros(capacity, n), t, z, a.zeros(m, b), a.zeros(capacity, b))
+    return basis, check, Cycle(zero, zero, a.zeros(b, capacity), p, search)
 
 
 def _grown(
-    process: Process, basis: Basis, look: Look, cycle: Cycle, goal: Goal, stream: Stream
+    process: Process, basis: Basis, check: Check, cycle: Cycle, goal: Goal, stream: Stream
 ) -> tuple[Basis, Array]:
-    """After the steps that the last look asked for, as far as there is room; and their count."""
+    """After the steps that the last check asked for, as far as there is room; and their count."""
     plan = goal.plan
 
-    def goes_on(c: tuple[Basis, Array]) -> Array:
-        wanted = (c[1] < look.step + look.stride) & (c[1] < goal.max_steps) | (c[1] == look.step)
-        return wanted & (_size(c[1] + 1, cycle, plan) <= plan.capacity)
+    def goes_on(state: tuple[Basis, Array]) -> Array:
+        _, step = state
+        wanted = (step < check.step + check.stride) & (step < goal.max_steps) | (step == check.step)
+        return wanted & (_size(step + 1, cycle, plan) <= plan.capacity)
 
-    def one_step(c: tuple[Basis, Array]) -> tuple[Basis, Array]:
-        (vh, t, z, last), step = c
+    def one_step(state: tuple[Basis, Array]) -> tuple[Basis, Array]:
+        (vh, t, z, last, start), step = state
         size, first, own = (
             _size(step, cycle, plan),
             step == cycle.step,
@@ -187,9 +229,14 @@ def _grown(
             _put(process.a.zeros(plan.capacity, plan.block), beta, size - plan.block, 0),
         )
         t = _put(t, _put(above, alpha, size, 0), size, 1)
-        return Basis(_put(vh, adjoint(v), size, 0), t, z, last), step + 1
+        random = jnp.where(step == cycle.search.first_step, np.eye(plan.block, dtype=t.dtype), 0)
+        if plan.guessed:
+            drawn = np.arange(plan.block)[None, :] >= plan.guessed
+            random = jnp.where(step == 0, jnp.where(drawn, adjoint(beta), 0), random)
+        vh, start = _put(vh, adjoint(v), size, 0), _put(start, random, size, 0)
+        return Basis(vh, t, z, last, start), step + 1
 
-    return lax.while_loop(goes_on, one_step, (basis, look.step))
+    return lax.while_loop(goes_on, one_step, (basis, check.step))
 
 
 def _put(x: Array, block: Array, start: Array, axis: int) -> Array:
@@ -200,76 +247,116 @@ def _last_block(x: Array, size: Array, plan: Plan) -> Array:
     return lax.dynamic_slice_in_dim(x, size - plan.block, plan.block, allow_negative_indices=False)
 
 
-def _looked_at(
-    process: Process, basis: Basis, step: Array, before: Look, cycle: Cycle, goal: Goal
-) -> Look:
-    """Judge the values of T."""
-    plan, size = goal.plan, _size(step, cycle, goal.plan)
-    values, ritz = process.ritz(process.whole(basis.t), size)
-    z, overlap = confined(basis.z, basis.vh)
-    w = _last_block(ritz.left, size, plan)
-    squares = sum_of((conjugate(w) * dot(gram_of(z), w)).real, 0)
-    values, residuals = (
-        entries_of(values, ritz.order),
-        jnp.sqrt(abs(entries_of(squares, ritz.order))),
+def _checked(
+    process: Process,
+    basis: Basis,
+    overlap: Array,
+    step: Array,
+    before: Check,
+    cycle: Cycle,
+    goal: Goal,
+) -> Check:
+    """The convergence check. Each of its rules is a function of `convergence.py`."""
+    plan, search = goal.plan, cycle.search
+    size, depth = _size(step, cycle, plan), step - search.first_step
+    s, values, ritz = _spectrum(process, basis, size, before.norm, goal)
+    rtol, floor = _attainable(process, overlap, s.norm, search, goal.rtol)
+    gaps = s.gaps(plan.block)
+    candidate = _renewed(before.candidate, s, step, depth, rtol)
+    confirmed = step >= candidate.due
+    errors = jnp.where(
+        confirmed & s.wanted & convergence.is_clustered(s, gaps, rtol), 0, s.errors(gaps)
     )
-    scores = process.scores(values)
-    norm = jnp.maximum(abs(scores[0]), abs(entries_of(scores, size - 1)))
-    norm = jnp.maximum(norm, before.norm)
-    s = Spectrum(scores, residuals, norm, size, jnp.minimum(goal.k, size))
-    errors, rtol, floor = s.errors(plan.block), goal.rtol, cycle.locked_error
-    if (inexact := process.inexactness(overlap, norm)) is not None:
-        # Locked vectors keep a residual, which shows in the overlap too.
-        floor = jnp.where(cycle.seeded_at == 0, inexact, floor)
-        rtol = jnp.maximum(rtol, floor)
+    repeated = convergence.has_all_copies(s, search.columns, rtol)
+    threats, masks = _unwanted(process, values, s, errors, depth, search, plan, rtol)
+    unresolved = s.wanted & convergence.is_unresolved(s, gaps, plan.block)
 
-    error, doubt, crowded, dropped = maxima(
-        convergence.relative_errors(errors, scores, norm, s.k, goal.rtol),
-        _doubts(process, values, s, errors, step - cycle.seeded_at, cycle, plan, rtol),
-        convergence.has_all_copies(s, cycle.seeds, rtol),
+    error, threatened, suspect, lock, too_soon, dropped = maxima(
+        convergence.relative_errors(errors, s.values, s.norm, s.k, goal.rtol),
+        threats,
+        convergence.may_mask(s, rtol) & (s.wanted | masks) | unresolved,
+        repeated,
+        convergence.spoils_copies(s, errors, repeated, rtol),
         jnp.where(process.unfit(s) | (s.places >= size), plan.capacity - s.places, 0),
     )
     error = jnp.maximum(error, floor)
-    converged = (error <= rtol) & ~doubt & (size >= min(plan.first_look, plan.keep))
-    crowded &= converged
-    broken = ~jnp.isfinite(z[0, 0] + scores[0].astype(z.dtype))
-    finished = (converged & ~crowded | (step >= goal.max_steps) | broken) & (size >= plan.width)
-    stride = _stride(before.error, error, step - before.step, rtol, plan.least_stride)
-    keep = jnp.where(crowded, s.k, jnp.minimum(plan.capacity - dropped, plan.keep))
-    proven = (error > rtol) | converged & ~(crowded & finished)
-    return Look(
-        step,
-        ritz,
-        norm,
-        jnp.where(proven, error, np.inf),
-        jnp.where(finished, FINISHED, jnp.where(crowded, CROWDED, stride)),
-        jnp.where(finished, plan.width, keep),
+    converged = (error <= rtol) & ~threatened & (size >= min(plan.first_check, plan.keep))
+    accepted = converged & ~lock & (confirmed | ~suspect)
+    broken = ~jnp.isfinite(basis.z[0, 0] + s.values[0].astype(basis.z.dtype))
+    finished = (accepted | (step >= goal.max_steps) | broken) & (size >= plan.width)
+    lock &= converged & ~too_soon & ~finished
+    keep = jnp.where(lock, s.k, jnp.minimum(plan.capacity - dropped, plan.keep))
+    return Check(
+        step=step,
+        ritz=ritz,
+        norm=s.norm,
+        error=jnp.where((error > rtol) | accepted | lock, error, np.inf),
+        # A new search gets as long as the last one took.
+        candidate=candidate._replace(due=jnp.where(lock, step + depth, candidate.due)),
+        finished=finished,
+        lock=lock,
+        stride=_stride(before.error, error, step - before.step, rtol, plan.least_stride),
+        keep=jnp.where(finished, plan.width, keep),
     )
 
 
-def _doubts(
+def _spectrum(
+    process: Process, basis: Basis, size: Array, norm: Array, goal: Goal
+) -> tuple[Spectrum, Array, Ritz]:
+    """Rayleigh–Ritz. It also gives the values with their signs."""
+    plan, n = goal.plan, process.a.shape[1]
+    values, ritz = process.ritz(process.whole(basis.t), size)
+    w = _last_block(ritz.left, size, plan)
+    squares = sum_of((conjugate(w) * dot(gram_of(basis.z), w)).real, 0)
+    shares = sum_of(abs2(dot(ritz.right, basis.start)), 1)
+    values, squares, shares = (entries_of(x, ritz.order) for x in (values, squares, shares))
+    scores, weights = process.scores(values), shares * (n / (plan.block - plan.guessed))
+    norm = jnp.maximum(norm, jnp.maximum(abs(scores[0]), abs(entries_of(scores, size - 1))))
+    s = Spectrum(scores, jnp.sqrt(abs(squares)), weights, norm, size, jnp.minimum(goal.k, size))
+    return s, values, ritz
+
+
+def _attainable(
+    process: Process, overlap: Array, norm: Array, search: Search, rtol: Array
+) -> tuple[Array, Array]:
+    """The tolerance to work to, and the error that no further step can lower."""
+    if (inexact := process.inexactness(overlap, norm)) is None:
+        return rtol, search.locked_error
+    # Locked vectors keep a residual, which shows in the overlap too.
+    floor = jnp.where(search.first_step == 0, inexact, search.locked_error)
+    return jnp.maximum(rtol, floor), floor
+
+
+def _unwanted(
     process: Process,
     values: Array,
     s: Spectrum,
     errors: Array,
     depth: Array,
-    cycle: Cycle,
+    search: Search,
     plan: Plan,
     rtol: Array,
-) -> Array:
-    """For each value past the first k, whether it or one behind it may belong among them."""
+) -> tuple[Array, Array]:
+    """Which unwanted Ritz values may yet become wanted, and which could still mask a wanted one."""
     degree, n = process.degree * (depth - 1), process.a.shape[1]
-    hiding = convergence.may_hide_more(s, errors, degree, n, process.two_sided, rtol) | (depth < 2)
-    watched = s.places < jnp.maximum(s.k, plan.guessed) + WATCHED
+    close = ~convergence.is_outgrown(s, degree, n, process.two_sided)
+    unwanted, far = ~s.wanted & (s.places < s.size), process.far_end(values, s)
     # Columns that were guessed or locked converge whether or not they are the leading ones.
-    doubts = watched & hiding & ((cycle.seeded_at > 0) | (plan.guessed > 0))
-    if (rivals := process.rivals(values, s)) is not None:
-        doubts |= rivals & convergence.may_overtake(s, errors, rtol)
-    return doubts & (s.places >= s.k) & (s.places < s.size)
+    watched = s.places < jnp.maximum(s.k, plan.guessed) + WATCHED
+    watched &= unwanted & ((search.first_step > 0) | (plan.guessed > 0))
+    threats = watched & (close & convergence.is_unsettled(s, errors, rtol) | (depth < 2))
+    return threats | far & convergence.may_overtake(s, errors, rtol), (watched | far) & close
+
+
+def _renewed(old: Candidate, s: Spectrum, step: Array, depth: Array, rtol: Array) -> Candidate:
+    """The wait for confirmation begins again whenever a wanted value moves."""
+    (moved,) = maxima(convergence.has_moved(s, old.values, rtol))
+    due = jnp.maximum(old.due, jnp.where(moved, step + PATIENCE * depth, 0))
+    return Candidate(jnp.where(moved, s.values, old.values), due)
 
 
 def _stride(before: Array, error: Array, steps: Array, rtol: Array, least: int) -> Array:
-    """Steps to take before the next look: a cautious forecast of those that are still needed."""
+    """Steps to take before the next check: a cautious forecast of those that are still needed."""
     rate = SPEED_UP * jnp.log(before / error) / steps.astype(error.dtype)
     rate = jnp.clip(jnp.where(before < np.inf, rate, FIRST_RATE), LEAST_RATE, None)
     forecast = (
@@ -280,28 +367,25 @@ def _stride(before: Array, error: Array, steps: Array, rtol: Array, least: int) 
 
 
 def _restarted(
-    process: Process, basis: Basis, look: Look, cycle: Cycle, plan: Plan
-) -> tuple[Basis, Look, Cycle]:
-    """The basis turned to its Ritz vectors, and cut. A crowded one begins a new search."""
-    crowded, places = look.stride == CROWDED, np.arange(plan.capacity, dtype=np.int32)
-    chosen = (look.ritz.order[:, None] == places[None, :]) & (places < look.keep)[:, None]
+    process: Process, basis: Basis, check: Check, cycle: Cycle, plan: Plan
+) -> tuple[Basis, Check, Cycle]:
+    """The basis turned to its Ritz vectors, and cut. Locking also begins a new search."""
+    places = np.arange(plan.capacity, dtype=np.int32)
+    chosen = (check.ritz.order[:, None] == places[None, :]) & (places < check.keep)[:, None]
     chosen = chosen.astype(basis.t.dtype)
-    left, right = dot(look.ritz.left, chosen.T), dot(chosen, look.ritz.right)
+    left, right = dot(check.ritz.left, chosen.T), dot(chosen, check.ritz.right)
     left, right = polished(left), adjoint(polished(adjoint(right)))
     t = inner(left, dot(process.whole(basis.t), adjoint(right)))
     most = max(plan.keep, plan.width)  # the other rows are zero
     # The barriers are those of `confined`.
     kept = dot(lax.optimization_barrier(right[:most]), basis.vh)
     vh = jnp.pad(kept, ((0, plan.capacity - most), (0, 0)))
-    w = _last_block(left, _size(look.step, cycle, plan), plan)
+    w = _last_block(left, _size(check.step, cycle, plan), plan)
     p = adjoint(lax.optimization_barrier(dot(process.weights(w, t)[:, :most], kept)))
-    again = cycle.seeds + plan.block, look.step, look.error
-    seeding = (jnp.where(crowded, *x) for x in zip(again, cycle[4:], strict=True))
-    return (
-        Basis(vh, t, jnp.where(crowded, 0, basis.z), basis.last),
-        look,
-        Cycle(look.step, look.keep, w, p, *seeding),
-    )
+    anew = Search(cycle.search.columns + plan.block, check.step, check.error)
+    search = jax.tree.map(lambda new, old: jnp.where(check.lock, new, old), anew, cycle.search)
+    z, start = jnp.where(check.lock, 0, basis.z), dot(right, basis.start)
+    return Basis(vh, t, z, basis.last, start), check, Cycle(check.step, check.keep, w, p, search)
 
 
 def with_padding_apart(t: Array, size: Any) -> Array:

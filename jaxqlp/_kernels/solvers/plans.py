@@ -14,8 +14,8 @@ SMALL = 100  # LAPACK is faster than any iteration for a matrix with a side this
 TINY = 2**18  # entries up to which a sparse matrix or an operator may be made dense
 ROOM = 32  # columns beyond the rank that an iteration needs
 FRESH = 8  # random columns beside a guess
-LOOK_COST = 5000  # of an entry of the projected matrix, in entries of a dense one times columns
-MAX_STRIDE = 8  # steps between two looks at the values
+CHECK_COST = 5000  # of an entry of the projected matrix, in entries of a dense one times columns
+MAX_STRIDE = 8  # steps between two convergence checks
 
 
 class Method(enum.Enum):
@@ -31,10 +31,10 @@ class Plan(NamedTuple):
     width: int  # of the result
     guessed: int = 0  # in the first block, before the random ones
     block: int = 0
-    first_look: int = 0  # at the values
+    first_check: int = 0  # of convergence
     keep: int = 0  # at a restart
     capacity: int = 0
-    least_stride: int = 1  # steps between looks
+    least_stride: int = 1  # steps between checks
 
     def has_small_factorizations(self, a: Matrix) -> bool:
         """Whether LAPACK's share of the work is too small for several threads."""
@@ -60,8 +60,8 @@ def plan_for(a: Matrix, k: int, guessed: int, hermitian: bool = False) -> Plan:
         return plan
     plan = _iteration(a, k, 0, hermitian)
     capacity = min(plan.capacity, n - plan.block)
-    keep, first_look = (2 * plan.width + capacity) // 3, min(plan.first_look, capacity)
-    return plan._replace(first_look=first_look, keep=keep, capacity=capacity)
+    keep, first_check = (2 * plan.width + capacity) // 3, min(plan.first_check, capacity)
+    return plan._replace(first_check=first_check, keep=keep, capacity=capacity)
 
 
 def _rounded(k: int) -> int:
@@ -89,12 +89,12 @@ def _iteration(a: Matrix, k: int, guessed: int, hermitian: bool) -> Plan:
     def blocks(columns: float) -> int:
         return b * math.ceil(columns / b)
 
-    # A larger basis restarts less often, and costs more at each step and each look.
+    # A larger basis restarts less often, and costs more at each step and each check.
     capacity = blocks(max(2 * width + 6 * b, 2.5 * width, 48))
-    # A look calls LAPACK, which on a CPU also stalls the products after it. On a small matrix it
+    # A check calls LAPACK, which on a CPU also stalls the products after it. On a small matrix it
     # is worth several steps, which are then better taken without it.
-    worth = LOOK_COST * capacity**2 // (math.prod(a.shape[-2:]) * b) * is_dense(a)
+    worth = CHECK_COST * capacity**2 // (math.prod(a.shape[-2:]) * b) * is_dense(a)
     stride = min(1 + worth, MAX_STRIDE)
-    first_look = min(blocks(max(1.5 * width, width + 3 * b)) + b * (stride - 1), capacity)
+    first_check = min(blocks(max(1.5 * width, width + 3 * b)) + b * (stride - 1), capacity)
     keep = blocks((2 * width + capacity) / 3)
-    return Plan(Method.LANCZOS, width, 0, b, first_look, keep, capacity, stride)
+    return Plan(Method.LANCZOS, width, 0, b, first_check, keep, capacity, stride)

@@ -72,11 +72,13 @@ def _by_lanczos(a: Tall, guess: Array | None, goal: Goal, stream: Stream) -> Tri
     turned = guess is not None and a.flipped
     if guess is not None and turned:
         guess = a.adjoint_times(guess)
-    basis, look = lanczos(Bidiagonalization(a), guess, goal, stream)
+    basis, check = lanczos(Bidiagonalization(a), guess, goal, stream)
     v = polished(adjoint(basis.vh[: goal.plan.width]))
     y = _dithered_product(a, v, stream) if is_dense(a.a) else a.times(v)
     u = orthonormalized_in_order(y, stream._replace(number=-1))
-    return _triplets(a, u, diagonal_of(inner(u, y)), v, look.error, 2 * look.step + 2 + int(turned))
+    return _triplets(
+        a, u, diagonal_of(inner(u, y)), v, check.error, 2 * check.step + 2 + int(turned)
+    )
 
 
 def _dithered_product(a: Tall, v: Array, stream: Stream) -> Array:

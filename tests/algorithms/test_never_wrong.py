@@ -1,0 +1,77 @@
+"""Spectra that fool a test on residuals alone. A result that has converged must be right."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import eps
+
+import jaxqlp
+
+slow = pytest.mark.slow
+RTOL = 1e-5
+
+
+def bulk_with_near_outliers(rng, n):
+    """The wanted end is the high one."""
+    level = rng.choice([0, 0, 0.5, -0.5, 1])
+    near = level + 10 ** rng.uniform(-4.5, -1, rng.integers(1, 4))
+    far = np.linspace(-0.6, -1, rng.choice([1, 6, 60]))
+    top = [1.2, 1.5][: rng.integers(3)]
+    spread = rng.choice([0, 0, 1e-7, 1e-5])
+    return np.r_[top, near, far, level - spread * rng.random(n)][:n]
+
+
+def levels_within_levels(rng, n):
+    w = np.ones(1)
+    for step in np.sort(10 ** rng.uniform(-5, -1, 2)):
+        w = np.add.outer(w, step * np.arange(rng.integers(1, 4))).ravel()
+    w = np.repeat(w, rng.integers(1, 7)) - rng.choice([0, 0, 1])
+    return np.r_[w, w.min() - rng.choice([0.1, 0.5]) - np.linspace(0, 0.5, n - len(w))]
+
+
+def outcome(key, w, k, how, dense):
+    """Whether it converged, and whether it is wrong."""
+    n, w = len(w), w * (-1 if how == "smallest" else 1)
+    w = np.maximum(w, 0) if how == "svd" else w
+    d = jnp.asarray(w)
+    a = jnp.diag(d) if dense else jaxqlp.LinearOperator((n, n), d.dtype, lambda x: d[:, None] * x)
+    if how == "svd":
+        (_, found, _), info = jaxqlp.svd(key, a, k, return_info=True)
+    else:
+        (found, _), info = jaxqlp.eigh(key, a, k, which=how, return_info=True)
+    score = {"smallest": np.negative, "largest": np.positive}.get(how, abs)
+    truth = np.sort(score(np.asarray(d, float)))[: -k - 1 : -1]
+    allowed = RTOL * abs(truth) + 16 * eps(d.dtype) * abs(w).max()
+    return bool(info.converged), (abs(score(np.asarray(found)) - truth) > allowed).any()
+
+
+@pytest.mark.parametrize(
+    ("n", "k", "how", "dense", "count"),
+    [
+        (300, 1, "smallest", False, 150),
+        pytest.param(2000, 3, "largest", False, 150, marks=slow),
+        pytest.param(2000, 8, "magnitude", False, 150, marks=slow),
+        pytest.param(200, 8, "largest", True, 150, marks=slow),
+        pytest.param(2000, 3, "svd", False, 150, marks=slow),
+        pytest.param(200, 12, "svd", True, 150, marks=slow),
+        pytest.param(1_000_000, 1, "smallest", False, 3, marks=slow),
+    ],
+)
+@pytest.mark.parametrize("bits", [32, pytest.param(64, marks=slow)])
+def test_none_is_converged_and_wrong(request, rng, n, k, how, dense, count, bits):
+    if bits == 64:
+        request.getfixturevalue("x64")
+    kinds = [bulk_with_near_outliers] * count + [levels_within_levels] * count * (n < 10**6)
+    converged, wrong = np.transpose(
+        [outcome(jax.random.key(i), kind(rng, n), k, how, dense) for i, kind in enumerate(kinds)]
+    )
+    assert np.flatnonzero(converged & wrong).tolist() == []
+    assert converged.mean() >= 0.9  # or giving up would pass
+
+
+@slow
+def test_repeated_zero_that_is_found_after_locking(x64):
+    w = -np.r_[np.zeros(4), np.linspace(0.1, 1, 96)]
+    for seed in range(4):
+        assert outcome(jax.random.key(seed), w, 8, "smallest", False) == (True, False)
