@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import compilations, distance, eps, normal, wide
+from helpers import compilations, distance, eps, normal, wide, with_spectrum
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -216,3 +216,27 @@ def test_many_points_take_few_columns_and_little_memory(rng, key):
 def test_error_names_its_cause(key, a, points, kind, words):
     with pytest.raises(kind, match=words):
         pivoted_cholesky(key, a, 2, points=points)
+
+
+@pytest.mark.parametrize("rank", [12, 7])
+def test_square_factor_and_a_small_shift(rng, key, dtype, rank):
+    root = with_spectrum(rng, 12, 12, np.linspace(2, 1, rank), dtype)
+    c, b = jaxqlp.pivoted_cholesky(key, root @ root.conj().T, 12), normal(rng, 12, dtype)
+    for shift in 1, 1e-4, *[1e-8, 1e-30] * (rank == 12):
+        whole = wide(c.F) @ wide(c.F).conj().T + shift * np.eye(12)
+        near = 64 * eps(dtype) * np.linalg.cond(whole)
+        assert distance(np.linalg.solve(whole, b), c.solve(b, shift)) < near
+        assert abs(np.linalg.slogdet(whole)[1] - float(c.logdet(shift))) < 12 * near
+
+
+@pytest.mark.filterwarnings("error")
+def test_points_that_32_bits_cannot_hold(rng, key):
+    def factor(points):
+        return jaxqlp.pivoted_cholesky(key, lambda p, q: 1 / (1 + (p - q) ** 2), 2, points=points)
+
+    with pytest.raises(ValueError, match="do not fit in int32.*offset"):
+        factor(np.array([0, 2**32]))
+    for times in 1.7e9 + np.arange(50) * 60, 1.7e9 + rng.uniform(0, 3e8, 50), 1e5 + rng.random(50):
+        with pytest.raises(UserWarning, match="far from zero.*offset"):
+            factor(times)
+    assert factor(rng.uniform(0, 1000, 50)).error < 1
