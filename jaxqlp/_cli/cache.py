@@ -3,6 +3,7 @@
 import contextlib
 import glob
 import hashlib
+import importlib
 import os
 import platform
 import re
@@ -57,9 +58,14 @@ def _remove_damaged(program: str) -> None:
 
 
 def _unpacks(path: Path) -> bool:
+    """JAX writes and reads with the first of these that it can import."""
+    for name in "compression.zstd", "zstandard", "zlib":
+        with contextlib.suppress(ImportError):
+            codec = importlib.import_module(name)
+            break
     try:
-        return bool(zlib.decompress(path.read_bytes()))
-    except zlib.error:
+        return bool(codec.decompress(path.read_bytes()))
+    except (getattr(codec, "ZstdError", zlib.error), EOFError):
         return False
 
 

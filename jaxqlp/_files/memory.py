@@ -13,6 +13,7 @@ from .._checks.dtypes import default_platform
 PROC, CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 ASSUMED = 4e9  # bytes that are available where the system does not say
 COMPILING = 5e8
+RECLAIMABLE = "active_file|inactive_file|slab_reclaimable"
 
 
 def memory_limit() -> float:
@@ -56,13 +57,13 @@ def _cgroup_room() -> Iterator[int]:
 
 
 def _in_use(group: Path, version_1: bool) -> int:
-    """Without cached files, which the kernel gives up when it must."""
+    """Without cached files and their names, which the kernel gives up when it must."""
     name, prefix = ("usage_in_bytes", "total_") if version_1 else ("current", "")
     used = 0
     with contextlib.suppress(ValueError, OSError):
         used = int((group / f"memory.{name}").read_text())
         stat = (group / "memory.stat").read_text()
-        used -= sum(map(int, re.findall(rf"^{prefix}(?:in)?active_file (\d+)", stat, re.MULTILINE)))
+        used -= sum(map(int, re.findall(rf"^{prefix}(?:{RECLAIMABLE}) (\d+)", stat, re.MULTILINE)))
     return max(used, 0)
 
 

@@ -60,3 +60,17 @@ def test_oldest_entries_go_first(tmp_path, monkeypatch):
         os.utime(folder / f"{age}-cache", (1000 - age,) * 2)
     cache.trim(250)
     assert sorted(os.listdir(folder)) == ["0-cache", "1-cache"]
+
+
+def test_entries_in_zstd_are_not_taken_for_damaged(tmp_path):
+    script = """
+import pathlib, jax
+from jaxqlp._cli.cache import _unpacks
+jax.jit(lambda x: x + 1)(1.0)
+entry = next(pathlib.Path().glob("*-cache"))
+assert entry.read_bytes()[:4] == bytes.fromhex("28b52ffd") and _unpacks(entry)
+entry.write_bytes(entry.read_bytes()[:-9])
+assert not _unpacks(entry)
+"""
+    env = {"JAX_COMPILATION_CACHE_DIR": ".", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    python("-c", script, env=env, cwd=tmp_path)

@@ -42,6 +42,10 @@ def test_limit_of_the_own_cgroup(tmp_path, monkeypatch, line, file):
     (group / f"memory.{used}").write_text("3000\n")
     (group / "memory.stat").write_text(f"{prefix}inactive_file 700\n{prefix}active_file 300\n")
     assert memory.memory_limit() == 10345
+    (group / "memory.stat").write_text(
+        f"{prefix}slab_reclaimable 50\nslab_unreclaimable 7\nslab 57"
+    )
+    assert memory.memory_limit() == 9395
 
 
 def test_memory_of_an_accelerator(monkeypatch):
