@@ -18,6 +18,7 @@ from . import (
     stacks,
     streaming,
     studies,
+    transformer,
 )
 from .harness import processor
 
@@ -30,6 +31,7 @@ SECTIONS = {
     "svd-growth": converged.growth,
     "hessian": hessian.table,
     "hessian-first-call": hessian.first_calls,
+    "transformer": transformer.table,
     "eigh": ends.table,
     "cholesky": cholesky.table,
     "rqlp": randomized.main_table,

@@ -47,17 +47,12 @@ def network(width: int) -> tuple[Any, Any]:
 
 
 def leading(loss: Any, weights: Any, k: int) -> tuple[Any, ...]:
-    """With a new operator. The baseline has no `from_function`, and is given a flat one."""
+    """With a new operator."""
 
     def product(v: Any) -> Any:
         return jax.jvp(jax.grad(loss), (weights,), (v,))[1]
 
-    if hasattr(jaxqlp.LinearOperator, "from_function"):
-        op = jaxqlp.LinearOperator.from_function(product, weights)
-    else:
-        flat, unravel = ravel_pytree(weights)
-        matmat = jax.vmap(lambda v: ravel_pytree(product(unravel(v)))[0], 1, 1)
-        op = jaxqlp.LinearOperator((flat.size, flat.size), flat.dtype, matmat, matmat)
+    op = jaxqlp.LinearOperator.from_function(product, weights)
     (w, _), info = jaxqlp.eigh(KEY, op, k, return_info=True)
     return w, 2 * int(info.passes) + 1  # blocks of 2 and one vector, and 2 that test linearity
 

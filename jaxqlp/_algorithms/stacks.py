@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._kernels.basic.operators import Matrix
+from .._kernels.basic.operators import Matrix, with_shared_work_done
 from .._kernels.basic.random import seed_of
 from .._kernels.basic.sharding import on_any_mesh
 from .._results import QLP
@@ -41,7 +41,7 @@ def for_each_matrix(
 
             def one(a: Matrix, key: Array | None, own: dict[str, Any]) -> Any:
                 seed = {} if key is None else {"seed": seeding(key)}
-                return algorithm(a, **seed, **own, **shared, **static)
+                return algorithm(with_shared_work_done(a), **seed, **own, **shared, **static)
 
             function: Callable[..., Any] = one
             for _ in batch:

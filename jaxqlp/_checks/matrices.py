@@ -13,7 +13,8 @@ from .._kernels.basic.operators import LinearOperator, Matrix, layouts_of, with_
 from .._kernels.basic.sparse import Sparse
 from .._kernels.basic.standardized import Standardized
 from .._kernels.functions.linear import Linear
-from .arguments import describe, is_key, is_traced, key, shape
+from .adjoints import with_sound_adjoint
+from .arguments import MAX_SIZE, describe, is_key, is_traced, key, shape
 from .dtypes import loses_digits, narrowed, supported, warn_if_rounded, working_dtype
 from .host import is_sparse, meant_values
 
@@ -76,8 +77,8 @@ def dense(a: Any, function: str) -> Array:
     return a
 
 
-def matrix(a: Any, function: str) -> Matrix:
-    """A dense, sparse or matrix-free matrix."""
+def matrix(a: Any, function: str, *, both_sides: bool = True) -> Matrix:
+    """A dense, sparse or matrix-free matrix, whose adjoint is needed if ``both_sides``."""
     a = realized(a, "a")
     if isinstance(a, LinearOperator):
         if not callable(a.matmat) or not (a.rmatmat is None or callable(a.rmatmat)):
@@ -86,7 +87,8 @@ def matrix(a: Any, function: str) -> Matrix:
                 "arguments."
             )
         a = LinearOperator(shape(a.shape), working_dtype(a.dtype), a.matmat, a.rmatmat)
-        return with_arrays_as_leaves(a)
+        a = with_arrays_as_leaves(a)
+        return with_sound_adjoint(a) if both_sides and a.rmatmat is None else a
     if hasattr(a, "matmat"):
         raise TypeError(
             f"JAX cannot trace a {type(a).__name__}. Use jaxqlp.LinearOperator with JAX functions."
@@ -104,7 +106,12 @@ def compressed(a: Any, function: str, *, both_sides: bool = True) -> Matrix:
     """`matrix` for a solver, which multiplies by it many times."""
     a = realized(a, "a")
     if (host := on_host(a, function)) is None:
-        return matrix(a, function)
+        return matrix(a, function, both_sides=both_sides)
+    if host.nnz > MAX_SIZE:
+        raise ValueError(
+            f"the matrix has {host.nnz} stored entries, and {function} takes at most {MAX_SIZE}. "
+            "Read it in blocks with stream_pca or stream_qlp."
+        )
     return Compressed.of(with_data(host, narrowed(host.data, "a")), both_sides)
 
 

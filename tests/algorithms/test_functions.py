@@ -1,5 +1,9 @@
 """Operators from functions: pytrees, and the arrays that the functions close over."""
 
+import dataclasses
+import gc
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -122,36 +126,33 @@ THREE = np.arange(3, dtype="f4")
 # Each gives a function that multiplies by w.
 FORMS = {
     "closure": lambda w: lambda x: w @ x,
+    "Partial": lambda w: Partial(jnp.matmul, w),
     "jit": lambda w: jax.jit(lambda x: w @ x),
     "scalar array": lambda w: (lambda c, unit: lambda x: c * (unit @ x))(w[0, 0], w / w[0, 0]),
     "NumPy's temporary": lambda w: lambda x: np.asarray(w).T.copy().T @ x,
-    "scan": lambda w: (
-        lambda x: lax.scan(lambda c, t: (c + t * FORMS["jit"](w)(x) / 3, t), 0 * x, THREE)[0]
-    ),
-    "cond": lambda w: lambda x: lax.cond(w[0, 0] < 99, FORMS["jit"](w), lambda x: x, x),
-    "checkpoint": lambda w: jax.checkpoint(FORMS["jit"](w)),
+    "scan": lambda w: lambda x: lax.scan(lambda c, t: (c + t * w @ x / 3, t), 0 * x, THREE)[0],
+    "cond": lambda w: lambda x: lax.cond(w[0, 0] < 99, lambda x: w @ x, lambda x: x, x),
+    "checkpoint": lambda w: jax.checkpoint(lambda x: w @ x),
     "solve": lambda w: (
         lambda inverse: (
             lambda x: lax.custom_linear_solve(
-                FORMS["jit"](inverse), x, lambda _, b: FORMS["jit"](w)(b), lambda _, b: w.T @ b
+                lambda x: inverse @ x, x, lambda _, b: w @ b, lambda _, b: w.T @ b
             )
         )
     )(jnp.asarray(np.linalg.inv(w))),
     "while": lambda w: (
-        lambda x: lax.while_loop(
-            lambda c: c[0] < 1, lambda c: (c[0] + 1, FORMS["jit"](w)(c[1])), (0, x)
-        )[1]
+        lambda x: lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, w @ c[1]), (0, x))[1]
     ),
 }
 MAKERS = {
-    "constructor": lambda f: matrix(LinearOperator((4, 4), "f4", f), "test"),
+    "constructor": lambda f: matrix(LinearOperator((4, 4), "f4", f), "test", both_sides=False),
     "from_function": lambda f: from_function(f, np.zeros(4, "f4")),
 }
 
 
 @pytest.mark.parametrize("make", MAKERS)
 @pytest.mark.parametrize("form", [pytest.param(f, marks=[slow] * (f != "jit")) for f in FORMS])
-def test_arrays_are_arguments_wherever_they_hide(rng, make, form):
+def test_arrays_are_arguments_of_closures(rng, make, form):
     call = entries if form == "while" else both_sides  # which cannot be transposed
     for again in False, True:
         f = FORMS[form](w := jnp.asarray(normal(rng, (4, 4), "f4")))
@@ -168,8 +169,17 @@ def with_rule_for(w, rule_w):
     return f
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Static:
+    i: int
+
+
 def by_callback(w):
-    return lambda x: jax.pure_callback(lambda x: np.asarray(w) @ np.asarray(x), x, x)
+    def product(x):
+        return np.asarray(w) @ np.asarray(x)
+
+    return lambda x: jax.pure_callback(product, x, x)
 
 
 @slow
@@ -183,6 +193,12 @@ def test_never_the_old_answer(rng, make):
         for f in (
             by_callback(w),
             lambda x, w=w: host @ x,
+            lambda x: (np.broadcast_to(host.T, (*x.shape[1:], 4, 4)).T * x[None]).sum(1),
+            Partial(
+                lambda s, x: jax.pure_callback(lambda x: np.asarray(ws[s.i]) @ x, x, x),
+                Static(number - 2),
+            ),
+            lambda x, w=w: lax.map(jax.jit(lambda x: w @ x), x[None])[0],
             jax.custom_jvp(jax.jit(lambda x, w=w: w @ x)),
             lambda x, w=w: (w if x.shape[-1] == 2 else w * np.ones((4, 4), "f4")) @ x,
             lambda x, w=w, turned=w.T: (w if x.shape[1:] == (2,) else turned.T) @ x,
@@ -247,8 +263,9 @@ def test_mismatches_and_traced_functions_that_are_not_linear(key):
         jaxqlp.eigh(key, op, 1)
     with pytest.raises(ValueError, match=r"\(4, j\), got \(2, 4\)"):
         op.unravel(np.ones((2, 4)))
-    with pytest.raises(ValueError, match="takes the tanh"):
+    assert np.isnan(
         jax.jit(lambda c: entries(from_function(lambda x: jnp.tanh(c * x), ONES)))(1.0)
+    ).all()
     affine = jax.jit(lambda c: entries(from_function(lambda x: x + c, ONES)))
     assert np.isnan(affine(1.0)).all() and np.array_equal(affine(0.0), np.eye(4))
 
@@ -261,3 +278,82 @@ def test_little_room_changes_no_result(monkeypatch):
     op = from_function(lambda v: jnp.exp(-abs(x[:, None] - x)) @ v, x)
     assert max(leaf.size for leaf in jax.tree.leaves(op)) == 37
     assert distance(np.exp(-abs(wide(x)[:, None] - wide(x))), entries(op)) < 1e-6
+
+
+def test_hessian_of_a_scanned_network_under_jit(rng):
+    x, w = normal(rng, (8, 3), "f4"), normal(rng, (2, 3, 3), "f4")
+
+    def loss(w):
+        h = lax.scan(lambda h, layer: (jnp.tanh(h @ layer), None), x, w)[0]
+        return -jax.nn.log_softmax(h)[:, 0].mean()
+
+    def found(w):
+        return to_array(from_function(lambda v: jax.jvp(jax.grad(loss), (w,), (v,))[1], w))
+
+    assert distance(jax.jit(jax.hessian(loss))(w).reshape(18, 18), jax.jit(found)(w)) < 1e-5
+
+
+@slow
+@pytest.mark.parametrize("make", [from_function, lambda f, _: LinearOperator((4, 4), "f4", f)])
+def test_wrong_adjoint_is_refused_and_an_inexact_one_is_not(rng, key, make):
+    w = jnp.asarray(normal(rng, (4, 4), "f4"))
+
+    def top(f):
+        return jaxqlp.rqlp(key, make(f, ONES), 4, refine=0).svd()[1][0]
+
+    for f in lambda v: w @ v + lax.stop_gradient(v), with_rule_for(w, w.T):
+        with pytest.raises(ValueError, match="adjoint is wrong"):
+            top(f)
+    assert np.isnan(jax.jit(lambda w: top(lambda v: lax.stop_gradient(w @ v)))(w))
+    rounded = with_rule_for(w, w.astype(jnp.bfloat16).astype("f4"))
+    assert top(rounded) == pytest.approx(singular_values(w)[0], rel=2**-7)
+
+
+@slow
+def test_gradient_in_the_operator_itself(rng, key):
+    w = jnp.asarray(normal(rng, (6, 10), "f4"))
+    op = from_function(lambda v: w.T @ v, w[:, 0])
+    (found,) = jax.tree.leaves(jax.grad(lambda op: jaxqlp.svd(key, op, 1)[1][0])(op))
+    u, _, vh = np.linalg.svd(wide(w))
+    assert distance(np.outer(u[:, 0], vh[0]), found) < 1e-4
+
+
+@pytest.mark.parametrize("make", MAKERS)
+def test_cache_holds_neither_weights_nor_tracers(make):
+    w = jnp.eye(4) + 1
+    alive = weakref.ref(w)
+    entries(MAKERS[make](lambda x, w=w: w @ x + 0.37 * x)).block_until_ready()
+    del w
+    gc.collect()
+    assert alive() is None
+    with jax.checking_leaks():
+        jax.jit(lambda w: entries(MAKERS[make](lambda x: w @ x + 0.38 * x)))(jnp.eye(4))
+
+
+def test_numpy_array_that_changes_later():
+    raw = np.zeros(128, "u1")
+    s = raw[-raw.ctypes.data % 64 :][:16].view("f4")  # aligned, so that JAX would share it
+    s[:] = 1
+    op = jax.block_until_ready(from_function(lambda v: v * s * jnp.sqrt(s), ONES))
+    s *= 4
+    assert np.array_equal(entries(op), np.eye(4))
+
+
+@pytest.mark.parametrize("make", MAKERS)
+def test_products_of_a_function_that_was_traced_before_are_pinned(make):
+    def model(v):
+        return lax.scan(lambda h, _: (jnp.tanh(jnp.eye(4) @ h), None), jnp.eye(4) @ v, length=2)[0]
+
+    push = jax.linearize(model, ONES)[1]
+    op = MAKERS[make](push if make == "from_function" else jax.vmap(push, 1, 1))
+    found = [
+        x for x in both_sides.lower(op).as_text().splitlines() if "dot_general" in x and "=" in x
+    ]
+    assert found and all("HIGHEST" in x for x in found)
+
+
+def test_conjugate_gradients_around_a_callback():
+    d = jnp.arange(1.0, 5)
+    times = jax.jit(lambda x: jax.pure_callback(np.asarray, x, x) + d * x)
+    op = from_function(lambda v: jax.scipy.sparse.linalg.cg(times, v, tol=1e-7)[0], d)
+    assert all(distance(np.diag(1 / (1 + d)), x) < 1e-5 for x in both_sides(op))

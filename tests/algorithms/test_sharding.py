@@ -27,3 +27,9 @@ def test_long_sums_of_narrow_matrices_on_devices():
 @pytest.mark.parametrize("mode", ["auto", "explicit", "manual"])
 def test_stacks_on_devices(mode):
     python(ROOT / "tests/algorithms/sharded_stacks.py", mode)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_random_programs(seed):
+    python(ROOT / "tests/algorithms/random_programs.py", seed)

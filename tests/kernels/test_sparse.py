@@ -63,3 +63,9 @@ def test_half_precision_in_a_stream(rng, key, half):
     stored = BCOO.from_scipy_sparse(scipy.sparse.coo_array(a)).astype(half)
     for source in stored, [stored]:
         assert error(a, jaxqlp.stream_qlp(key, source, 5).factors) < 1e-5
+
+
+def test_more_entries_than_an_index_can_count(key, monkeypatch):
+    monkeypatch.setattr("jaxqlp._checks.matrices.MAX_SIZE", 8)
+    with pytest.raises(ValueError, match="9 stored entries.*stream_pca"):
+        jaxqlp.svd(key, scipy.sparse.csr_array(np.ones((3, 3), "f4")), 1)

@@ -1,8 +1,10 @@
 """Control flow that stays cheap under ``vmap``."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -48,3 +50,22 @@ def known_like(like: Array, value: np.ndarray) -> Array:
 def placeholder(like: Array, size: int, dtype: Any) -> Array:
     """A vector that a loop overwrites. XLA would compile a kernel for zeros, or for 0, 1, 2, …"""
     return known_like(like, np.arange(size, 0, -1, dtype=dtype))
+
+
+def axes_of(*trees: Any) -> frozenset[Any]:
+    """Those of ``shard_map`` along which any of these arrays, or their types, vary."""
+    types: Any = (getattr(x, "aval", x) for x in jax.tree.leaves(trees))
+    each = (x.mat.varying if hasattr(x, "mat") else getattr(x, "vma", None) for x in types)
+    return frozenset().union(*filter(None, each))
+
+
+def varying(tree: Any, axes: frozenset[Any]) -> Any:
+    """The same values, as ones that vary along these axes too. JAX 0.7 has another name for it."""
+    cast = (
+        functools.partial(lax.pcast, to="varying") if hasattr(lax, "pcast") else vars(lax)["pvary"]
+    )
+
+    def one(x: Any) -> Any:
+        return cast(x, tuple(sorted(more))) if (more := axes - axes_of(x)) else x
+
+    return jax.tree.map(one, tree) if axes else tree

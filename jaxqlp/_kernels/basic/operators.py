@@ -15,7 +15,7 @@ from ..functions.closures import AnyWidth, lifted
 from ..functions.layouts import Layout
 from ..functions.linear import Linear, product_of
 from .compressed import Compressed
-from .control import updated_if
+from .control import axes_of, updated_if, varying
 from .derivatives import with_derivative_of
 from .products import HIGHEST, adjoint, dot
 from .scaling import rescue_scale, times_real
@@ -40,8 +40,8 @@ class LinearOperator:
         matmat: Maps an ``(n, k)`` array ``x`` to ``a @ x``, in JAX operations.
         rmatmat: Maps an ``(m, k)`` array ``y`` to ``aᴴ @ y``. If absent, it is derived.
 
-    The arrays that the functions close over are arguments of an algorithm's program, so another
-    operator that differs only in their values compiles nothing. See also `from_function`.
+    The arrays that the functions close over are arguments of an algorithm's program, so as a rule
+    another operator that differs only in their values compiles nothing. See also `from_function`.
     """
 
     shape: tuple[int, int]
@@ -117,6 +117,20 @@ def with_arrays_as_leaves(a: LinearOperator) -> LinearOperator:
     return dataclasses.replace(a, matmat=lift(a.matmat, n), rmatmat=lift(a.rmatmat, m))
 
 
+def with_shared_work_done(a: Any) -> Any:
+    """A matrix whose products no longer repeat what does not depend on the vector."""
+
+    def prepared(x: Any) -> Any:
+        if not isinstance(x, LinearOperator):
+            return x
+        f, g = with_shared_work_done((x.matmat, x.rmatmat))
+        if isinstance(f.func, Linear):
+            f = Partial(f.func, *f.args[:2], f.func.ahead(f.args[0]))
+        return dataclasses.replace(x, matmat=f, rmatmat=g)
+
+    return jax.tree.map(prepared, a, is_leaf=lambda x: isinstance(x, LinearOperator))
+
+
 Matrix = Array | Sparse | Compressed | Standardized | LinearOperator
 
 
@@ -179,8 +193,13 @@ def left_product(y: Array, a: Matrix, precision: lax.Precision) -> Array:
     if a.rmatmat is not None:
         return adjoint(_call(a, "rmatmat", adjoint(y), a.shape[1], precision))
     # The pullback at zero, since `linear_transpose` refuses loops and custom derivatives.
+    product = functools.partial(right_product, a, precision=precision)
     zero = jnp.zeros((a.shape[1], len(y)), y.dtype)
-    return jax.vjp(functools.partial(right_product, a, precision=precision), zero)[1](y.T)[0].T
+    # Under `shard_map`, the pullback to a zero that all devices share would sum over them.
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        zero, y = varying((zero, y), axes_of(y, jax.make_jaxpr(product)(zero).out_avals))
+    with jax.default_matmul_precision(precision.name.lower()):  # for custom rules
+        return jax.vjp(product, zero)[1](y.T)[0].T
 
 
 def _call(a: LinearOperator, name: str, x: Array, rows: int, precision: lax.Precision) -> Array:

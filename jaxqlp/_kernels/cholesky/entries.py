@@ -13,8 +13,7 @@ from jax import Array, lax
 from ..basic.chunks import mapped
 from ..basic.indexing import entries_of, slice_at
 from ..basic.products import adjoint, conjugate
-from ..functions.programs import Program
-from ..functions.replay import all_eqns
+from ..functions.programs import Program, all_eqns
 
 CACHE = 2**20  # entries that a chunk of rows may hold at once, inside the kernel too
 

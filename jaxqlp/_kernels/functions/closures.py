@@ -1,9 +1,12 @@
 """A product with blocks of any width, whose closed-over arrays become arguments.
 
-A jaxpr has one width. So the function is traced at one, which finds its arrays and identifies its
-program, and again at each width that an algorithm asks for.
+A jaxpr has one width. The function is traced at two columns, which finds its arrays and stands for
+it in ``jit``'s cache: it is the same matrix at every width. Where an algorithm asks for another,
+it is traced again, since a block is often faster than its columns.
 """
 
+import dataclasses
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -13,61 +16,55 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from .programs import fixed_key, on_device, parted
+from ..basic.control import axes_of
+from .programs import Program, on_device, parted
 
 WIDTH = 2  # the narrowest block that no function takes for a vector
+
+
+@dataclasses.dataclass(frozen=True)
+class AnyWidth:
+    """It holds its function weakly, or the cache would keep that function's arrays alive."""
+
+    program: Program
+    source: Callable[[], Any] = dataclasses.field(compare=False)
+
+    def __call__(self, arrays: list[Array], leaves: list[Any], x: Array) -> Array:
+        if (source := self.source()) is not None:
+            program, places = source(x)
+            if None not in places:
+                return program([arrays[i] for i in places], *leaves, x)[0]
+        # The function is gone, or at this width it has an array that is not among the arguments.
+        pairs = jnp.pad(x, ((0, 0), (0, -x.shape[1] % WIDTH))).reshape(len(x), -1, WIDTH)
+        y = jax.lax.map(lambda x: self.program(arrays, *leaves, x)[0], pairs.swapaxes(0, 1))
+        return y.swapaxes(0, 1).reshape(y.shape[1], -1)[:, : x.shape[1]]
 
 
 def lifted(f: Partial, rows: int, dtype: np.dtype) -> Partial:
     """The same function, as it is now, with all its arrays as leaves."""
     leaves, tree = jax.tree.flatten(f)
-    product = AnyWidth(tree, f.func, leaves, jax.ShapeDtypeStruct((rows, WIDTH), dtype))
-    return Partial(product, on_device(product.arrays), leaves)
 
+    def traced(x: Any) -> tuple[Program, list[Any], Any]:
+        axes = axes_of(x, *leaves)
+        return parted(
+            lambda xs, x: jnp.asarray(jax.tree.unflatten(tree, xs)(x)), leaves, x, axes=axes
+        )
 
-class AnyWidth:
-    def __init__(self, tree: Any, owner: Callable[..., Any], leaves: Any, probe: Any) -> None:
-        self.tree, self.owner, self.shared = tree, owner, True
-        self.program, self.arrays, _ = parted(self._original, leaves, probe)
-
-    def __hash__(self) -> int:
-        return hash(self.program)
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, AnyWidth) or self.program.structure != other.program.structure:
-            return False
-        # One function may make new callbacks each time that it is traced.
-        alike = self.owner is other.owner or self.program == other.program
-        return alike and (self is other or self._agrees_with(other) and other._agrees_with(self))
-
-    def _agrees_with(self, other: "AnyWidth") -> bool:
-        """A program that kept an array serves only the function and arrays that it came from."""
-        if self.shared:
-            return True
-        pairs = zip(self.arrays, other.arrays, strict=True)
-        return self.owner is other.owner and all(fixed_key(x) == fixed_key(y) for x, y in pairs)
-
-    def __call__(self, arrays: list[Array], leaves: list[Any], x: Array) -> Array:
-        program, found, _ = parted(self._original, leaves, x)
-        given = [self._argument_for(array, i, arrays) for i, array in enumerate(found)]
-        return program(given, *leaves, x)[0]
-
-    def _original(self, leaves: list[Any], x: Array) -> Array:
-        return jnp.asarray(jax.tree.unflatten(self.tree, leaves)(x))
-
-    def _argument_for(self, array: Any, place: int, arguments: list[Array]) -> Any:
-        for known, argument in zip(self.arrays, arguments, strict=True):
-            if known is array:
-                return argument
+    def at_width(x: Array) -> tuple[Program, list[int | None]]:
+        program, found, _ = traced(x)
+        places = {id(array): i for i, array in enumerate(arrays)}
         # NumPy's arrays are wrapped, or made, anew in each trace.
-        if place < len(arguments) and _equal(array, self.arrays[place]):
-            return arguments[place]
-        self.shared = False
-        return array
+        same = (i < len(arrays) and _equal(y, arrays[i]) for i, y in enumerate(found))
+        return program, [i if s else places.get(id(found[i])) for i, s in enumerate(same)]
+
+    program, arrays, _ = traced(jax.ShapeDtypeStruct((rows, WIDTH), dtype))
+    product = Partial(AnyWidth(program, weakref.ref(at_width)), on_device(arrays), leaves)
+    product.source = at_width  # type: ignore[attr-defined]  # no leaf, so only the caller holds it
+    return product
 
 
 def _equal(x: Any, y: Any) -> bool:
-    if isinstance(x, jax.core.Tracer) or isinstance(y, jax.core.Tracer):
-        return False
+    if x is y or isinstance(x, jax.core.Tracer) or isinstance(y, jax.core.Tracer):
+        return x is y
     same_type = jax.typeof(x) == jax.typeof(y) and isinstance(x.dtype, np.dtype)
     return same_type and np.array_equal(jax.device_get(x), jax.device_get(y), equal_nan=True)

@@ -1,174 +1,162 @@
-"""A traced function without its arrays, which compares equal to any that computes the same.
+"""A traced function without its arrays, so that ``jit`` takes those as arguments.
 
-So ``jit`` finds the program that it compiled for an earlier function, and takes the arrays as
-arguments. Whatever cannot be taken out is part of the comparison: numbers by their value, and
-arrays and Python functions by their identity.
+JAX does the tracing, and binds every operation again. This module only chooses their types.
 """
 
-import hashlib
-from collections.abc import Callable, Hashable
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Literal
 
-from .replay import Replay, bound, can_open, is_array, is_jaxpr, opened
+from ..basic.control import axes_of, varying
+from .keys import bound, is_jaxpr, key_of, opened
 
-CUSTOM = "custom_jvp_call", "custom_vjp_call"
-ORDERS = 2  # of custom derivatives that are compared; a rule may call its own function for ever
+DTYPES = "dtype", "new_dtype", "out_dtype", "preferred_element_type"  # names of parameters
+BITWISE = "bitcast_convert_type", "nextafter", "ffi_call"  # mean something else in another dtype
+RETYPED = "jit", "scan", "while", "cond", "remat", "custom_linear_solve", "scatter"  # prefixes
+PRODUCTS = "dot_general", "conv_general_dilated"
 
 
 class Program:
-    """``program(arrays, *args)`` gives the leaves of the traced function's result."""
+    """It equals another only if that computes the same, and has the same derivatives."""
 
-    def __init__(self, traced: Any, survey: "_Survey") -> None:
-        jaxpr = traced.jaxpr
-        self.structure, self.callables = survey.of_jaxpr(traced, True), tuple(survey.callables)
-        self._hash = hash(self.structure)
-        # The outermost constants are not kept: they may be tracers, and jit's caches keep this.
-        self._constants = [survey.places[id(x)] for x in traced.consts]
-        self._inner = {key: i for key, i in survey.places.items() if key in survey.inner}
-        self._variables = [*jaxpr.constvars, *jaxpr.invars]
-        self.eqns, self._results = jaxpr.eqns, jaxpr.outvars
+    def __init__(self, jaxpr: Any) -> None:
+        """Its first arguments are its constants, which are not kept: caches keep this."""
+        self.eqns, self.results = jaxpr.eqns, jaxpr.outvars
+        self.inputs = [*jaxpr.constvars, *jaxpr.invars]
+        self.key = key_of(self.inputs, self.eqns, self.results)
+        self._hash = hash(self.key)
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Program)
-            and self.structure == other.structure
-            and self.callables == other.callables
+        return isinstance(other, Program) and self.key == other.key
+
+    def __call__(
+        self, arrays: Any, *args: Any, least: np.dtype | None = None, known: Any = None
+    ) -> list[Array]:
+        """The leaves of the result. The operations whose results are ``known`` are skipped."""
+        traced = axes_of(*(x.aval for x in self.inputs[len(arrays) :]))
+        args = varying(args, traced)
+        values = dict(zip(self.inputs, [*arrays, *args], strict=True)) | (known or {})
+        eqns = [e for e in self.eqns if not (e.outvars and e.outvars[0] in values)]
+        return Types(least, axes_of(*args) - traced).run(eqns, values, self.results)
+
+
+def parted(
+    f: Callable[..., Any], *args: Any, axes: frozenset[Any] = frozenset()
+) -> tuple[Program, list[Any], Any]:
+    """The program of ``f(*args)``, the arrays that it closes over, and its result's shapes.
+
+    Under ``shard_map`` the arguments vary along ``axes``, and along those that the result does.
+    """
+    types = jax.make_jaxpr(lambda xs: varying(xs, axes))(args).out_avals
+    try:  # through a new function, or JAX would recall a trace with the globals of its time
+        traced, result = jax.make_jaxpr(lambda xs: f(*xs), return_shape=True)(
+            jax.tree.unflatten(jax.tree.structure(args), types)
         )
-
-    def __call__(self, arrays: Any, *args: Any, least: np.dtype | None = None) -> list[Array]:
-        given = [*(arrays[i] for i in self._constants), *args]
-        replay = Replay({key: arrays[i] for key, i in self._inner.items()}, least)
-        return replay.run(self.eqns, dict(zip(self._variables, given, strict=True)), self._results)
-
-
-def parted(f: Callable[..., Any], *args: Any) -> tuple[Program, list[Any], Any]:
-    """The program of ``f(*args)``, the arrays that it closes over, and its result's shapes."""
-    # Through a new function, or JAX would recall a trace with the global variables of its time.
-    traced, result = jax.make_jaxpr(lambda *args: f(*args), return_shape=True)(*args)
-    survey = _Survey(traced)
-    return Program(traced, survey), survey.arrays, result
+    except TypeError:  # a loop's carry must vary from the start
+        if axes >= (every := frozenset(jax.sharding.get_abstract_mesh().manual_axes)):
+            raise
+        return parted(f, *args, axes=every)
+    if more := axes_of(*traced.out_avals) - axes:
+        return parted(f, *args, axes=axes | more)
+    flat = jax.make_jaxpr(functools.partial(Types(inline=True).call, traced))(*types)
+    return Program(flat.jaxpr), list(flat.consts), result
 
 
 def on_device(arrays: list[Any]) -> list[Array]:
-    return [x if isinstance(x, Array) else jax.device_put(x) for x in arrays]
+    """NumPy's are copied. JAX may share their memory, and they can change."""
+    return [x if isinstance(x, Array) else jax.device_put(np.array(x)) for x in arrays]
 
 
-class _Same:
-    """Compares by identity, and keeps its object alive so that the identity stays its own."""
-
-    def __init__(self, x: Any) -> None:
-        self.x = x
-
-    def __hash__(self) -> int:
-        return id(self.x)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and self.x is other.x
+def all_eqns(eqns: Sequence[Any]) -> Iterator[Any]:
+    for eqn in eqns:
+        yield eqn
+        for part in filter(is_jaxpr, jax.tree.leaves(eqn.params)):
+            yield from all_eqns(part.eqns)
 
 
-def fixed_key(x: Any) -> Hashable:
-    """Of an array that stays in a program. NumPy's can change in place."""
-    if isinstance(x, Array):
-        return _Same(x)
-    x = np.asarray(x)
-    return x.shape, x.dtype, hashlib.blake2b(x.tobytes()).digest()
+class Types(NamedTuple):
+    """Runs a jaxpr in other types. A product with no precision gets JAX's current default."""
+
+    least: np.dtype | None = None  # narrower floats are computed in this dtype
+    axes: frozenset[Any] = frozenset()  # further ones along which all values vary
+    inline: bool = False  # whether to open its `jit`s, whose arrays then become its own
+
+    def call(self, jaxpr: Any, *args: Any) -> list[Array]:
+        jaxpr, constants = opened(jaxpr)
+        values = zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True)
+        return self.run(jaxpr.eqns, dict(values), jaxpr.outvars)
+
+    def run(self, eqns: Sequence[Any], values: dict[Any, Any], wanted: Sequence[Any]) -> list[Any]:
+        """The ``wanted`` variables after these operations."""
+
+        def read(x: Any) -> Any:
+            return self._cast(x.val if isinstance(x, Literal) else values[x], x.aval)
+
+        for eqn in eqns:
+            results = self._results(eqn, list(map(read, eqn.invars)))
+            values.update(zip(eqn.outvars, results, strict=True))
+        return list(map(read, wanted))
+
+    def _results(self, eqn: Any, args: list[Any]) -> list[Array]:
+        name, p = eqn.primitive.name, eqn.params
+        placed = (*p.get("in_shardings", ()), *p.get("out_shardings", ())) if name == "jit" else ()
+        if name == "jit" and self.inline and not any(hasattr(x, "device_set") for x in placed):
+            return self.call(p["jaxpr"], *args)
+        if name == "pvary":
+            return varying(args, frozenset(p["axes"]))
+        parts = any(map(is_jaxpr, jax.tree.leaves(p)))
+        if name in BITWISE or "callback" in p or parts and not name.startswith(RETYPED):
+            self = self._replace(least=None)
+            args = [self._cast(x, v.aval) for x, v in zip(args, eqn.invars, strict=True)]
+        changed = {key: self._wide(p[key]) for key in DTYPES if p.get(key) is not None}
+        if _is_unpinned(eqn):
+            changed["precision"] = (lax.Precision(_default_precision()),) * 2
+        if parts and name.startswith((*RETYPED, "custom")) and self._changes(eqn):
+            inner = self._replace(axes=frozenset()) if name.startswith("scatter") else self
+            nested = {k: x for k, x in p.items() if any(map(is_jaxpr, jax.tree.leaves(x)))}
+            changed |= jax.tree.map(inner._replace(inline=False)._retraced, nested)
+        return bound(eqn, args, **changed)
+
+    def _retraced(self, jaxpr: Any) -> Any:
+        given = [x.aval for x in opened(jaxpr)[0].invars]
+        types = jax.make_jaxpr(lambda xs: list(map(self._cast, xs, given)))(given).out_avals
+        traced = jax.make_jaxpr(functools.partial(self.call, jaxpr))(*types)
+        return traced if hasattr(jaxpr, "consts") else traced.jaxpr
+
+    def _changes(self, eqn: Any) -> bool:
+        return bool(self.axes) or any(
+            _is_unpinned(e) or any(self._wide(x.aval.dtype) != x.aval.dtype for x in e.invars)
+            for e in all_eqns([eqn])
+        )
+
+    def _cast(self, x: Any, was: Any) -> Any:
+        dtype = self._wide(was.dtype)
+        x = x if jax.typeof(x).dtype == dtype else lax.convert_element_type(x, dtype)
+        return varying(x, self.axes)
+
+    def _wide(self, dtype: Any) -> Any:
+        if self.least is None or not jnp.issubdtype(dtype, jnp.inexact):
+            return dtype
+        if jnp.finfo(dtype).bits >= jnp.finfo(self.least).bits:
+            return dtype
+        real = jnp.finfo(self.least).dtype
+        return np.result_type(real, 1j) if jnp.issubdtype(dtype, jnp.complexfloating) else real
 
 
-class _Survey:
-    """Walks a jaxpr. Its arrays are ``reachable`` where a `Replay` can replace them."""
-
-    def __init__(self, outermost: Any) -> None:
-        self.outermost, self.orders = outermost, ORDERS
-        self.arrays: list[Any] = []
-        self.places: dict[int, int] = {}
-        self.inner: set[int] = set()
-        self.callables: list[Any] = []
-
-    def of_jaxpr(self, closed: Any, reachable: bool) -> Hashable:
-        jaxpr, constants = opened(closed)
-        numbers = {x: i for i, x in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-
-        def operand(x: Any) -> Hashable:
-            if is_array(x):
-                return "array", x.aval, self._of_array(x.val, reachable, True)
-            return (x.aval, np.asarray(x.val).tobytes()) if isinstance(x, Literal) else numbers[x]
-
-        inner = closed is not self.outermost
-        key: list[Hashable] = [tuple(x.aval for x in numbers)]
-        key.append(tuple(self._of_array(x, reachable, inner) for x in constants))
-        count = len(numbers)
-        for eqn in jaxpr.eqns:
-            operands = tuple(map(operand, eqn.invars))
-            key.append((eqn.primitive, operands, self._of_parameters(eqn, reachable)))
-            numbers.update((x, count + i) for i, x in enumerate(eqn.outvars))
-            count += len(eqn.outvars)
-        return *key, tuple(map(operand, jaxpr.outvars))
-
-    def _of_array(self, x: Any, reachable: bool, inner: bool) -> Hashable:
-        if not reachable:
-            return fixed_key(x)
-        if self.places.setdefault(id(x), len(self.arrays)) == len(self.arrays):
-            self.arrays.append(x)
-        if inner:
-            self.inner.add(id(x))
-        return self.places[id(x)]
-
-    def _of_parameters(self, eqn: Any, reachable: bool) -> Hashable:
-        if eqn.primitive.name in CUSTOM and (rule := self._of_rule(eqn)) is not None:
-            return rule, self.of_jaxpr(eqn.params["call_jaxpr"], False)
-        reachable = reachable and can_open(eqn)
-        return tuple((name, self._of_value(x, reachable)) for name, x in eqn.params.items())
-
-    def _of_value(self, x: Any, reachable: bool) -> Hashable:
-        if is_jaxpr(x):
-            return self.of_jaxpr(x, reachable)
-        if isinstance(x, tuple | list):
-            return tuple(self._of_value(part, reachable) for part in x)
-        if isinstance(x, np.ndarray | Array):
-            return fixed_key(x)
-        try:
-            hash(x)
-        except TypeError:
-            x = _Same(x)
-        if isinstance(x, _Same) or callable(x) and not isinstance(x, type):
-            self.callables.append(x)
-            return None
-        return x
-
-    def _of_rule(self, eqn: Any) -> Hashable:
-        """A custom derivative is a new Python object in each trace, so what it does is compared."""
-        if not self.orders:
-            return ()
-
-        def pulled_back(*args: Any) -> Any:
-            first = eqn.params["num_consts"]
-            moving = {i: x for i, x in enumerate(args) if i >= first and _is_inexact(x)}
-
-            def call(moved: dict[int, Any]) -> list[Array]:
-                results = bound(eqn, [moved.get(i, x) for i, x in enumerate(args)])
-                return list(filter(_is_inexact, results))
-
-            results, pull_back = jax.vjp(call, moving)
-            return results, pull_back(results)
-
-        try:
-            traced = jax.make_jaxpr(pulled_back)(*(x.aval for x in eqn.invars))
-        except Exception:  # a rule may refuse reverse mode, in any way that it likes
-            return None
-        self.orders -= 1
-        key = self.of_jaxpr(traced, False)
-        self.orders += 1
-        return key
+def _default_precision() -> Any:
+    return jax.config.values["jax_default_matmul_precision"]
 
 
-def _is_inexact(x: Any) -> bool:
-    return jnp.issubdtype(x.dtype, jnp.inexact)
+def _is_unpinned(eqn: Any) -> bool:
+    """As in a function from ``jax.linearize``, which was traced before it got here."""
+    lacks = eqn.primitive.name in PRODUCTS and eqn.params["precision"] is None
+    return lacks and _default_precision() in ("highest", "high")

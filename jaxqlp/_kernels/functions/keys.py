@@ -1,0 +1,103 @@
+"""What a traced function is compared by: its operations, and all that they hold.
+
+Numbers count by their value, and JAX's arrays and Python functions by their identity. Where in
+doubt, two keys differ, and the second function is compiled too.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal
+
+ORDERS = 2  # of custom derivatives that are compared; a rule may call its own function for ever
+
+
+@dataclasses.dataclass(frozen=True)
+class _Same:
+    number: int
+    kept: Any = dataclasses.field(compare=False)  # so that its number stays its own
+
+
+def is_jaxpr(x: Any) -> bool:
+    return hasattr(x, "eqns")
+
+
+def opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
+    """A jaxpr and its constants, whether or not it was closed over them."""
+    return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
+
+
+def bound(eqn: Any, args: Sequence[Any], **changed: Any) -> list[Array]:
+    """The results of one operation."""
+    params = eqn.primitive.get_bind_params(eqn.params | changed)
+    functions, params = params if isinstance(params, tuple) else ((), params)  # by JAX's version
+    with eqn.ctx.manager:
+        results = eqn.primitive.bind(*functions, *args, **params)
+    return results if eqn.primitive.multiple_results else [results]
+
+
+def key_of(inputs: Any, eqns: Any, results: Any, orders: int = ORDERS) -> Hashable:
+    numbers = {x: i for i, x in enumerate([*inputs, *(x for e in eqns for x in e.outvars)])}
+
+    def operands(atoms: Any) -> Hashable:
+        return tuple(
+            (x.aval, _key(x.val, 0) if isinstance(x, Literal) else numbers[x]) for x in atoms
+        )
+
+    steps = (
+        (e.primitive, operands(e.invars), _key(_settings(e, orders), orders - _is_custom(e)))
+        for e in eqns
+    )
+    return operands(inputs), tuple(steps), operands(results)
+
+
+def _key(x: Any, orders: int) -> Hashable:
+    if is_jaxpr(x):
+        jaxpr, constants = opened(x)
+        inputs = [*jaxpr.constvars, *jaxpr.invars]
+        return key_of(inputs, jaxpr.eqns, jaxpr.outvars, orders), _key(constants, orders)
+    if isinstance(x, tuple | list):
+        return tuple(_key(part, orders) for part in x)
+    if (
+        isinstance(x, float | complex)
+        or hasattr(x, "__array__")
+        and not isinstance(x, Array | type)
+    ):
+        x = np.asarray(x)  # which can change in place
+        return x.shape, x.dtype, hashlib.blake2b(x.tobytes()).digest()
+    try:
+        return hash(x), x
+    except TypeError:
+        return _Same(id(x), x)
+
+
+def _is_custom(eqn: Any) -> bool:
+    return eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+
+
+def _settings(eqn: Any, orders: int) -> Any:
+    """A custom rule, such as ``relu``'s, is a new object in each trace, so its trace stands in."""
+
+    def pulled_back(*args: Any) -> Any:
+        results, pull_back = jax.vjp(
+            lambda *xs: [
+                y for y in bound(eqn, [*args[:fixed], *xs]) if jnp.issubdtype(y.dtype, jnp.inexact)
+            ],
+            *args[fixed:],
+        )
+        return results, [x for x in pull_back(results) if x.dtype != jax.dtypes.float0]
+
+    if not _is_custom(eqn):
+        return list(eqn.params.items())
+    fixed = eqn.params["num_consts"]
+    try:
+        rule: object = orders > 0 and jax.make_jaxpr(pulled_back)(*(x.aval for x in eqn.invars))
+    except Exception:  # a rule may refuse reverse mode, in any way that it likes
+        rule = object()
+    return eqn.params["call_jaxpr"], rule
