@@ -27,6 +27,8 @@ class Use(enum.IntEnum):
     ERROR = 3
     FILLER = 4
     MIXING = 5
+    ESTIMATE = 6
+    FRAME = 7
 
 
 def threefry(seed: Array, x: Word, y: Word) -> tuple[Array, Array]:
@@ -61,17 +63,18 @@ def bits(seed: Array, use: Use, rows: Array, columns: Array) -> tuple[Array, Arr
 _threefry = jax.jit(threefry)  # traced once for each shape
 
 
-def _uniform(word: Array, half: Array) -> Array:
-    """Uniform on (−1, 1), exact in either precision. ``half`` is 2²²."""
-    return ((word >> 9).astype(jnp.int32).astype(half.dtype) + (0.5 - 2.0**22)) / half
+def _uniform(word: Array, dtype: DTypeLike) -> Array:
+    """Uniform on (−1, 1), exact in either precision."""
+    # XLA stores a quotient whose divisors it does not know. Given a constant, or one divisor for
+    # all, it repeats the hash in each kernel that follows, and inside a sum LLVM never finishes it.
+    half = (2**22 + (word >> 31 >> 1)).astype(jnp.int32).astype(dtype)
+    return ((word >> 9).astype(jnp.int32).astype(dtype) + (0.5 - 2.0**22)) / half
 
 
 def gaussian(seed: Array, use: Use, rows: Array, columns: Array, dtype: DTypeLike) -> Array:
     """The given part of an endless Gaussian matrix whose entries have unit variance."""
-    # XLA stores a quotient whose divisor it does not know. Given a constant, it would repeat the
-    # hash in each of the kernels of erf_inv, which adds a sixth to the time of compiling.
-    half = (2**22 + (seed[0] >> 31 >> 1)).astype(jnp.finfo(dtype).dtype)
-    real, imag = (lax.erf_inv(_uniform(w, half)) for w in bits(seed, use, rows, columns))
+    words = bits(seed, use, rows, columns)
+    real, imag = (lax.erf_inv(_uniform(w, jnp.finfo(dtype).dtype)) for w in words)
     if jnp.issubdtype(dtype, jnp.complexfloating):
         return lax.complex(real, imag)
     return real * math.sqrt(2)
