@@ -16,7 +16,7 @@ from .._results import QLP
 
 QLP_AXES = QLP("mk", "kk", "nk")  # type: ignore[arg-type]
 # On a CPU, XLA's older code generator takes a third less time. JAX 0.11 dropped it.
-SOONER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+SOONER: Any = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 OWN = "start", "found", "norm", "statistics", "origin"
 
 

@@ -6,10 +6,12 @@ A bound is for the whole factorization of ``l = rank + oversample`` columns, bef
 
 from ._errors import frobenius_error, spectral_error
 from ._l_values import OrderBound, first_l_value, leading_l_values, trailing_l_values
-from ._monte_carlo import Check, Study, check_bound, monte_carlo
+from ._monte_carlo import monte_carlo
 from ._paper import Constants, constants, singular_values_lower, singular_values_upper
 from ._problem import Bound
 from ._sharp import SketchSizes, expected_error, sketch_sizes
+from ._simulation import simulate
+from ._study import Check, Study, check_bound
 
 __all__ = [
     "Bound",
@@ -25,6 +27,7 @@ __all__ = [
     "frobenius_error",
     "leading_l_values",
     "monte_carlo",
+    "simulate",
     "singular_values_lower",
     "singular_values_upper",
     "sketch_sizes",

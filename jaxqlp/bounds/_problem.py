@@ -90,23 +90,46 @@ def problem(
     row_samples: int | None,
     failure: ArrayLike,
 ) -> Problem:
-    two_sketches = check.choice("method", method, METHODS) == "sprqlp"
+    m, n, k, l1, l2 = sketch_of(method, shape, rank, oversample, row_samples)
+    sigma = check.array(singular_values, "singular_values")
+    _check_count(sigma, m, n)
+    sigma = jnp.pad(jnp.sort(sigma, descending=True), (0, 1))
+    chance = jnp.asarray(fraction("failure", failure), sigma.dtype)
+    return Problem(method == "sprqlp", sigma, m, n, k, l1, l2, chance)
+
+
+def sketch_of(
+    method: str, shape: Any, rank: int, oversample: int, row_samples: int | None
+) -> tuple[int, int, int, int, int]:
+    """m, n, k, l₁ and l₂."""
+    if check.choice("method", method, METHODS) != "sprqlp" and row_samples is not None:
+        raise ValueError(f"row_samples belongs to 'sprqlp', not {method!r}.")
     m, n = check.shape(shape)
-    k, sigma = check.rank(rank, (m, n)), check.array(singular_values, "singular_values")
+    k = check.rank(rank, (m, n))
+    l1 = check.column_samples((m, n), k, oversample)
+    return m, n, k, l1, check.row_samples(m, l1, row_samples)
+
+
+def known_spectrum(singular_values: Any, shape: tuple[int, int]) -> np.ndarray:
+    """Values that are not traced, checked, in decreasing order and double precision."""
+    sigma = np.asarray(singular_values)
+    _check_count(sigma, *shape)
+    sigma = sigma.astype(float)
+    if (bad := np.flatnonzero(~(np.isfinite(sigma) & (sigma >= 0)))).size:
+        raise ValueError(
+            f"singular_values must be finite and not negative, but the one at {bad[0]} is "
+            f"{sigma[bad[0]]}. For eigenvalues, pass their absolute values."
+        )
+    return np.sort(sigma)[::-1]
+
+
+def _check_count(sigma: Any, m: int, n: int) -> None:
     if sigma.shape != (min(m, n),) or jnp.iscomplexobj(sigma):
         raise ValueError(
             f"singular_values must be all {min(m, n)} real values of a {m}×{n} matrix, got shape "
             f"{sigma.shape} and dtype {sigma.dtype}. "
             "Pad with zeros if the rest are zero; use jax.vmap for several."
         )
-    if row_samples is not None and not two_sketches:
-        raise ValueError(f"row_samples belongs to 'sprqlp', not {method!r}.")
-    l1 = check.column_samples((m, n), k, oversample)
-    l2 = check.row_samples(m, l1, row_samples)
-    sigma = jnp.pad(jnp.sort(sigma, descending=True), (0, 1))
-    return Problem(
-        two_sketches, sigma, m, n, k, l1, l2, jnp.asarray(fraction("failure", failure), sigma.dtype)
-    )
 
 
 def fraction(name: str, value: Any) -> Any:

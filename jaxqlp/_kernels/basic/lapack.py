@@ -57,7 +57,7 @@ def singular_values(a: Array) -> Array:
 
 def unpivoted_r(a: Array) -> Array:
     """The triangle of a plain QR factorization, without derivatives."""
-    return times_real(*_at_any_size(_safely(lambda a: jnp.linalg.qr(a, mode="r")), a))
+    return times_real(*_at_any_size(raw_r, a))
 
 
 def plain_svd(a: Array) -> tuple[Array, Array, Array]:
@@ -97,6 +97,15 @@ def _eigh(a: Array) -> tuple[Array, Array]:
 # ``u, s, vh``, and ``values, vh`` in ascending order, of a matrix of moderate magnitude. Entries
 # that are not finite count as zero. LAPACK stores by columns, so it is given the transpose.
 raw_svd, raw_eigh = _safely(_svd_with_retries), _safely(_eigh)
+# The factors of a plain QR factorization of a finite matrix.
+raw_q, raw_r = _safely(lambda a: jnp.linalg.qr(a)[0]), _safely(lambda a: jnp.linalg.qr(a, "r"))
+
+
+@_safely
+def raw_left_inverse(a: Array) -> Array:
+    """Of a tall matrix of full rank."""
+    q, r = jnp.linalg.qr(a)
+    return lax.linalg.triangular_solve(r, adjoint(q), left_side=True)
 
 
 def polished(q: Array) -> Array:

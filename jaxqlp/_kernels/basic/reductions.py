@@ -22,6 +22,11 @@ def sum_of(x: Array, axis: int | None = None) -> Array:
     return jnp.sum(x, axis) if x.size > SMALL else _fused(x, axis, lax.add, 0, np.nan)
 
 
+def column_sums(x: Array) -> Array:
+    """Of a real matrix of few rows, for which one kernel is the faster at any width."""
+    return _fused(x, 0, lax.add, 0, np.nan)
+
+
 def max_of(x: Array, axis: int | None = None) -> Array:
     """``jnp.max(x, axis)`` for ``x ≥ 0``. NaN counts as Inf."""
     if x.size > SMALL:

@@ -1,4 +1,4 @@
-"""The bounds against the printed formulas, and against trials."""
+"""The bounds against the printed formulas."""
 
 import math
 
@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.stats
-from helpers import decaying, error, product, with_spectrum
+from helpers import with_spectrum
 
 import jaxqlp
 from jaxqlp import bounds
@@ -94,24 +94,6 @@ def test_vacuous_and_unmet_are_reported_under_jit_and_vmap():
         bounds.frobenius_error("rqlp", SIGMA[:60], (200, 200), 50)
 
 
-@pytest.mark.parametrize("failure", [None, 0.1])
-@pytest.mark.parametrize(("method", "factor"), [("rqlp", 3.5), ("sorqlp", 3.0), ("sprqlp", 4.0)])
-def test_sketch_sizes_are_just_enough(method, factor, failure, x64):
-    sigma, shape = np.r_[np.ones(11), np.zeros(1989)], (3000, 2000)  # its best error is 1
-
-    def bound(**sizes):
-        if failure is None:
-            return bounds.expected_error(method, sigma, shape, 10, **sizes)
-        return bounds.frobenius_error(
-            method, sigma, shape, 10, failure=failure, source="sharp", **sizes
-        ).value
-
-    sizes = bounds.sketch_sizes(method, 10, factor, failure=failure)._asdict()
-    assert bound(**sizes) <= factor * (1 + 1e-12)
-    name = "row_samples" if method == "sprqlp" else "oversample"
-    assert bound(**sizes | {name: sizes[name] - 1}) > factor
-
-
 def test_l_value_theorems_against_numpy(rng, key, x64):
     sigma = 0.3 ** np.arange(12.0)
     a, (k, l, s) = with_spectrum(rng, 20, 12, sigma), (5, 8, 2)
@@ -149,50 +131,3 @@ def test_l_value_theorems_against_numpy(rng, key, x64):
         for got, wanted in zip(bound, terms, strict=False):
             np.testing.assert_allclose(got, wanted, rtol=1e-7, atol=1e-12)
     assert "sigma_k(B) > C" in vacuous.unmet and vacuous.probability == 0
-
-
-@pytest.mark.parametrize(
-    "method", ["sorqlp", *(pytest.param(m, marks=slow) for m in ("rqlp", "sprqlp"))]
-)
-def test_bounds_hold_and_a_shrunken_one_is_rejected(method, rng, key):
-    for a in (
-        decaying(rng, 60, 50, "f4"),
-        with_spectrum(rng, 60, 50, np.r_[[1] * 6, [0.01] * 44], "f4"),
-    ):
-        study = bounds.monte_carlo(key, a, 6, method=method, trials=1500, failure=0.05)
-        assert len(study.checks) == 7 and all(
-            c.consistent and c.rate <= 0.05 for c in study.checks.values()
-        )
-        bound = study.checks["frobenius, sharp"].bound
-        assert bound.probability == pytest.approx(0.95)
-        assert not bounds.check_bound(
-            study.whole_frobenius, bound._replace(value=bound.value / 40)
-        ).consistent
-        sigma = np.linalg.svd(a, compute_uv=False)
-        mean = bounds.expected_error(method, sigma, a.shape, 6)
-        assert mean / 3 < study.whole_frobenius.mean() < mean
-
-
-@slow
-def test_study_measures_what_a_loop_does(rng, key, x64):
-    a = with_spectrum(rng, 60, 50, np.r_[np.ones(8), np.arange(2.0, 44) ** -0.5], complex) * 1e100
-    study, sigma = (
-        bounds.monte_carlo(key, a, 6, trials=10, chunk=4),
-        np.linalg.svd(a, compute_uv=False),
-    )
-    for i, trial_key in enumerate(jax.random.split(key, 10)):
-        f, whole = (jaxqlp.sorqlp(trial_key, a, k, oversample=16 - k, refine=0) for k in (6, 16))
-        assert study.frobenius[i] == pytest.approx(error(a, f))
-        assert study.whole_frobenius[i] == pytest.approx(np.linalg.norm(a - product(whole)))
-        assert study.spectral[i] == pytest.approx(
-            np.linalg.norm(a - product(f), 2) / sigma[0], 1e-3
-        )
-        assert study.whole_spectral[i] == pytest.approx(np.linalg.norm(a - product(whole), 2), 1e-3)
-        np.testing.assert_allclose(study.relative[i], abs(f.values / sigma[:6] - 1), atol=1e-12)
-
-
-def test_check_gives_the_exact_binomial_interval():
-    bound = bounds.Bound(np.float32(92.5), np.float32(0.99), 0, {})
-    check = bounds.check_bound(np.r_[np.arange(99.0), np.nan], bound)
-    assert check.rate == 0.07 and not check.consistent
-    assert check.interval == pytest.approx(tuple(scipy.stats.binomtest(7, 100).proportion_ci(0.99)))

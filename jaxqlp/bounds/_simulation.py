@@ -1,0 +1,138 @@
+"""A Monte Carlo study from the singular values alone.
+
+A Gaussian matrix is still one after a rotation, so a trial on ``U Σ Vᵀ`` is distributed as one on
+Σ. Only the pivots of the paper's last QLP see V, and only l of its directions: a random frame.
+
+The factorizations are LAPACK's. The package's own are made for any input and for derivatives, and
+here they would double the time of compiling.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .. import _checks as check
+from .._algorithms.paper.randomized import qlp_of_product
+from .._kernels.basic.indexing import columns_of, first_argmax, slice_at, with_row
+from .._kernels.basic.lapack import raw_left_inverse, raw_q, raw_r
+from .._kernels.basic.products import dot
+from .._kernels.basic.random import Use, gaussian, seed_of
+from .._kernels.basic.reductions import column_sums
+from .._streams.progress import Progress
+from ._problem import known_spectrum
+from ._study import Design, Study, is_on_one_cpu, kept_columns, measures, study
+
+CHUNK_BYTES = 2**26  # of the sketches in a chunk
+
+
+def simulate(
+    key: Array,
+    singular_values: ArrayLike,
+    shape: tuple[int, int],
+    rank: int,
+    *,
+    method: str = "sorqlp",
+    trials: int = 1000,
+    oversample: int = 10,
+    row_samples: int | None = None,
+    refine: int = 0,
+    failure: float = 0.01,
+    confidence: float = 0.99,
+    chunk: int | None = None,
+    progress: bool | Progress | None = None,
+) -> Study:
+    """`monte_carlo` without a matrix, in O(n·l²) a trial.
+
+    A trial is distributed as ``method`` on a real matrix with these singular values and fresh,
+    uniformly random singular vectors. Its errors before the cut are distributed as on any matrix
+    with these values.
+
+    Args:
+        singular_values: All ``min(m, n)``. The trials are computed in their dtype.
+        shape: ``(m, n)``.
+
+    The other arguments are those of `monte_carlo`. Not for use under ``jit``.
+    """
+    key, design = check.key(key), Design.of(method, shape, rank, oversample, row_samples, refine)
+    if check.is_traced(singular_values):
+        raise TypeError("simulate cannot be traced. Call it outside jit, once for each spectrum.")
+    sigma = known_spectrum(singular_values, design.shape)
+    if not sigma[0]:
+        raise ValueError("singular_values are all zero, so there is no error to study.")
+    unit = jnp.asarray(
+        (sigma / sigma[0]).astype(check.working_dtype(np.asarray(singular_values).dtype))
+    )
+    if chunk is None:
+        chunk = min(max(CHUNK_BYTES // (design.shape[1] * design.l1 * unit.itemsize), 1), 64)
+    run = _in_turn if is_on_one_cpu(unit) else _together
+    return study(run, unit, sigma, design, key, trials, chunk, failure, confidence, progress)
+
+
+def _in_turn(keys: Array, sigma: Array, d: Design) -> tuple[Array, ...]:
+    """On a CPU this saves a third: each trial stays in the cache, and stops as soon as it can."""
+    return lax.map(lambda key: _trial(key, sigma, d), keys)
+
+
+def _together(keys: Array, sigma: Array, d: Design) -> tuple[Array, ...]:
+    return jax.vmap(lambda key: _trial(key, sigma, d))(keys)
+
+
+def _trial(key: Array, sigma: Array, d: Design) -> tuple[Array, ...]:
+    """Bases are held as rows, so that all loops run along the long axis."""
+    l, size = d.l1, len(sigma)
+
+    def drawn(use: Use, rows: int, columns: int) -> Array:
+        return gaussian(seed_of(key), use, jnp.arange(rows), jnp.arange(columns), sigma.dtype)
+
+    v = raw_q((drawn(Use.COLUMNS, l, size) * sigma[None, :]).T).T
+    b = exact = v * sigma[None, :]
+    if d.method == "sprqlp" and d.l2 < d.shape[0]:
+        omega2 = drawn(Use.ROWS, d.l2, size)
+        b = dot(raw_left_inverse(dot(omega2, v.T)), omega2) * sigma[None, :]
+    s = raw_r(b.T)
+    if d.refine:
+        turn, middle, _ = qlp_of_product(jnp.eye(l, dtype=b.dtype), s.T, l, d.refine)
+    else:
+        turn, middle = _left_of_algorithm_1(s, drawn(Use.FRAME, l, d.shape[1]))
+    q, rows = dot(turn.T, v), dot(turn.T, b)
+
+    # Past the first l columns, 1 − ‖v‖² cancels nothing that matters: no approximation of rank l
+    # has less error than their part of Σ.
+    near = dot(exact[:, :l].T, v) - jnp.eye(l, size, dtype=v.dtype) * sigma[None, :]
+    far = sigma[l:] ** 2 * (1 - jnp.sum(v[:, l:] ** 2, axis=0))
+    outside = jnp.sum(near**2) + jnp.maximum(jnp.sum(far), 0)
+    lost = jnp.sum((q * sigma[None, :]) ** 2, axis=1)
+    missed = 0 if b is exact else jnp.sum(dot(turn.T, exact - b) ** 2, axis=1)[None, :]
+    inside = jnp.sum(jnp.where(kept_columns(d.k, l), missed, lost[None, :]), axis=1)
+
+    def times(x: Array) -> Array:
+        return sigma * x
+
+    return measures(times, times, q, rows, middle, jnp.sqrt(outside + inside), d.k)
+
+
+def _left_of_algorithm_1(s: Array, draw: Array) -> tuple[Array, Array]:
+    """Q and L of the QLP of ``sᵀ F``, where F is ``draw`` with its rows made orthonormal."""
+    wide = dot(s.T, raw_q(draw.T).T)
+    q0 = raw_q(columns_of(wide, _pivots(wide)))
+    r0t = dot(s, q0)  # but for the frame
+    order = _pivots(r0t)
+    return columns_of(q0, order), raw_r(columns_of(r0t, order)).T
+
+
+def _pivots(a: Array) -> Array:
+    """Those of a pivoted QR of the wide ``a``, by modified Gram–Schmidt."""
+
+    def step(j: Array, c: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        a, taken, order = c
+        squares = jnp.where(taken, -1, column_sums(a * a))
+        p = first_argmax(squares)
+        column, square = slice_at(a, p, axis=1), slice_at(squares, p)
+        share = jnp.where(square > 0, dot(column, a) / square, 0)
+        taken |= jnp.arange(len(taken), dtype=p.dtype) == p
+        return a - column[:, None] * share[None, :], taken, with_row(order, j, p)
+
+    start = a, jnp.zeros(a.shape[1], bool), jnp.zeros(len(a), jnp.int32)
+    return lax.fori_loop(0, len(a), step, start)[2]
