@@ -50,7 +50,7 @@ def wide(x):
 def product(f):
     if isinstance(f, jaxqlp.QRCP):
         return (wide(f.Q) @ wide(f.R))[:, np.argsort(np.asarray(f.perm))]
-    return wide(f.Q) @ wide(f.L) @ wide(f.P).conj().T
+    return wide(f.Q) @ wide(f.L) @ wide(f.P).conj().mT
 
 
 def distance(a, b):

@@ -13,7 +13,7 @@ from .._kernels.basic.operators import Matrix, to_array
 from .._kernels.basic.products import abs2, adjoint, dot
 from .._kernels.basic.random import seed_of
 from .._kernels.basic.scaling import frobenius, largest_entry, scale_for, times_real
-from .._kernels.sketches.sketching import error_test
+from .._kernels.sketches.sketching import Gaussian, error_test
 from .._results import QLP
 
 
@@ -36,7 +36,7 @@ def estimated_error(seed: Array, probe: Array, f: QLP) -> Array:
     """The same, estimated from ``probe = Θ a``."""
     test = error_test(seed, probe.dtype)
     image = dot(dot(test.apply(f.Q), f.L), adjoint(f.P))
-    residual, whole, part = (frobenius(x) / test.size**0.5 for x in (probe - image, probe, image))
+    residual, whole, part = (_norm_behind(x) for x in (probe - image, probe, image))
     # Θ misjudges ‖a‖ much as it misjudges ‖f‖, which is known.
     seen, known = (frobenius(jnp.stack([norm, residual])) for norm in (part, frobenius(f.L)))
     return _ratio(residual, whole) * _ratio(seen, known)
@@ -51,8 +51,16 @@ def probed_error(key: Array, a: Matrix, f: QLP) -> Array:
 
 def missing_norm(seed: Array, probe: Array, v: Array, b: Array) -> Array:
     """An estimate of ``‖a − v b‖_F``, from ``probe = Θ a``."""
-    test = error_test(seed, probe.dtype)
-    return frobenius(probe - dot(test.apply(v), b)) / test.size**0.5
+    return probed_norm(error_test(seed, probe.dtype), probe, v, b)
+
+
+def probed_norm(test: Gaussian, probe: Array, v: Array, b: Array) -> Array:
+    """The same for any Gaussian Θ. Its square has the true one as its mean."""
+    return _norm_behind(probe - dot(test.apply(v), b))
+
+
+def _norm_behind(probe: Array) -> Array:
+    return frobenius(probe) / len(probe) ** 0.5
 
 
 def sparse_error(entries: Any, mean: np.ndarray, f: QLP) -> Array | None:

@@ -5,6 +5,7 @@ A bound is for the whole factorization of ``l = rank + oversample`` columns, bef
 """
 
 from ._errors import frobenius_error, spectral_error
+from ._estimates import ErrorEstimate, estimate_error, predicted_error
 from ._l_values import OrderBound, first_l_value, leading_l_values, trailing_l_values
 from ._monte_carlo import monte_carlo
 from ._paper import Constants, constants, singular_values_lower, singular_values_upper
@@ -17,16 +18,19 @@ __all__ = [
     "Bound",
     "Check",
     "Constants",
+    "ErrorEstimate",
     "OrderBound",
     "SketchSizes",
     "Study",
     "check_bound",
     "constants",
+    "estimate_error",
     "expected_error",
     "first_l_value",
     "frobenius_error",
     "leading_l_values",
     "monte_carlo",
+    "predicted_error",
     "simulate",
     "singular_values_lower",
     "singular_values_upper",

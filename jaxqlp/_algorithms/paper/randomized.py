@@ -39,6 +39,7 @@ def rqlp(
 
     It is the fastest way to a low-rank approximation, but its trailing singular values can be
     tens of per cent low, and it does not know by how much. For those, use `svd`.
+    `bounds.estimate_error` says how far the result is from ``a``.
 
     Args:
         key: A PRNG key. Over leading axes each matrix gets its own split of it.
