@@ -1,19 +1,27 @@
 """Bounds to plan with, and the sketch sizes that follow from them.
 
 HMT is Halko, Martinsson and Tropp, SIAM Review 53 (2011), as in arXiv:0909.4061v2. TYUC is
-Tropp, Yurtsever, Udell and Cevher, SIAM J. Matrix Anal. Appl. 38 (2017).
+Tropp, Yurtsever, Udell and Cevher, SIAM J. Matrix Anal. Appl. 38 (2017). Each bound holds for any
+split of the spectrum into q leading values and a tail, and is taken at the best.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from .. import _checks as check
+from .._kernels.basic.scaling import frobenius
 from ._problem import METHODS, Bound, Problem, fraction, problem
+
+# Where the order of a moment is tried, as parts of the way from 1 to the first that is infinite.
+ORDERS = np.r_[0, np.geomspace(1e-5, 0.5, 64), 1 - np.geomspace(0.47, 1e-3, 48)]
 
 
 class SketchSizes(NamedTuple):
@@ -38,7 +46,11 @@ def expected_error(
     It needs ``oversample ≥ 2`` and ``row_samples ≥ rank + oversample + 2``, and is Inf otherwise.
     """
     x = problem(method, singular_values, shape, rank, oversample, row_samples, 0.5)
-    return jnp.where(all(_hypotheses(x).values()), _mean_factor(x) * x.tail, jnp.inf)
+    if not all(_hypotheses(x).values()):
+        return jnp.full_like(x.next, jnp.inf)
+    q, tails = np.arange(x.l1 - 1), _tails(x.sigma, x.l1)
+    square = _inflation(q, x.l1) * (_inflation(x.l1, x.l2) if x.two_sketches else 1)
+    return jnp.min(tails * np.sqrt(square).astype(tails.dtype))
 
 
 def sketch_sizes(
@@ -57,39 +69,85 @@ def sketch_sizes(
     """
     check.choice("method", method, METHODS)
     k = check.count("rank", rank, 1)
-    markov = 1.0 if failure is None else fraction("failure", failure)
+    if failure is not None:
+        fraction("failure", failure)
     if not factor > 1:
         raise ValueError(f"factor must be above 1, got {factor}.")
-    room = factor**2 * markov
-    p = np.unique(np.r_[2:4096, np.geomspace(4096, 1e8, 4096)].astype(np.int64))
-    if method == "sprqlp":
-        spare = room / _inflation(k, k + p) - 1
-        if (spare > 0).any():
-            l1, spare = k + p[spare > 0], spare[spare > 0]
-            l2 = l1 + 1 + np.maximum(np.ceil(l1 / spare), 1)
-            best = np.argmin(l1 + l2)
-            return SketchSizes(int(l1[best]) - k, int(l2[best]))
-    else:
-        enough = _inflation(k, k + p) <= room
-        if failure is not None and k >= 2:  # at worst the whole tail is σ_{k+1}
-            enough |= (p >= 4) & (_deviation(np, k, p[:, None], 1.0, 1.0, failure, False) <= factor)
-        if enough.any():
-            return SketchSizes(int(p[enough][0]), None)
-    raise ValueError(
-        f"the bounds give no sketch for factor {factor} at failure={failure}. "
-        "Raise factor or failure, or leave failure out."
-    )
+
+    def suffices(l1: Any, l2: Any = None) -> Any:
+        """At worst the tail is so long and flat that no split is better than the one at k."""
+        if failure is None:
+            return _inflation(k, l1) * (1 if l2 is None else _inflation(l1, l2)) <= factor**2
+        return _log_quantile(np, k, l1, l2, failure) <= 2 * math.log(factor)
+
+    l1, l2 = _least(suffices, np.array([k + 2])), None
+    if method == "sprqlp":  # more columns need fewer rows, up to a point
+        l1 = np.unique(np.geomspace(l1[0], 4 * l1[0] + 16, 512).round().astype(np.int64))
+        l2 = _least(lambda l2: suffices(l1, l2), l1 + 2)
+    best = np.argmin(l1 if l2 is None else l1 + l2)
+    if (l1 if l2 is None else l2)[best] >= check.MAX_SIZE:
+        raise ValueError(
+            f"the bounds give no sketch for factor {factor} at failure={failure}. "
+            "Raise factor or failure, or leave failure out."
+        )
+    return SketchSizes(int(l1[best]) - k, None if l2 is None else int(l2[best]))
+
+
+def _least(suffices: Callable[[np.ndarray], np.ndarray], low: np.ndarray) -> np.ndarray:
+    """The least sizes from ``low`` on that do, by bisection; or the largest that there can be."""
+    high = np.maximum(low, check.MAX_SIZE)
+    while (low < high).any():
+        enough = suffices(middle := (low + high) // 2) | (low == high)
+        low, high = np.where(enough, low, middle + 1), np.where(enough, middle, high)
+    return low
 
 
 def sharp(x: Problem, *, spectral: bool) -> Bound:
     """The least of the bounds that apply. A Frobenius bound is also a spectral one."""
-    value = _mean_factor(x) * x.tail / jnp.sqrt(x.failure)  # Markov's inequality for the square
-    if not x.two_sketches and x.p >= 4 and x.k >= 2:
-        for norm in {False, spectral}:
-            value = jnp.minimum(value, _deviation(jnp, x.k, x.p, x.tail, x.next, x.failure, norm))
-    return x.bound(
-        jnp.where(all(_hypotheses(x).values()), value, jnp.inf), x.failure, _hypotheses(x)
-    )
+    if not all(_hypotheses(x).values()):
+        return x.bound(jnp.full_like(x.next, jnp.inf), x.failure, _hypotheses(x))
+    value = _least_bound(x.sigma, x.failure, x.l1, x.l2 if x.two_sketches else None, spectral)
+    return x.bound(value, x.failure, _hypotheses(x))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _least_bound(sigma: Array, failure: Array, l1: int, l2: int | None, spectral: bool) -> Array:
+    q, tails = np.arange(l1 - 1), _tails(sigma, l1)
+    log_square = _log_quantile(jnp, q, l1, l2, failure)
+    if spectral and l2 is None:
+        values = [jnp.hypot(sigma[: len(q)], tails * jnp.sqrt(jnp.expm1(log_square)))]
+    else:
+        values = [tails * jnp.exp(log_square / 2)]
+    if l2 is None and l1 >= 6:
+        allowed = slice(2, l1 - 3)  # q ≥ 2, and four more columns
+        parts = q[allowed], l1 - q[allowed], tails[allowed], sigma[allowed]
+        values += [_deviation(*parts, failure, norm) for norm in {False, spectral}]
+    return jnp.min(jnp.concatenate(values))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _tails(sigma: Array, l: int) -> Array:
+    """The least Frobenius error at each rank q up to l − 2."""
+    head, rest = sigma[: l - 1], frobenius(sigma[l - 1 :])
+    return jax.lax.scan(lambda tail, s: (jnp.hypot(tail, s),) * 2, rest, head, reverse=True)[1]
+
+
+def _log_quantile(xp: Any, q: Any, l1: Any, l2: Any, failure: Any) -> Any:
+    """Of the squared error over the squared tail: Markov's inequality for the best moment.
+
+    docs/bounds.md has the proof. ``l2`` is None where there is no second sketch.
+    """
+    from scipy.special import gammaln
+
+    l1_for_q = np.where(q == 0, 2.0**40, l1)  # with no head, all moments of the first sketch are 1
+    sketches = [(q, l1_for_q)] + [(l1, l2)] * (l2 is not None)
+    halves = [
+        (np.reshape(b - a + 1, (-1, 1)) / 2, np.reshape(b + 1, (-1, 1)) / 2) for a, b in sketches
+    ]
+    r = 1 + (functools.reduce(np.minimum, (a for a, _ in halves)) - 1) * ORDERS
+    moment = sum((gammaln(a - r) - gammaln(b - r)) + (gammaln(b) - gammaln(a)) for a, b in halves)
+    moment, r = (xp.asarray(x, xp.result_type(failure)) for x in (np.maximum(moment, 0), r))
+    return xp.min((moment - xp.log(failure)) / r, axis=1)
 
 
 def _hypotheses(x: Problem) -> dict[str, bool]:
@@ -102,15 +160,12 @@ def _inflation(short: Any, long: Any) -> Any:
     return 1 + short / np.maximum(long - short - 1, 1)
 
 
-def _mean_factor(x: Problem) -> float:
-    return math.sqrt(_inflation(x.k, x.l1) * (_inflation(x.l1, x.l2) if x.two_sketches else 1))
-
-
-def _deviation(xp: Any, k: int, p: Any, tail: Any, next_: Any, failure: Any, spectral: bool) -> Any:
+def _deviation(k: Any, p: Any, tail: Array, next_: Array, failure: Array, spectral: bool) -> Array:
     """HMT's Theorem 10.7 or 10.8, with the failure probability best shared between t and u."""
-    share = xp.asarray(np.linspace(0.05, 0.95, 19), xp.result_type(failure))
+    share = np.linspace(0.05, 0.95, 19, dtype=failure.dtype)[None, :]
+    k, p, tail, next_ = (jnp.asarray(x, failure.dtype)[:, None] for x in (k, p, tail, next_))
     t = (5 / (share * failure)) ** (1 / p)
-    u = xp.sqrt(2 * xp.log((1 if spectral else 2) / ((1 - share) * failure)))
+    u = jnp.sqrt(2 * jnp.log((1 if spectral else 2) / ((1 - share) * failure)))
     first, second = 1 + t * (12 * k / p) ** 0.5, t * math.e * (k + p) ** 0.5 / (p + 1)
     main = first * next_ + second * tail if spectral else first * tail
-    return xp.min(main + u * second * next_, axis=-1)
+    return jnp.min(main + u * second * next_, axis=1)
