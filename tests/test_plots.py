@@ -52,3 +52,21 @@ def test_colors_by_class_or_by_value(rng):
     np.testing.assert_array_equal(figure.axes[1].lines[0].get_xydata(), p.scores[1::2])
     _, figure = drawn(a, color_by=a[:, 0])
     np.testing.assert_array_equal(figure.axes[1].collections[0].get_array(), a[:, 0])
+
+
+def test_study_shows_each_tail_and_each_bound_at_its_failure_rate(key):
+    sigma = (np.arange(1.0, 51) ** -1).astype("f4")
+    study = jaxqlp.bounds.simulate(key, sigma, (60, 50), 6, trials=200, failure=0.05)
+    figure = jaxqlp.plot.study(study, title="$5", figure=Figure())
+    figure.draw_without_rendering()
+    for axes, norm in zip(figure.axes, ("frobenius", "spectral"), strict=True):
+        assert axes.get_xscale() == axes.get_yscale() == "log"
+        errors, shares = axes.lines[0].get_data()
+        seen = getattr(study, f"whole_{norm}")
+        np.testing.assert_allclose(np.mean(seen[:, None] >= errors, axis=0), shares)
+        mark = next(line for line in axes.lines if line.get_label() == "sharp bound")
+        expected = [[study.checks[f"{norm}, sharp"].bound.value, 0.05]]
+        np.testing.assert_allclose(mark.get_xydata(), expected, rtol=1e-5)
+        boxes = [x.get_window_extent() for x in axes.get_xticklabels()]
+        assert not any(x.overlaps(y) for x, y in itertools.pairwise(boxes))
+    assert "promises nothing" in figure.axes[1].lines[2].get_label()

@@ -2,5 +2,6 @@
 
 from ._components import components
 from ._spectrum import spectrum
+from ._study import study
 
-__all__ = ["components", "spectrum"]
+__all__ = ["components", "spectrum", "study"]
