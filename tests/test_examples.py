@@ -1,6 +1,7 @@
 """The README, the docs, their examples and the notebooks all run."""
 
 import json
+import os
 import re
 import shlex
 import socket
@@ -19,6 +20,12 @@ PAGES = [
 ]
 
 
+def optimize_for_studies(path, monkeypatch):
+    """Thousands of trials repay XLA's optimizations, which the tests turn off."""
+    if "bounds.simulate(" in path.read_text("utf-8"):
+        monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"].replace("level=0", "level=1"))
+
+
 def run_page(page, folder):
     """Run a page's Python blocks as one program, then its `jaxqlp` commands."""
     text = page.read_text("utf-8")
@@ -28,12 +35,13 @@ def run_page(page, folder):
     return done.stdout
 
 
-def test_readme_prints_estimates_near_the_truth(tmp_path):
+def test_readme_prints_estimates_near_the_truth(tmp_path, monkeypatch):
+    optimize_for_studies(ROOT / "README.md", monkeypatch)
     lines = run_page(ROOT / "README.md", tmp_path).splitlines()
     numbers = [np.array(line.strip("[]").split(), float) for line in lines]
-    # A QLP's values are estimates. The rest are promised, or well conditioned.
+    # A QLP's values and a prediction are estimates. The rest are promised, or well conditioned.
     for estimate, truth, rtol in zip(
-        numbers[::2], numbers[1::2], [0.15, 1e-5, 1e-5, 1e-5], strict=True
+        numbers[::2], numbers[1::2], [0.15, 1e-5, 1e-5, 1e-5, 0.05], strict=True
     ):
         np.testing.assert_allclose(estimate, truth, rtol=rtol)
 
@@ -50,13 +58,14 @@ def test_readme_shows_what_its_command_prints(tmp_path):
 
 @slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_docs(page, tmp_path):
+def test_docs(page, tmp_path, monkeypatch):
+    optimize_for_studies(page, monkeypatch)
     assert "nan" not in run_page(page, tmp_path)
 
 
 @slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_notebook(path, tmp_path):
+def test_notebook(path, tmp_path, monkeypatch):
     import nbclient
     import nbformat
 
@@ -67,6 +76,7 @@ def test_notebook(path, tmp_path):
             for out in c.get("outputs", [])
         )
 
+    optimize_for_studies(path, monkeypatch)
     notebook = nbformat.read(path, as_version=4)
     stored = pictures(notebook)
     nbclient.NotebookClient(
