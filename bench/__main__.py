@@ -50,6 +50,8 @@ SECTIONS = {
     "adaptive": studies.adaptive,
     "sparse": studies.sparse,
     "monte-carlo": studies.monte_carlo,
+    "simulate": studies.simulate,
+    "simulate-memory": studies.simulate_memory,
     "growth": randomized.growth,
     "stream": streaming.table,
     "one-pass-error": streaming.errors,

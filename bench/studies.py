@@ -1,5 +1,7 @@
 """Gradients, tolerances, sparse input and Monte Carlo."""
 
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -12,8 +14,10 @@ import scipy.linalg
 import scipy.sparse
 
 import jaxqlp
+from jaxqlp._checks.dtypes import x64_mode
 
-from .harness import KEY, Timed, decaying, error, head, race, ratio, row
+from . import baseline
+from .harness import KEY, Timed, decaying, error, head, race, ratio, row, spectrum
 from .peers import sklearn_svd
 from .pivoted import lapack_qlp
 
@@ -124,3 +128,48 @@ def monte_carlo() -> None:
         row(
             dtype, ours[1], threaded[1], single[1], ours[0] / max(threaded[0], single[0]), compiling
         )
+
+
+FIRST_STUDY = """
+import sys, time, jax, numpy as np, jaxqlp
+n, key = int(sys.argv[1]), jax.random.key(0)
+sigma = (1 / np.maximum(np.arange(n) - 8.0, 1)).astype("f4")
+given = (sigma, (n, n)) if hasattr(jaxqlp.bounds, "simulate") else (np.diag(sigma),)
+run = getattr(jaxqlp.bounds, "simulate", jaxqlp.bounds.monte_carlo)
+began = time.perf_counter()
+run(key, *given, 10, trials=64)
+print(time.perf_counter() - began)
+"""
+MANY_TRIALS = """
+import resource, jax, numpy as np, jaxqlp
+for trials in 1000, 10**6:
+    sigma = 1 / np.arange(1, 201, dtype="f4")
+    study = jaxqlp.bounds.simulate(jax.random.key(0), sigma, (200, 200), 10, trials=trials)
+    peak, results = resource.getrusage(0).ru_maxrss * 1024, sum(x.nbytes for x in study[:-1])
+    print(f"{trials:,} trials: a peak of {peak / 1e6:.0f} MB, {results / 1e6:.0f} MB of results")
+"""
+
+
+@x64_mode(False)
+def simulate() -> None:
+    """Beside the earlier commit's `monte_carlo`. Brackets hold the mean error before the cut."""
+    head("a trial at n, k = 10", "simulate", "monte_carlo", baseline.COMMIT, "lead")
+    for n, trials, few in (200, 2048, 1024), (1000, 1024, 128), (2000, 1024, 16), (10**5, 32, 0):
+        sigma = spectrum(n).astype("f4")
+        calls = {"simulate": partial(jaxqlp.bounds.simulate, KEY, sigma, (n, n), 10, trials=trials)}
+        if few:
+            a = jaxqlp.gallery.with_spectrum(KEY, sigma)
+            for name, package in ("now", jaxqlp), ("then", baseline.package()):
+                calls[name] = partial(package.bounds.monte_carlo, KEY, a, 10, trials=few)
+        t = race(calls, lambda study: study.whole_frobenius.mean())
+        t = {
+            name: Timed(x.seconds / calls[name].keywords["trials"], x.error)
+            for name, x in t.items()
+        }
+        row(n, t["simulate"], t.get("now"), t.get("then"), ratio(t, "then", "simulate"))
+    (now,), (then,) = baseline.in_fresh_processes(FIRST_STUDY, 1000)
+    row("first call at 1000", Timed(now), "", Timed(then), then / now)
+
+
+def simulate_memory() -> None:
+    subprocess.run([sys.executable, "-c", MANY_TRIALS], cwd=baseline.ROOT, check=True)
