@@ -259,3 +259,32 @@ def test_checkpoint_of_format_1_resumes_in_its_second_pass(key, tmp_path):
     assert not source.reads[: 3 * B].any() and (source.reads[3 * B :] == 1).all()
     assert_values(p.singular_values, singular_values(a - wide(a).mean(axis=0)), 1e-5)
     assert distance(a, p.inverse_transform(p.scores)) < 1e-5
+
+
+def stored_table(path):
+    """The table of the files in tests/data: 30 of its columns are chosen, and have four gaps."""
+    a = stored_matrix()[:, :32].astype(float)
+    a[[5, 70, 200, 299], [3, 3, 9, 20]] = np.nan
+    rows = (",".join([f"r{i}", *(f"{x:g}" for x in row)]) for i, row in enumerate(a))
+    path.write_bytes(
+        "\n".join([",".join(["name", *map("c{}".format, range(32))]), *rows, ""]).encode()
+    )
+    return a[:, 1:31]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_checkpoint_of_a_table_with_gaps_and_chosen_columns_resumes(key, tmp_path):
+    a, done = stored_table(table := tmp_path / "t.csv"), []
+    path = shutil.copy(STORED / "checkpoint_table_v1.sqlite", tmp_path / "c")
+    options = {"block_rows": B, "checkpoint": path, "missing": "mean", "columns": "c1-c30"}
+    p = jaxqlp.stream_pca(key, table, K, progress=lambda n, _: done.append(n), **options)
+    assert done[0] == 4 * B
+    assert_values(p.singular_values, singular_values(np.nan_to_num(a - np.nanmean(a, 0))), 1e-4)
+
+
+def test_pca_of_a_table_without_its_incomplete_rows_opens_whole(tmp_path, x64):
+    a, p = stored_table(tmp_path / "t.csv"), jaxqlp.load(STORED / "pca_table_v1.npz")
+    whole = ~np.isnan(a).any(axis=1)
+    assert_values(p.singular_values, singular_values(a[whole] - a[whole].mean(axis=0)), 1e-5)
+    assert np.isnan(p.scores[~whole]).all()
+    assert distance(p.scores[whole], p.transform(a[whole])) < 1e-5
