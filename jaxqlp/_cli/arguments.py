@@ -199,6 +199,7 @@ def _file_flags(command: argparse.ArgumentParser) -> None:
     ).add_argument
     add("--header", action=SWITCH, help="whether the first row names the columns")
     add("--label-columns", type=columns, metavar="I,J", help="columns of labels, from 1, or none")
+    add("--lines", metavar="FIRST-LAST", help="read only these lines, from 1: 2-80, 2- or -80")
     add("--skip-rows", type=int, metavar="N", help="lines of title above the table")
     add("--delimiter", type=delimiter, metavar="C", help="a character, tab or space")
     add("--decimal", choices=[".", ","], metavar="C", help="the decimal mark: . or ,")

@@ -109,7 +109,7 @@ def open_matrix(
         source = _chosen(_contents(name, context), dataset, note, announce)
         if context.options != Options() and not source.takes(context.options):
             raise ValueError(
-                "the options for headers, labels and separators apply only to text tables."
+                "the options for lines, headers, labels and separators apply only to text tables."
             )
         source.rereadable = name != "-" and (os.path.isfile(name) or os.path.isdir(name))
         if source.rereadable:
@@ -212,7 +212,7 @@ def _sequential(name: str, file: Any, size: int | None, context: _Context, share
     lines = Lines(file, encoding, context.say, share)
     if start.lower().lstrip("%").startswith("matrixmarket") or ".mtx" in name.lower()[-8:]:
         return Sliced(matrix_market.read(lines, size, context.say))
-    if context.options.skip_rows is None:
+    if context.options.skip_rows is None and not context.options.skipped:
         foreign.refuse_text(start)
     return Text(lines, context.options, context.choice, context.say, context.labels)
 

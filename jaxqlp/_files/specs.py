@@ -129,6 +129,19 @@ def row_numbers(spec: Spec) -> list[range]:
     return found
 
 
+def line_range(spec: Any) -> tuple[int | None, int | None]:
+    """From ``"FIRST-LAST"`` or a pair. Either end may be left out."""
+    if isinstance(spec, tuple | list):
+        spec = "-".join("" if end is None else str(end) for end in spec)
+    ends = re.fullmatch(r"\s*([1-9]\d*)?\s*-\s*([1-9]\d*)?\s*", "-" if spec is None else str(spec))
+    first, last = (int(end) if end else None for end in ends.groups()) if ends else (1, 0)
+    if first and last is not None and first > last:
+        raise ValueError(
+            f"--lines (lines=) takes FIRST-LAST, from 1, as in 2-80, 2- or -80; got {spec!r}."
+        )
+    return first, last
+
+
 def word_for(j: int, names: Sequence[str]) -> str:
     """What to type for a column: its name if that is plain, or else its number."""
     name = names[j].strip()

@@ -30,11 +30,13 @@ CHOICES: dict[str, Any] = {
     "columns": None,
     "selection": None,
     "survey": None,
+    "lines": None,
 }
 _SAID = {
     "selection": "choice of rows or columns",
     "columns": "choice of columns",
     "survey": "source",
+    "lines": "choice of lines",
 }
 
 Parts = dict[str, Sequence[Any]]
@@ -57,7 +59,7 @@ def stored_survey(path: PathLike, source: Source) -> Sequence[Any] | None:
     )
     if not stored.get("survey") or source.identity is None:
         return None
-    if present != [stored["source"][1], {name: stored[name] for name in source.choices}]:
+    if present != [stored["source"][1], {name: stored.get(name) for name in source.choices}]:
         return None
     damage = sqlite3.Error, EOFError, zipfile.BadZipFile  # which opening the checkpoint reports
     with contextlib.suppress(*damage), contextlib.closing(_connect(path)) as db:

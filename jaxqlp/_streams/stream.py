@@ -80,7 +80,7 @@ def stream_qlp(
             and ``False`` force it on and off; a function is called with rows done and total.
         file_options: For any source: ``columns``, ``exclude``, ``exclude_rows``, ``missing``,
             ``na`` and ``drop_missing``. For a path also ``dataset`` and ``transpose``, and for text
-            ``header``, ``label_columns``, ``skip_rows``, ``delimiter``, ``decimal`` and
+            ``lines``, ``header``, ``label_columns``, ``skip_rows``, ``delimiter``, ``decimal`` and
             ``encoding``. They are the command's flags. What was read comes as a warning.
 
     ``oversample``, ``refine``, ``row_samples`` and ``test_matrix`` are as in `sprqlp`.

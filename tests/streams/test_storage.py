@@ -288,3 +288,14 @@ def test_pca_of_a_table_without_its_incomplete_rows_opens_whole(tmp_path, x64):
     assert_values(p.singular_values, singular_values(a[whole] - a[whole].mean(axis=0)), 1e-5)
     assert np.isnan(p.scores[~whole]).all()
     assert distance(p.scores[whole], p.transform(a[whole])) < 1e-5
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_checkpoint_knows_its_lines(a, key, tmp_path):
+    np.savetxt(path := tmp_path / "a.csv", a, footer="Other table\n1 2", comments="")
+    interrupted(key, path, tmp_path / "c", lines=f"-{M}")
+    options = {"block_rows": B, "checkpoint": tmp_path / "c"}
+    with pytest.raises(ValueError, match="another choice of lines"):
+        stream_qlp(key, path, K, lines=f"-{M - 1}", **options)
+    resumed = stream_qlp(key, path, K, lines=f"-{M}", **options)
+    assert_same(resumed, stream_qlp(key, path, K, block_rows=B, lines=(1, M)))

@@ -39,12 +39,17 @@ def trimmed(cells: list[str]) -> list[str]:
 
 def rows_of(lines: list[str], delimiter: str, skipped: int = 0) -> Iterator[Row]:
     """The rows that are not blank."""
+    return rows_ahead(lambda at: lines[at] if at < len(lines) else None, delimiter, skipped)
+
+
+def rows_ahead(line_at: Callable[[int], str | None], delimiter: str, skipped: int) -> Iterator[Row]:
+    """The same from ``line_at(0)`` on."""
     at = 0
 
     def peek(offset: int) -> str | None:
-        return lines[at + offset] if at + offset < len(lines) else None
+        return line_at(at + offset)
 
-    while at < len(lines):
+    while peek(0) is not None:
         cells, used = next_row(peek, delimiter)
         at += used
         if any(map(str.strip, cells)):

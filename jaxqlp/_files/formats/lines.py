@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import math
 import re
 from collections.abc import Callable
 from typing import Any
@@ -43,6 +44,7 @@ class Lines:
 
     def __init__(self, file: Any, encoding: str, say: Say, share: Share = None) -> None:
         self.share = share
+        self.last: int | None = None  # after which the file is taken to end
         errors = "surrogateescape" if encoding.startswith("utf-8") else "replace"
         self.text, self.say = io.TextIOWrapper(file, encoding, errors), say
         self._begin()
@@ -50,14 +52,15 @@ class Lines:
     def _begin(self) -> None:
         self._ahead: list[str] = []
         self.number = self._at = self._blank_lines = self._blank_characters = 0
-        self._unfinished = False
+        self._unfinished = ""  # a last line without a line break
 
     def expected(self) -> float:
         """An estimate of the number of lines that are not blank, or zero."""
         if self.share is None or self.peek(0) is None:
             return 0
         seen = self.number - self._at + len(self._ahead)
-        return seen * (1 - self._ahead.count("") / len(self._ahead)) / max(self.share(), 1e-9)
+        total = min(seen / max(self.share(), 1e-9), (self.last or math.inf) - self.number)
+        return total * (1 - self._ahead.count("") / len(self._ahead))
 
     def go_to(self, number: int) -> None:
         """Have taken exactly so many lines."""
@@ -81,9 +84,13 @@ class Lines:
     def take(self, count: int) -> None:
         self._at, self.number = self._at + count, self.number + count
 
+    def is_unfinished(self, offset: int) -> bool:
+        """Whether this is the last line, and has no line break."""
+        return self.peek(offset + 1) is None and bool(self._unfinished)
+
     def note_cut(self) -> None:
         """At the end. A missing line break is all that shows a cut inside the last number."""
-        if self._unfinished:
+        if self._unfinished[-1:].strip():
             self.say(
                 f"line {self.number} has no line break. If it was cut off there, its last number "
                 "is wrong."
@@ -101,13 +108,16 @@ class Lines:
         )
 
     def _load(self) -> bool:
-        if not (chunk := self.text.read(CHUNK)):
+        seen = self.number - self._at + len(self._ahead)
+        if seen == self.last or not (chunk := self.text.read(CHUNK)):
             return False
         chunk += "" if chunk.endswith("\n") else self.text.readline(LONGEST_LINE)
         lines = (chunk if chunk.isascii() else chunk.replace("\ufeff", "")).split("\n")
         if last := lines.pop().rstrip("\x1a"):
             lines.append(last)
-            self._unfinished = not last[-1].isspace()
+            self._unfinished = last
+        if self.last is not None and seen + len(lines) > self.last:
+            lines, self._unfinished = lines[: self.last - seen], ""
         del self._ahead[: self._at]
         self._ahead, self._at = self._ahead + lines, 0
         self._check(chunk, lines, self.number + len(self._ahead))

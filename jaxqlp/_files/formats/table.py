@@ -6,6 +6,7 @@ left among the data, where it raises an error with its place.
 
 import collections
 import dataclasses
+import itertools
 import re
 import shlex
 from collections.abc import Sequence
@@ -13,9 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..specs import Choice, described
+from ..specs import Choice, described, line_range
 from .cells import Row, rows_of, trimmed
 from .columns import chosen_data, is_named_as_identifier
+from .ending import Ending, before_the_end, more_numbers
 from .header import Columns, header_and_body, levels_in, names_in
 from .numbers import is_missing, is_number, is_text
 
@@ -38,6 +40,7 @@ class Options:
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    lines: str | Sequence[int | None] | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -46,6 +49,16 @@ class Options:
             raise ValueError(f"delimiter must be one character, got {self.delimiter!r}.")
         if (self.skip_rows or 0) < 0:
             raise ValueError(f"skip_rows must be at least 0, got {self.skip_rows}.")
+        line_range(self.lines)
+
+    @property
+    def span(self) -> tuple[int | None, int | None]:
+        """The first and the last line to read, from 1."""
+        return line_range(self.lines)
+
+    @property
+    def skipped(self) -> int:
+        return max(self.skip_rows or 0, (self.span[0] or 1) - 1)
 
 
 class Layout(NamedTuple):
@@ -58,6 +71,8 @@ class Layout(NamedTuple):
     note: str
     names: list[str]  # of all columns; empty without a header
     length: int | None  # rows, if the file declares them
+    sampled: int  # the last line that all this comes from
+    ending: Ending
 
 
 def chosen_labels(options: Options, width: int) -> list[int]:
@@ -72,7 +87,7 @@ def work_out(lines: list[str], options: Options, choice: Choice) -> Layout:
     """The layout of a table that begins with ``lines``, after any that the user skips."""
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
     delimiter = options.delimiter or (declared and declared[1]) or _delimiter(lines)
-    skipped, codes = options.skip_rows or 0, {x for x in choice.codes if not is_number(x)}
+    skipped, codes = options.skipped, {x for x in choice.codes if not is_number(x)}
     every_row = [
         (line, ["NA" if cell.strip() in codes else cell for cell in cells] if codes else cells)
         for line, cells in rows_of(lines, delimiter, skipped)
@@ -81,8 +96,9 @@ def work_out(lines: list[str], options: Options, choice: Choice) -> Layout:
     if length is not None and options.label_columns is None:  # the words may all be numbers
         options = dataclasses.replace(options, label_columns=[1])
     wanted = False if rows is not every_row and options.header is None else options.header
-    width, rows = _in_shape(rows)
-    known = _known_labels(rows, options, width)
+    width, shaped = _in_shape(rows)
+    known = _known_labels(shaped, options, width)
+    width, rows = _in_shape(before_the_end(rows, _columns(shaped, width, known)))
     if levels := None if wanted is False else levels_in(rows, width):
         header, body = rows[levels], rows[levels.stop :]
     else:
@@ -108,11 +124,34 @@ def work_out(lines: list[str], options: Options, choice: Choice) -> Layout:
     )
 
     top = (header or body)[0][0]
-    title = top - 1 if every_row[0][0] != top else skipped
+    title = top - 1 if every_row[0][0] != top else options.skip_rows or 0
+    if options.skip_rows is None:
+        _refuse_a_table_in_the_title([x for x in rows if x[0] < top], (header + body)[:2], options)
     above = header[-1][0] if header else max((n for n, _ in every_row if n < top), default=skipped)
     note = _note(delimiter, title, header, body, columns, options)
     note += _doubt_about_words(body, [j for j in words if j not in data], names) * (known is None)
-    return Layout(delimiter, above, len(names), data, blank, columns.labels, note, names, length)
+    length = None if options.span[1] else length
+    ending = Ending(Columns(len(names), [j for j in columns.data if j not in blank], []), body)
+    found = delimiter, above, len(names), data, blank, columns.labels
+    return Layout(*found, note, names, length, body[-1][0], ending)
+
+
+def _refuse_a_table_in_the_title(title: list[Row], below: list[Row], options: Options) -> None:
+    """A second table that is longer and of another width would otherwise pass for the only one."""
+
+    def width(row: Row) -> int:
+        numbers = sum(map(is_number, row[1]))
+        return len(row[1]) * (numbers >= 2 and numbers >= len(row[1]) - 2 and "#" not in row[1][0])
+
+    above: list[Row] = []
+    for size, group in itertools.groupby(title, width):
+        rows = list(group)
+        has_header = bool(above) and size - 1 <= len(above[-1][1]) <= size
+        if size and len(rows) >= (3 if has_header else 5):
+            rest = [row for row in title if row[0] > rows[-1][0]] + below
+            error = more_numbers(rows[-1][0], rest[0], below[-1], options.span[0])
+            raise ValueError(f"{error} To read the later one, add --lines {below[0][0]}-.")
+        above = rows
 
 
 def _without_preamble(rows: list[Row], delimiter: str) -> tuple[list[Row], int | None]:
@@ -184,7 +223,7 @@ def _names(
     if not header:
         return [""] * columns.width
     row = names_in(header, columns)
-    names, line = row[1], lines[row[0] - (options.skip_rows or 0) - 1]
+    names, line = row[1], lines[row[0] - options.skipped - 1]
     if _is_one_short(names, line, delimiter, columns):
         names = _with_corner(row, body, delimiter, columns, options, lines[-1])
     names = names[-columns.width :] if delimiter == " " else names  # spaces leave no cell empty
@@ -250,9 +289,9 @@ def _note(
 ) -> str:
     """With a flag for each step that could be wrong."""
     top, said = (header or body)[0][0], [f"split at {DELIMITERS.get(delimiter, repr(delimiter))}"]
-    if title:
+    if title >= (start := options.span[0] or 1):
         advice = " (--skip-rows overrules that)" * (options.skip_rows is None)
-        lines = f"lines 1 to {title}" if title > 1 else "line 1"
+        lines = f"lines {start} to {title}" if title > start else f"line {title}"
         said.append(f"{lines} skipped as a title{advice}")
     if len(header) > 1:
         said.append(f"lines {top} to {header[-1][0]} taken as the header")
@@ -286,7 +325,11 @@ def _doubt_about_words(body: list[Row], words: list[int], names: list[str]) -> s
 
 def _delimiter(lines: list[str]) -> str:
     """The one that puts the most characters into numbers. Spaces come last: labels hold them."""
-    sample = [line[:2000] for line in lines if line.strip()][-40:]
+    filled = [line[:2000] for line in lines if line.strip()]
+    # The last lines are below any title, but may all belong to a footer.
+    numeric = (line for line in filled[-41::-1] if 4 * sum(map(str.isdigit, line)) > len(line))
+    is_prose = 20 * sum(map(str.isdigit, end := "".join(filled[-40:]))) < len(end)
+    sample = [*itertools.islice(numeric, 40 * is_prose), *filled[-40:]]
 
     def cells(delimiter: str) -> list[str]:
         return [c.strip() for _, row in rows_of(sample, delimiter) if trimmed(row)[1:] for c in row]
@@ -301,6 +344,7 @@ def _delimiter(lines: list[str]) -> str:
     # Cells may hold lists, as of exons, but hardly tabs.
     if score("\t") and any("\t" in cell for cell in cells(best)):
         best = "\t"
-    if score(best) and not any(map(is_several_numbers, cells(best))):
+    unsplit = sum(best not in line and any(map(is_number, line.split()[1:])) for line in sample)
+    if score(best) and not any(map(is_several_numbers, cells(best))) and 2 * unsplit <= len(sample):
         return best
     return max((best, " "), key=score) if score(best) or score(" ") else ","

@@ -6,14 +6,16 @@ cell by cell, which accepts more ways to write a number and says where a bad one
 
 import bisect
 import shlex
+import sys
 from typing import Any
 
 import numpy as np
 
 from ..sources import Piece, Say
-from ..specs import Choice, described, word_for
-from .cells import next_row, rows_of, trimmed
+from ..specs import Choice, described, shown, word_for
+from .cells import next_row, rows_ahead, rows_of, trimmed
 from .columns import Table
+from .ending import more_numbers
 from .lines import Lines
 from .numbers import INFINITE, decimal_mark, is_missing, is_number, is_text, parse
 from .parsers import Batch, Parsed, parsed
@@ -24,15 +26,21 @@ SAMPLE_LINES, SAMPLE_CHARACTERS, LONGEST_TITLE = 200, 2**19, 100_000
 
 class Text(Table):
     dtype = np.dtype(np.float64)
+    rows_until: int  # the line up to which what looks like a remark is known to be a row
 
     def __init__(
         self, lines: Lines, options: Options, choice: Choice, say: Say, keep_labels: bool
     ) -> None:
         self.lines, self.options, self.choice, self.codes = lines, options, choice, choice.codes
-        lines.go_to(options.skip_rows or 0)
+        lines.last = options.span[1]
+        lines.go_to(options.skipped)
+        if options.lines is not None and lines.peek(0) is None:
+            raise ValueError(f"--lines leaves nothing: the file ends at line {lines.number}.")
         sample, skipped = _sample(lines), lines.number
         self.layout = layout = work_out(sample, options, choice)
-        self.first_rows = self._data_cells(sample[layout.above - skipped :])
+        self.first_rows = self._data_cells(
+            sample[layout.above - skipped : layout.sampled - skipped]
+        )
         self.decimal = options.decimal or decimal_mark(self.first_rows, layout.delimiter)[0]
         self.identity = [layout[:6], self.decimal]
         say(self._about_marks() + layout.note)
@@ -40,6 +48,8 @@ class Text(Table):
         label = layout.labels[0] if layout.labels else None
         super().__init__(list(map(lines.as_text, layout.names)), layout.data, aside, label, say)
         self.set_up(choice, keep_labels)
+        if any(options.span):
+            self.choices = {**self.choices, "lines": options.span}
         self._seek(None)
 
     def expected_length(self) -> float:
@@ -89,8 +99,18 @@ class Text(Table):
                 f"the first line declares {self.layout.length} rows, but {self.count} follow. The "
                 "file is cut off or was edited. To read what is there, use --skip-rows 1."
             )
+        if self.footer and self.count == 1 and self.layout.length is None:
+            raise ValueError(
+                f"only line {self.last_line} has numbers, and words follow, so this does not look "
+                f"like a table. If it is one, add --lines 1-{self.last_line} (lines=)."
+            )
         self._say_what_was_read(f" (lines {self.layout.above + 1} to {self.last_line})")
-        self.lines.note_cut()
+        if self.footer:
+            self.say(self.footer)
+        else:
+            self.lines.note_cut()
+        if self.lines.number < (self.lines.last or 0):
+            self.say(f"the file ends at line {self.lines.number}, before the end of --lines.")
 
     def _at_once(self, batch: list[str]) -> tuple[Parsed, Any] | None:
         """The rows of ``batch`` and their lines, or ``None`` if anything needs a closer look."""
@@ -128,12 +148,15 @@ class Text(Table):
         return self.decimal == "." or delimiter != ";" or "." not in text
 
     def _cell_by_cell(self, count: int) -> tuple[Parsed, Any]:
-        rows, lines, end = [], [], self.lines.number + count
+        rows, end = [], self.lines.number + count
+        lines: list[int] = []
         texts: dict[int, list[str]] = {j: [] for j in self._wanted()}
         # A row of separators alone is a spacer, unless it is how a row without labels goes missing.
         counts_empty = self.choice.missing != "stop" and not self.layout.labels
         while self.lines.number < end:
             cells, used = next_row(self.lines.peek, self.layout.delimiter)
+            if self._ends_at(cells, used, lines[-1] if lines else self.last_line):
+                break
             self.lines.take(used)
             if any(map(str.strip, cells)) or counts_empty and len(cells) >= self.layout.width > 1:
                 rows.append(self._numbers(cells))
@@ -142,6 +165,27 @@ class Text(Table):
                     column.append("".join(cells[j : j + 1]))
         return (np.array(rows), texts), np.array(lines)
 
+    def _ends_at(self, cells: list[str], used: int, last: int) -> bool:
+        """Whether the next line and all after it are closing remarks, which are then taken."""
+        lines, ending = self.lines, self.layout.ending
+        if last == self.layout.above or lines.number < self.rows_until:
+            return False
+        plain = ["NA" if x.strip() in self.codes else x for x in cells] if self.codes else cells
+        if not ending.is_remark(plain, lines.number > last, lines.is_unfinished(used - 1)):
+            return False
+        remarks, more = ending.rest(rows_ahead(lines.peek, self.layout.delimiter, lines.number))
+        if more and ending.are_rows(remarks):
+            self.rows_until = more[0]
+            return False
+        if more:
+            raise more_numbers(last, remarks[0], more, self.options.span[0])
+        first, end = lines.number + 1, remarks[-1][0]
+        text = shown(self._text(lines.peek(0) or ""))
+        where = f"lines {first} to {end}" if end > first else f"line {end}"
+        self.footer = f"{where} left out, as a footer without data ({text})."
+        lines.go_to(sys.maxsize)
+        return True
+
     def _numbers(self, cells: list[str]) -> np.ndarray:
         layout, line = self.layout, self.lines.number
         cells = cells + [""] * (layout.width - len(cells)) if self.choice.drop_missing else cells
@@ -149,9 +193,12 @@ class Text(Table):
         if (
             size := max(len(trimmed(cells)), min(len(cells), layout.width))
         ) > layout.width or size <= last:
+            span = f"{self.options.span[0] or 1}-{line - 1}"
             raise ValueError(
                 f"line {line} has {size} cells where the table has {layout.width} columns: the row "
                 "is ragged or cut off. Complete or remove it."
+                + f" If the table ends above it, add --lines {span}."
+                * (line - 1 > layout.above)
             )
         for j in layout.blank:
             if j < len(cells) and cells[j].strip():
@@ -229,7 +276,7 @@ class Text(Table):
         _, line, self.decimal, *count = position or (None, self.layout.above, self.decimal)
         self.lines.go_to(line)
         self._restart(sum(count))
-        self.last_line = line
+        self.last_line, self.rows_until, self.footer = line, 0, ""
         self.gaps: list[tuple[int, Any]] = [(0, [])]  # first rows of batches, and their lines
 
 
