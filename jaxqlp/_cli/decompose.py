@@ -14,8 +14,8 @@ from .._files.archive import save
 from .._files.sources import Say, Source
 from .._results import QLP, StreamResult
 from .._streams.checkpoint import stored_settings
-from .._streams.dominance import dominance, shares_of
 from .._streams.loading import factored_whole, loaded
+from .._streams.misreads import misreads
 from .._streams.stream import completed, stream_qlp
 from .inputs import rows_at_once
 from .reports import Report, about, accuracy, accuracy_in_words, aligned, opening_lines
@@ -36,7 +36,7 @@ def compute(args: argparse.Namespace, key: Array, source: Source, say: Say) -> t
         options = {name: getattr(args, name) for name in names}
         result = stream_qlp(key, source, args.rank, method=method, **options)
     if source.is_table:
-        for message in dominance(source, shares_of(result), args.center, None):
+        for message in misreads(source, result, args.center, None):
             say(f"warning: {message}")
     q, l, p = map(np.asarray, result.factors)
     return result, about(source, len(q), len(p), l.dtype) | {

@@ -13,7 +13,7 @@ from .._files.archive import save
 from .._files.labelled_csv import write_labelled
 from .._files.sources import Fields, Labels, Say, Source
 from .._results import PCA
-from .._streams.dominance import dominance, shares_of
+from .._streams.misreads import misreads
 from .._streams.planning import Request
 from .._streams.stream import principal_components
 from .inputs import rows_at_once
@@ -45,7 +45,7 @@ def compute(args: argparse.Namespace, key: Array, source: Source, say: Say) -> t
             f" of the variance, not {args.variance:.1%}. Allow more with a larger --rank."
         )
     if not args.source.startswith("gallery:"):
-        for message in dominance(source, shares_of(p), args.center, args.scale):
+        for message in misreads(source, p, args.center, args.scale):
             say(f"warning: {message}")
     return p, about(source, len(p.scores), len(p.mean), p.mean.dtype) | {
         "rank": len(p.components),

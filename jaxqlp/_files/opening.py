@@ -29,6 +29,7 @@ from .sources import Blocks, Say, Source
 from .specs import Choice
 from .subsets import selected
 from .system import PathLike
+from .unlike import watched
 
 
 class _Context(NamedTuple):
@@ -115,7 +116,8 @@ def open_matrix(
         if source.rereadable:
             source.path, source.identity = name, [stamp(name), source.name, source.identity]
         source.transposed, source.flipped = source.transposed != bool(transpose), bool(transpose)
-        source = without_gaps(selected(source, choice, fields or {}), choice, note, recall)
+        source = watched(selected(source, choice, fields or {}))
+        source = without_gaps(source, choice, note, recall)
     source.read = _explained(label)(source.read)  # type: ignore[method-assign]
     return source
 

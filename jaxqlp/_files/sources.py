@@ -32,6 +32,13 @@ class Place(NamedTuple):
     flag: str  # that leaves it out, with its value
 
 
+class Doubt(NamedTuple):
+    """A sign that something was read as data which is none."""
+
+    message: str
+    flags: list[str]  # that it advises
+
+
 class Source:
     """The rows of a matrix, or of its transpose if it is stored by columns.
 
@@ -54,6 +61,7 @@ class Source:
     is_table = False  # with columns of labels beside those of numbers
     has_chosen = False  # whether its format has applied the user's choice of columns
     choices: Mapping[str, Any] = {}  # settings that change its cells, for a checkpoint
+    doubts: Callable[[], Iterable[Doubt]] = tuple  # that its cells have raised
     # For a source without its missing cells. These may be known only after the last row.
     kept: np.ndarray | None = None  # which columns remain
     kept_rows: np.ndarray | None = None

@@ -32,8 +32,8 @@ from .._kernels.basic.products import adjoint
 from .._kernels.basic.random import seed_of
 from .._results import PCA, QLP, StreamResult, with_accuracy, with_exact_mean
 from .checkpoint import CHOICES, Checkpoint, stored_settings, stored_survey
-from .dominance import dominance, shares_of
 from .loading import factored_whole, matrix_in, rounded
+from .misreads import misreads
 from .passes import Passes
 from .places import widened_components, widened_factors
 from .planning import Request, plan_for, reader_for
@@ -179,7 +179,7 @@ def _as_pca(f: QLP, spread: Array | None, norm: Array, error: Array) -> PCA:
 def _warn_of_a_misread(given: Any, source: Source, result: Any, center: bool, scale: Any) -> None:
     """Only a table that was given by its path has a layout that was guessed."""
     if source.is_table and given is not source:
-        for message in dominance(source, shares_of(result), center, scale):
+        for message in misreads(source, result, center, scale):
             warnings.warn(message, stacklevel=3)
 
 

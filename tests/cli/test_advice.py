@@ -48,7 +48,8 @@ def test_dominant_column_is_named_with_flags_that_work(command, iris, name, flag
     assert f"warning: column 5 ({name!r}) holds 99" in err
     found, said = report(command, f"{flags} " + re.search(r"--exclude \w+", err)[0])
     np.testing.assert_allclose(found["singular_values"], sigma(iris[0]), 1e-5)
-    assert "--scale" in err and "warning" not in said + report(command, f"{flags} --scale")[1]
+    assert "--scale" in err and err.count("warning") == 1 and "warning" not in said
+    assert f"({name!r}) has steadily rising" in report(command, f"{flags} --scale")[1]
 
 
 @pytest.mark.parametrize("flags", ["", "--scale", pytest.param("--transpose", marks=slow)])
@@ -179,3 +180,12 @@ def test_sharp_line_in_a_spectrum_is_no_misread(command, rng):
     assert "warning" not in report(command, "")[1]
     frame.assign(target=999 * rng.random(30)).to_csv("t.csv")
     assert "('target') holds" in report(command, "")[1]
+
+
+def test_class_is_named_whatever_its_share(command, iris):
+    iris[0].assign(kind=iris[1]).to_csv("t.csv", index=False)
+    err = report(command, "--scale")[1]
+    assert "warning: column 5 ('kind') has only 3 values" in err
+    found, said = report(command, "--scale " + re.search(r"--exclude \w+", err)[0])
+    np.testing.assert_allclose(found["singular_values"], sigma(iris[0] / iris[0].std()), 1e-5)
+    assert "warning" not in said

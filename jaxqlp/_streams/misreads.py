@@ -1,4 +1,5 @@
-"""Warns when one row or a few columns hold most of the variance: the sign of a misread file.
+"""The signs of a misread file: one row or a few columns that hold most of the variance, and
+what the source found to be unlike its neighbours.
 
 The shares come from the factors, so they cost no pass, and are lower bounds.
 """
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._files.formats.numbers import axis_of
-from .._files.sources import Labels, Place, Source
+from .._files.sources import Doubt, Labels, Place, Source
 from .._results import PCA, StreamResult
 
 # A suspect holds over half, and this many times the average of the others. In iris one column has
@@ -26,7 +27,17 @@ class Shares(NamedTuple):
     columns: np.ndarray
 
 
-def shares_of(result: PCA | StreamResult) -> Shares:
+def misreads(
+    source: Source, result: PCA | StreamResult, centered: bool, scaled: bool | None
+) -> list[str]:
+    """One message for each suspect. ``scaled`` is None where there is no flag for that."""
+    dominant = list(_dominance(source, _shares_of(result), centered, scaled))
+    named = {flag for doubt in dominant for flag in doubt.flags}
+    unlike = [doubt for doubt in source.doubts() if named.isdisjoint(doubt.flags)]
+    return [doubt.message for doubt in dominant + unlike]
+
+
+def _shares_of(result: PCA | StreamResult) -> Shares:
     if isinstance(result, PCA):
         values, roots = np.asarray(result.singular_values), np.sqrt(result.explained_variance_ratio)
         left = np.asarray(result.scores) * (roots / np.where(values > 0, values, 1))
@@ -39,8 +50,9 @@ def shares_of(result: PCA | StreamResult) -> Shares:
     return Shares(*(np.einsum("ij,ij->i", x, x.conj()).real for x in (left, right)))
 
 
-def dominance(source: Source, shares: Shares, centered: bool, scaled: bool | None) -> Iterator[str]:
-    """``scaled`` is None where there is no flag for that."""
+def _dominance(
+    source: Source, shares: Shares, centered: bool, scaled: bool | None
+) -> Iterator[Doubt]:
     total = "the variance" if centered else "the sum of squares"
     m, n = (int(np.isfinite(x).sum()) for x in shares)
     rows, columns = map(np.nan_to_num, shares)
@@ -53,9 +65,10 @@ def dominance(source: Source, shares: Shares, centered: bool, scaled: bool | Non
     if m >= 4 and share > 0.5 and share > ROW_RATIO * (1 - share) / (m - 2):
         row, j = place(int(rows.argmax()), True), int(columns.argmax())
         within = f", mostly in {place(j, False).name}" if n > 1 and columns[j] > 0.5 else ""
-        yield (
+        yield Doubt(
             f"{row.name} holds {_per_cent(share)} of {total}{within}. If it is a header, a total "
-            f"or an error, leave it out with {row.flag}."
+            f"or an error, leave it out with {row.flag}.",
+            [row.flag],
         )
         return
     order = np.argsort(-columns)
@@ -70,12 +83,13 @@ def dominance(source: Source, shares: Shares, centered: bool, scaled: bool | Non
             holds, it, its = (
                 ("holds", "it is", "its") if count == 1 else ("hold", "they are", "their")
             )
-            yield (
+            yield Doubt(
                 f"{' and '.join(x.name for x in found)} {holds} {_per_cent(share)} of {total}. If "
                 f"{it} not data (an identifier, a date, a class, a target), add "
                 f"{' '.join(x.flag for x in found)}."
                 + f" If {its} units are just larger, add --scale."
-                * (scaled is False)
+                * (scaled is False),
+                [x.flag for x in found],
             )
             return
 
