@@ -55,17 +55,21 @@ class Tally:
         found = np.concatenate(self.by_row), self.by_entry
         return found[::-1] if self.source.transposed else found
 
-    def refusal(self) -> ValueError:
-        """After reading on, to the end if that takes no more than some seconds."""
-        end, so_far = time.monotonic() + PATIENCE, ""
+    def read_on(self) -> str:
+        """To the end, if that takes no more than some seconds. Otherwise says how far it got."""
+        end = time.monotonic() + PATIENCE
         try:
             for piece in pieces_of(self.source):
                 self.add(piece)
                 if time.monotonic() > end:
-                    so_far = f" Only the first {self.length:,} lines of data were counted."
-                    break
+                    return f" Only the first {self.length:,} lines of data were counted."
         except ValueError as error:
-            so_far = f" Counting stopped at another fault: {error}"
+            return f" Counting stopped at another fault: {error}"
+        return ""
+
+    def refusal(self) -> ValueError:
+        """After reading on."""
+        so_far = self.read_on()
         rows, columns = self.counts()
         empty = columns == len(rows)
         dropped = empty & self.drop_missing & ~empty.all()
@@ -75,28 +79,32 @@ class Tally:
         others = (
             f", the first of {cells:,} missing cells" if cells > 1 else ", the only missing cell"
         )
-        ways = self._ways(rows, columns, empty)
-        return ValueError(f"{where} is missing or NaN{others}. {ways}{so_far}")
+        return ValueError(f"{where} is missing or NaN{others}. {self.ways()}{so_far}")
 
-    def _ways(self, rows: np.ndarray, columns: np.ndarray, empty: np.ndarray) -> str:
+    def ways(self, flags: str = "") -> str:
+        """``flags`` go before each choice."""
+        rows, columns = self.counts()
+        empty = columns == len(rows)
         m, n, gone = len(rows), len(columns), int(empty.sum())
         whole_rows, whole_columns = int((rows == gone).sum()), int((columns == 0).sum())
         if gone == n:
             return "No cell has a value. Check the file, and --na."
         if whole_rows == m:
             return (
-                f"--drop-missing (drop_missing=) leaves out the {gone:,} of {n:,} columns that "
-                "have no value at all, and keeps every row."
+                f"{flags}--drop-missing (drop_missing=) leaves out the {gone:,} of {n:,} columns "
+                "that have no value at all, and keeps every row."
             )
-        first = "--drop-missing " * (gone > 0 and not self.drop_missing)
+        first = flags + "--drop-missing " * (gone > 0 and not self.drop_missing)
         ways = [
-            f"{first}--missing drop-rows keeps {whole_rows:,} of {m:,} rows"
+            f"{first}--missing drop-rows keeps {whole_rows:,} of {m:,} rows, and drops "
+            f"{m - whole_rows:,}"
             if whole_rows > 1
-            else f"{whole_rows} of {m:,} rows are complete",
-            f"--missing drop-columns keeps {whole_columns:,} of {n:,} columns"
+            else f"drop-rows would leave {whole_rows} of {m:,} rows",
+            f"{flags}--missing drop-columns keeps {whole_columns:,} of {n:,} columns"
             if whole_columns
             else "no column is complete",
-            f"{first}--missing mean keeps all rows and {n - gone:,} columns, with each column's "
-            "mean in its gaps",
+            f"{first}--missing mean keeps all rows and {n - gone:,} columns, and fills "
+            f"{columns[~empty].sum():,} cells with their column's mean, which can distort the "
+            "smaller components",
         ]
         return f"Choose (in Python, missing=): {'; '.join(ways)}."

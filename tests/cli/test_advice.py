@@ -189,3 +189,17 @@ def test_class_is_named_whatever_its_share(command, iris):
     found, said = report(command, "--scale " + re.search(r"--exclude \w+", err)[0])
     np.testing.assert_allclose(found["singular_values"], sigma(iris[0] / iris[0].std()), 1e-5)
     assert "warning" not in said
+
+
+@pytest.mark.parametrize("flags", ["", pytest.param("--block-rows 40", marks=slow)])
+def test_words_for_missing_cells_are_counted_for_each_choice(command, iris, flags):
+    gappy = iris[0][:5].astype(object)
+    gappy.iloc[:4, 1], gappy.iloc[3, 2], gappy.iloc[4, 0] = "ND", "<LOD", None
+    whole = pandas.concat([iris[0][:90], gappy[:2], iris[0][90:], gappy[2:]])
+    whole.to_csv("t.csv", index=False)
+    status, _, err = command(f"pca t.csv --rank 2 {flags}")
+    assert status == 2 and "line 92, column 2 ('b'): 'ND' is not a plain number" in err
+    assert "keeps 150 of 155 rows, and drops 5" in err and "fills 6 cells" in err
+    rows, _, mean = (x.replace("'", "") for x in re.findall(r"((?:--na \S+ )+\S+ \S+) keeps", err))
+    np.testing.assert_allclose(report(command, rows)[0]["singular_values"], sigma(iris[0]), 1e-5)
+    assert report(command, mean)[0]["imputed"] == 6

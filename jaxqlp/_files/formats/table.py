@@ -316,9 +316,12 @@ def _doubt_about_words(body: list[Row], words: list[int], names: list[str]) -> s
         kinds = sorted({cell for cell in cells if not is_number(cell)})
         if len(kinds) <= 3 and any(map(is_number, cells)):
             flags = " ".join(f"--na {shlex.quote(kind)}" for kind in kinds)
+            gaps = len(body) - sum(map(is_number, cells))
             return (
                 f" Some numbers stand among the words in {described(j, names)}. If the words mark "
-                f"missing values, add {flags} --missing mean."
+                f"missing values, add {flags} --missing drop-rows, which drops {gaps:,} of the "
+                f"first {len(body):,} rows, or {flags} --missing mean, which fills {gaps:,} cells "
+                "of them."
             )
     return ""
 

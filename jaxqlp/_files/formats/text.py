@@ -13,6 +13,7 @@ import numpy as np
 
 from ..sources import Piece, Say
 from ..specs import Choice, described, shown, word_for
+from ..tally import Tally
 from .cells import next_row, rows_ahead, rows_of, trimmed
 from .columns import Table
 from .ending import more_numbers
@@ -22,11 +23,14 @@ from .parsers import Batch, Parsed, parsed
 from .table import Options, work_out
 
 SAMPLE_LINES, SAMPLE_CHARACTERS, LONGEST_TITLE = 200, 2**19, 100_000
+MOST_STRAYS = 3  # different words among the numbers that may all mark missing values
 
 
 class Text(Table):
     dtype = np.dtype(np.float64)
     rows_until: int  # the line up to which what looks like a remark is known to be a row
+    strays: dict[str, tuple[str, str]]  # for each such word, what is wrong and another remedy
+    tally: Tally | None  # while one of them would be the first to stop the run
 
     def __init__(
         self, lines: Lines, options: Options, choice: Choice, say: Say, keep_labels: bool
@@ -82,16 +86,28 @@ class Text(Table):
         while batch := self.lines.batch(count):
             (rows, texts), lines = self._at_once(batch) or self._cell_by_cell(len(batch))
             if len(rows):
-                if self.choice.numbers or np.isnan(rows).any():
+                if (has_gaps := np.isnan(rows).any()) or self.choice.numbers:
                     even = lines[-1] - lines[0] == len(lines) - 1
                     self.gaps.append(
                         (self.count, range(lines[0], lines[-1] + 1) if even else lines)
                     )
                 self._took(len(rows), {j: [x.lstrip(" ") for x in texts[j]] for j in texts})
                 self.last_line = lines[-1]
+                if self.tally:
+                    self.tally.add(rows) if has_gaps else self.tally.skip(len(rows))
+                    self._refuse_strays(self.tally)
                 return rows
         self._check_end()
         return None
+
+    def _refuse_strays(self, tally: Tally) -> None:
+        """After reading on with them as missing, to say what each choice would then keep."""
+        if self.strays:
+            self.tally = None
+            so_far = tally.read_on()
+            fault, remedy = next(iter(self.strays.values()))
+            ways = tally.ways("".join(f"--na {shlex.quote(word)} " for word in self.strays))
+            raise ValueError(f"{fault} {remedy} Or it marks a missing value. {ways}{so_far}")
 
     def _check_end(self) -> None:
         if self.layout.length not in (None, self.count):
@@ -257,13 +273,20 @@ class Text(Table):
                 f"{where} is not a number. --label-columns replaces the label columns that were "
                 f"found. Add this one, as in --label-columns {both}{instead}."
             )
-        policy = " --missing mean" * (self.choice.missing == "stop")
-        kind = "finite" if cell.strip().lower() in INFINITE else "plain"
-        raise ValueError(
-            f"{where} is not a {kind} number. If it marks a missing value, add --na "
-            f"{shlex.quote(cell.strip()[:40])}{policy}. To leave the column out, add --exclude "
-            f"{word_for(j, self.names)}."
-        )
+        word = cell.strip()
+        fault = f"{where} is not a {'finite' if word.lower() in INFINITE else 'plain'} number."
+        remedy = f"To leave the column out, add --exclude {word_for(j, self.names)}."
+        if self.choice.missing == "stop":
+            self.strays.setdefault(word, (fault, remedy))
+            if len(self.strays) <= MOST_STRAYS and len(word) <= 40:
+                self.codes = sorted({*self.codes, word})
+                return np.nan
+            if self.tally:
+                word, (fault, remedy) = next(iter(self.strays.items()))
+            self.strays.popitem()
+        policy = ", and --missing drop-rows or mean" * (self.choice.missing == "stop")
+        flags = f"--na {shlex.quote(word[:40])}{policy}"
+        raise ValueError(f"{fault} {remedy} If it marks a missing value, add {flags}.")
 
     def _tell(self) -> Any:
         return [None, self.lines.number, self.decimal, self.count]
@@ -277,6 +300,10 @@ class Text(Table):
         self.lines.go_to(line)
         self._restart(sum(count))
         self.last_line, self.rows_until, self.footer = line, 0, ""
+        self.strays, self.codes, self.tally = {}, self.choice.codes, None
+        if self.choice.missing == "stop":
+            self.tally = Tally(self, self.choice.drop_missing)
+            self.tally.skip(self.count)
         self.gaps: list[tuple[int, Any]] = [(0, [])]  # first rows of batches, and their lines
 
 
