@@ -70,3 +70,26 @@ def test_study_shows_each_tail_and_each_bound_at_its_failure_rate(key):
         boxes = [x.get_window_extent() for x in axes.get_xticklabels()]
         assert not any(x.overlaps(y) for x, y in itertools.pairwise(boxes))
     assert "promises nothing" in figure.axes[1].lines[2].get_label()
+
+
+def test_flattened_columns_are_maps_on_their_coordinates(rng):
+    lat, lon = np.array([40, 20, 0, -20]), np.array([240, 300, 0, 60, 120])
+    p, figure = drawn(a := rng.standard_normal((9, 20)), grid={"lat": lat, "lon": lon})
+    assert len(figure.axes) == 4
+    for axes, component in zip(figure.axes[2:], p.components, strict=True):
+        np.testing.assert_array_equal(axes.collections[0].get_array(), component.reshape(4, 5))
+        assert (axes.get_xlabel(), axes.get_ylabel()) == ("lon", "lat")
+        assert (axes.get_xlim(), axes.get_ylim()) == ((-150, 150), (-30, 50))
+    p, figure = drawn(a, grid={"lon": lon, "level": 1, "lat": lat})
+    shown = figure.axes[2].collections[0].get_array()
+    np.testing.assert_array_equal(shown, p.components[0].reshape(5, 4).T)
+    with pytest.raises(ValueError, match="does not have 20 cells"):
+        drawn(a, grid=(4, 4))
+
+
+def test_map_of_a_colored_image_shows_its_strongest_channel(rng):
+    images = rng.standard_normal((9, 5, 6, 3)) * [1, 9, 1]
+    p, figure = drawn(images.reshape(9, -1), grid=images.shape[1:])
+    axes = figure.axes[2]
+    np.testing.assert_array_equal(axes.collections[0].get_array().ravel(), p.components[0, 1::3])
+    assert axes.yaxis_inverted() and axes.get_title().endswith("layer 2")

@@ -79,6 +79,9 @@ def draw(args: argparse.Namespace, p: PCA, source: Source, title: str, figure: A
     )
     name, colors = _colors(args, source) if args.color_by else (None, None)
     options: dict[str, Any] = {"columns": columns, "color_by": colors, "color_name": name}
+    if grid := source.grid():
+        options |= {"grid": grid.axes, "columns": None}
+        p = p if grid.chosen is None else _on_all_cells(p, grid.chosen)
     plot.components(p, rows, title=title, figure=figure, **options)
 
 
@@ -114,3 +117,10 @@ def _colors(args: argparse.Namespace, source: Source) -> tuple[str, Any]:
             + "Under --transpose, a column of the file has one for each variable." * args.transpose
         )
     return found[0].popitem()
+
+
+def _on_all_cells(p: PCA, chosen: np.ndarray) -> PCA:
+    """With NaN for the components' other cells."""
+    components = np.full((len(p.components), len(chosen)), np.nan, p.components.dtype)
+    components[:, chosen] = p.components
+    return p._replace(components=components)

@@ -80,6 +80,7 @@ class Sliced(Source):
         self.transposed = len(stored) == 2 and bool(self.axis) != reversed_axes
         self.length = stored[self.axis]
         self.width = math.prod(stored[: self.axis] + stored[self.axis + 1 :])
+        self.flattened = (stored[::-1] if reversed_axes else stored)[1:]
         check.shape(self.shape)
         self.conventions = conventions_of(array)
         if check.is_sparse(array):

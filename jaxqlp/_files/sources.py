@@ -23,6 +23,14 @@ class Sides(NamedTuple):
 
     labels: Callable[[], tuple[Labels, Labels]] = lambda: (None, None)
     fields: Callable[[], dict[str, Field]] = dict
+    axes: Callable[[], dict[str, Any]] = dict  # flattened into the columns: values, or a size
+
+
+class Grid(NamedTuple):
+    """What a matrix's columns were flattened from."""
+
+    axes: dict[str, Any] | tuple[int, ...]
+    chosen: np.ndarray | None = None  # the cells that are columns, if not all are
 
 
 class Place(NamedTuple):
@@ -58,6 +66,7 @@ class Source:
     path: str | None = None
     name: str | None = None  # in a file that can hold several
     sides = Sides()
+    flattened: tuple[int, ...] = ()  # the shape of a stored row
     is_table = False  # with columns of labels beside those of numbers
     has_chosen = False  # whether its format has applied the user's choice of columns
     choices: Mapping[str, Any] = {}  # settings that change its cells, for a checkpoint
@@ -121,6 +130,11 @@ class Source:
     def fields(self, spec: Any, flag: str) -> tuple[Fields, Fields]:
         """The same for what ``spec`` names. It must also be asked for before the first row."""
         raise NotImplementedError
+
+    def grid(self) -> Grid | None:
+        if self.flipped or sum(size > 1 for size in self.flattened) < 2:
+            return None
+        return Grid(self.sides.axes() or self.flattened)
 
     def place(self, index: int, is_row: bool) -> Place:
         """Of a streamed row, or else of an entry of each."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
-from .sources import Fields, Labels, Piece, Place, Source
+from .sources import Fields, Grid, Labels, Piece, Place, Source
 from .specs import Choice, places, row_numbers, words_of
 
 _SHARED = "dtype", "transposed", "flipped", "grain", "rereadable", "identity", "path", "name"
@@ -30,6 +30,9 @@ class Subset(Source):
 
     def entry(self, row: int, column: int) -> str:
         return self.inner.entry(self._inner_index(row, True), self._inner_index(column, False))
+
+    def grid(self) -> Grid | None:
+        return self.inner.grid()
 
     def passed(self) -> np.ndarray:
         """For each inner row so far, whether it was kept."""
@@ -130,6 +133,9 @@ class _Selection(Subset):
             for fields, flags in zip(found, self._flags(), strict=True)
         )
         return rows, entries
+
+    def grid(self) -> Grid | None:
+        return (grid := self.inner.grid()) and grid._replace(chosen=self.across)
 
     def place(self, index: int, is_row: bool) -> Place:
         return self.inner.place(self._inner_index(index, is_row), is_row)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._files.formats.numbers import axis_of, is_missing, parse
 from .._results import PCA
+from ._maps import MOST_MAPS, Grid, axes_of, maps
 from ._panels import PLAIN, legend_above, name_points, panels, shown
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ def components(
     columns: Sequence[str] | None = None,
     color_by: Sequence[Any] | None = None,
     color_name: str | None = None,
+    grid: Grid | None = None,
 ) -> "Figure":
     """Draw the explained variance, the first two scores of each row, and the loadings.
 
@@ -37,12 +39,15 @@ def components(
             order, as in a spectrum, as curves.
         color_by: A class or a number for each row.
         color_name: What ``color_by`` is, for the legend.
+        grid: What the columns were flattened from, in C order: a shape such as ``(28, 28)``, or
+            coordinates such as ``{"lat": lat, "lon": lon}``. The leading components are then
+            drawn as maps, in which dropped cells are blank.
 
     ``title`` and ``figure`` are as in `spectrum`.
     """
     if not isinstance(p, PCA) or p.scores.ndim != 2:
         raise TypeError("components takes one PCA, as from pca or stream_pca.")
-    m, n = len(p.scores), len(p.mean)
+    m, n = len(p.scores), p.components.shape[1]
     for given, what, size, kind in (
         (labels, "labels", m, "rows"),
         (color_by, "colors", m, "rows"),
@@ -50,7 +55,10 @@ def components(
     ):
         if given is not None and len(given) != size:
             raise ValueError(f"got {len(given)} {what} for {size} {kind}. Give one for each.")
-    figure, (left, middle, right) = panels(figure, title, 3)
+    flattened = [] if grid is None else axes_of(grid, n)
+    count = min(len(p.components), MOST_MAPS) * (len(flattened) > 1)
+    layout = (2, count) if count > 1 else (3, 0)
+    figure, (left, middle, *right) = panels(figure, title, *layout)
     shares = 100 * np.asarray(p.explained_variance_ratio)
     ranks = np.arange(1, len(shares) + 1)
     left.bar(ranks, shares, label="each")
@@ -63,6 +71,8 @@ def components(
         np.asarray(p.scores).real,
         [f"PC{j + 1} ({x:.1f} %)" for j, x in enumerate(shares)],
     )
+    if count:
+        maps(right, np.asarray(p.components[:count]).real, flattened, names)
     if len(names) == 1:
         scores, names = np.column_stack([np.arange(m), scores]), ["row", *names]
     middle.set(xlabel=names[0], ylabel=names[1])
@@ -70,10 +80,10 @@ def components(
         None if x is None else list(map(str, x)) for x in (labels, color_by, columns)
     )
     points = _scores(middle, scores[:, 0], scores[:, 1], rows, colors, color_name)
-    tips = _loadings(right, np.asarray(p.components).real, titles)
-    for axes, named in (middle, points), (right, tips):
+    tips = [] if count else _loadings(right[0], np.asarray(p.components).real, titles)
+    for axes, named in (middle, points), (right[0], tips):
         if named:
-            name_points(axes, named, outward=axes is right)
+            name_points(axes, named, outward=named is tips)
     return figure
 
 

@@ -1,5 +1,6 @@
 """What the pictures share. Text from a user's file is never taken for mathematics."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,14 +9,17 @@ from .._files.system import optional
 PLAIN = {"parse_math": False, "usetex": False}
 
 
-def panels(figure: Any, title: str | None, count: int) -> tuple[Any, Any]:
+def panels(figure: Any, title: str | None, count: int, below: int = 0) -> tuple[Any, Any]:
+    """``count`` of them in a row, and then so many plain ones in rows below."""
     if figure is None:
         figure = optional("matplotlib.pyplot", "plot", "plotting").figure()
-    figure.set_size_inches(4.5 * count, 3.9)
+    figure.set_size_inches(4.5 * count, 3.9 + 3.2 * math.ceil(below / count))
     figure.set_layout_engine("constrained")
     if title:
         figure.suptitle(title, **PLAIN)
-    for axes in (every := figure.subplots(1, count)):
+    spec = figure.add_gridspec(1 + math.ceil(below / count), count, hspace=0.06)
+    every = [figure.add_subplot(spec[i]) for i in range(count + below)]
+    for axes in every[:count]:
         axes.grid(alpha=0.3)
         axes.set_axisbelow(True)
         axes.ticklabel_format(scilimits=(-3, 4))  # a common power of ten keeps the ticks short

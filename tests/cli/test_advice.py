@@ -11,6 +11,8 @@ import sklearn.datasets
 import sklearn.decomposition
 from helpers import distance
 
+import jaxqlp
+
 slow = pytest.mark.slow
 
 
@@ -19,6 +21,14 @@ def iris():
     """All tables here have its shape once they are read right, so that few programs compile."""
     frame, classes = sklearn.datasets.load_iris(return_X_y=True, as_frame=True)
     return frame.set_axis(list("abcd"), axis=1), classes
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    """Those that the command draws."""
+    drawn, draw = [], jaxqlp.plot.components
+    monkeypatch.setattr(jaxqlp.plot, "components", lambda *x, **y: drawn.append(draw(*x, **y)))
+    return drawn
 
 
 def sigma(frame):
@@ -134,7 +144,7 @@ def test_column_of_an_array_can_be_a_label(command, iris):
 
 
 @pytest.mark.parametrize("format", ["NETCDF4", "NETCDF3_CLASSIC"])
-def test_coordinates_label_a_field(command, iris, format):
+def test_coordinates_label_a_field(command, iris, format, figures):
     with netCDF4.Dataset("a.nc", "w", format=format) as file:
         for name, values in {"time": range(150), "lat": [10, 20], "lon": [0.5, 1.5, 2.5]}.items():
             file.createVariable(name, "f4", file.createDimension(name, len(values)))[:] = values
@@ -142,11 +152,25 @@ def test_coordinates_label_a_field(command, iris, format):
         field = np.ma.masked_invalid(np.insert(iris[0].to_numpy(), [1, 4], np.nan, axis=1))
         file.createVariable("sst", "f8", ("time", "lat", "lon"))[:] = field.reshape(150, 2, 3)
     line = "pca a.nc --rank 2 --drop-missing --scores s.csv --components c.csv --labels"
-    assert command(f"{line} time,lat,lon")[0] == 0
+    assert command(f"{line} time,lat,lon --plot p.png")[0] == 0
     assert pandas.read_csv("s.csv").time[:3].tolist() == ["2000-02-28", "2000-02-29", "2000-03-01"]
     loadings = pandas.read_csv("c.csv").set_index(["lat", "lon"])
     assert list(loadings.index[loadings.PC1.isna()]) == [(10, 1.5), (20, 2.5)]
+    axes = figures[0].axes[2]
+    assert (axes.get_xlabel(), axes.get_xlim(), axes.get_ylim()) == ("lon", (0, 3), (5, 25))
+    np.testing.assert_allclose(axes.collections[0].get_array().filled(np.nan).ravel(), loadings.PC1)
     assert "Did you mean 'lat'" in command(f"{line} latt")[2]
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_stack_of_images_is_drawn_with_excluded_pixels_blank(command, iris, figures, order):
+    pixels = np.insert(iris[0].to_numpy(), [1, 4], 7.5, axis=1)
+    np.save("a.npy", np.array(pixels.reshape(150, 3, 2), order=order))
+    assert command("pca a.npy --rank 2 --exclude 2,6 --plot p.png")[0] == 0
+    shown = figures[0].axes[2].collections[0].get_array()
+    assert shown.mask.tolist() == [[False, True], [False, False], [False, True]]
+    truth = sklearn.decomposition.PCA(1).fit(iris[0]).components_[0]
+    np.testing.assert_allclose(shown.compressed(), truth, atol=1e-5)
 
 
 def test_variance_takes_the_least_rank(command, iris):

@@ -25,6 +25,16 @@ def coordinates(nodes: Mapping[str, Any], name: str) -> dict[str, Field]:
     return found
 
 
+def flattened_axes(nodes: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """All but its first, if they have names, each with its coordinate or else its size."""
+    axes, found = _axes(nodes[name])[1:], {}
+    for axis, size in zip(axes, nodes[name].shape[1:], strict=False) if all(axes) else ():
+        node = nodes.get(posixpath.join(posixpath.dirname(name), axis).lstrip("/"))
+        has_values = _axes(node) == (axis,) and node.shape == (size,)  # type: ignore[union-attr]
+        found[posixpath.basename(axis)] = _values(node) if has_values else size
+    return found if len(found) == len(axes) else {}
+
+
 def as_text(value: Any) -> str:
     return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
 
@@ -40,8 +50,12 @@ def _axes(node: Any) -> tuple[Any, ...]:
     return tuple(axis[0].name if len(axis) else None for axis in node.dims)
 
 
+def _values(node: Any) -> np.ndarray:
+    return conventions_of(node).decode(np.asarray(node[:]))
+
+
 def _spread(node: Any, own: tuple[Any, ...], along: tuple[Any, ...], sizes: Any) -> list[str]:
-    values = conventions_of(node).decode(np.asarray(node[:]))
+    values = _values(node)
     texts = np.array(_texts(values.ravel(), node.attrs), object).reshape(values.shape)
     texts = texts.transpose(np.argsort([along.index(axis) for axis in own]))
     texts = texts.reshape(

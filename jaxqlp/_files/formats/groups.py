@@ -13,7 +13,7 @@ from ..arrays import Sliced, whole
 from ..entries import Entries, array_entry, as_sides, is_matrix, refused_entry
 from ..sources import Field, Labels, Say, Sides, Source
 from .compressed_sparse import CompressedSparse, is_by_columns
-from .coordinates import as_text, coordinates
+from .coordinates import as_text, coordinates, flattened_axes
 
 Nodes = Mapping[str, Any]  # by their paths, without a leading slash; the root is ""
 _PARTS = "data", "indices", "indptr"
@@ -88,7 +88,11 @@ def _sparse_entry(nodes: Nodes, name: str, say: Say) -> Any:
 
 
 def _sides(nodes: Nodes, name: str) -> Sides:
-    return Sides(lambda: _labels(nodes, name), lambda: _fields(nodes, name))
+    return Sides(
+        lambda: _labels(nodes, name),
+        lambda: _fields(nodes, name),
+        lambda: flattened_axes(nodes, name),
+    )
 
 
 def _fields(nodes: Nodes, name: str) -> dict[str, Field]:

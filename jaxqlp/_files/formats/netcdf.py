@@ -10,7 +10,7 @@ from ..._checks.conventions import ENCODING, LIMITS
 from ..arrays import Sliced
 from ..entries import Entries, array_entry, as_sides, is_matrix
 from ..sources import Sides, Source
-from .coordinates import coordinates
+from .coordinates import coordinates, flattened_axes
 from .groups import side_arrays
 
 _ATTRIBUTES = *ENCODING, *LIMITS, "bounds", "climatology", "coordinates", "units", "calendar"
@@ -42,7 +42,10 @@ def entries(path: str, stack: contextlib.ExitStack) -> Entries:
     sides = set(side_arrays({name: variable.attrs for name, variable in variables.items()}))
 
     def opener(name: str) -> Source:
-        return Sliced(variables[name], sides=Sides(fields=lambda: coordinates(variables, name)))
+        fields, axes = (
+            functools.partial(f, variables, name) for f in (coordinates, flattened_axes)
+        )
+        return Sliced(variables[name], sides=Sides(fields=fields, axes=axes))
 
     found = {
         name: array_entry(variable.shape, functools.partial(opener, name))

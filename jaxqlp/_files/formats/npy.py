@@ -44,6 +44,7 @@ class _Npy(Source):
         matrix, self.transposed, self.dtype = (shape[0], math.prod(shape[1:])), fortran, dtype
         self.length, self.width = matrix[::-1] if fortran else matrix
         self.file, self.next, self.seekable = file, 0, size is not None
+        self.flattened = shape[1:]
         self.row = self.width * dtype.itemsize
         self.start = file.tell() if self.seekable else 0
         if size is not None and size - self.start < self.length * self.row:
