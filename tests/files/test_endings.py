@@ -123,3 +123,10 @@ def test_prose_with_one_number_is_no_table(saved):
         read(
             saved("A licence\nCopyright 2020 us\n\nYou may use this as you like, if you name us.\n")
         )
+
+
+@pytest.mark.parametrize("name", ["plain", "labelled"])
+def test_footer_where_every_line_ends_in_a_separator(saved, name):
+    for footer in FOOTERS:
+        text = (TABLES[name] + footer).replace("\n", ",\n")
+        np.testing.assert_array_equal(read(saved(text)), A, err_msg=footer)

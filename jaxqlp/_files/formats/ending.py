@@ -87,9 +87,12 @@ class Ending:
         return sum(map(is_number, cells)) >= max(words, 1)
 
 
-def before_the_end(rows: list[Row], columns: Columns) -> list[Row]:
-    """Of the first lines of a file, those that belong to its first table or stand above it."""
-    data = [row for row in rows if columns.is_data(row)]
+def before_the_end(rows: list[Row], shaped: list[Row], columns: Columns) -> list[Row]:
+    """Of the first lines of a file, those that belong to its first table or stand above it.
+
+    ``shaped`` are the same without the empty cells beyond the table.
+    """
+    data = [row for row in shaped if columns.is_data(row)]
     ending = Ending(columns, data[:10])
     for i, (line, cells) in enumerate(rows):
         # A header can have two rows of numbers among its own.

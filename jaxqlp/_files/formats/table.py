@@ -98,7 +98,7 @@ def work_out(lines: list[str], options: Options, choice: Choice) -> Layout:
     wanted = False if rows is not every_row and options.header is None else options.header
     width, shaped = _in_shape(rows)
     known = _known_labels(shaped, options, width)
-    width, rows = _in_shape(before_the_end(rows, _columns(shaped, width, known)))
+    width, rows = _in_shape(before_the_end(rows, shaped, _columns(shaped, width, known)))
     if levels := None if wanted is False else levels_in(rows, width):
         header, body = rows[levels], rows[levels.stop :]
     else:
