@@ -7,6 +7,11 @@ import pytest
 from helpers import eps
 
 import jaxqlp
+from jaxqlp._kernels.basic.random import Stream, data_of
+from jaxqlp._kernels.solvers.hermitian import Hermitian
+from jaxqlp._kernels.solvers.lanczos import Goal, lanczos
+from jaxqlp._kernels.solvers.plans import Method, Plan
+from jaxqlp._kernels.solvers.tall import Tall
 
 slow = pytest.mark.slow
 RTOL = 1e-5
@@ -75,3 +80,19 @@ def test_repeated_zero_that_is_found_after_locking(x64):
     w = -np.r_[np.zeros(4), np.linspace(0.1, 1, 96)]
     for seed in range(4):
         assert outcome(jax.random.key(seed), w, 8, "smallest", False) == (True, False)
+
+
+def test_shares_of_the_start_hold_across_restarts(key):
+    """They tell a blend from a simple eigenvector."""
+    a = jnp.diag(jnp.linspace(0, 1, 400) ** 0.5)
+    plan = Plan(Method.LANCZOS, 2, 0, 2, 8, 8, 16)
+
+    @jax.jit
+    def run(a, stream):
+        goal = Goal(plan, jnp.int32(2), jnp.float32(RTOL), jnp.int32(40))
+        return lanczos(Hermitian(Tall.of(a, stream), 1), None, goal, stream)
+
+    basis, check = run(a, Stream(data_of(key)))
+    assert check.step * plan.block > 4 * plan.capacity
+    np.testing.assert_allclose(basis.random.T @ basis.random, np.eye(2), atol=1e-5)
+    np.testing.assert_allclose(basis.start, basis.vh @ basis.random, atol=1e-5)

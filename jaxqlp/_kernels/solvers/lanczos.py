@@ -64,7 +64,8 @@ class Basis(NamedTuple):
     t: Array  # (capacity, capacity), block upper triangular
     z: Array  # (n, block): the next block, not yet orthonormal
     last: Array  # the last block of left vectors
-    start: Array  # (capacity, block): the coordinates of the random columns
+    random: Array  # (n, block): the columns that this search began with
+    start: Array  # (capacity, block): their coordinates. A restart leaves part of them outside.
 
 
 class Search(NamedTuple):
@@ -197,7 +198,7 @@ def _start(a: Tall, guess: Array | None, plan: Plan, stream: Stream) -> tuple[Ba
         keep=zero,
     )
     search = Search(known(b - plan.guessed), zero, known(0, real))
-    basis = Basis(a.zeros(capacity, n), t, z, a.zeros(m, b), a.zeros(capacity, b))
+    basis = Basis(a.zeros(capacity, n), t, z, a.zeros(m, b), p, a.zeros(capacity, b))
     return basis, check, Cycle(zero, zero, a.zeros(b, capacity), p, search)
 
 
@@ -213,13 +214,17 @@ def _grown(
         return wanted & (_size(step + 1, cycle, plan) <= plan.capacity)
 
     def one_step(state: tuple[Basis, Array]) -> tuple[Basis, Array]:
-        (vh, t, z, last, start), step = state
+        (vh, t, z, last, random, start), step = state
         size, first, own = (
             _size(step, cycle, plan),
             step == cycle.step,
             stream._replace(number=step),
         )
         v = orthonormalized(z, own, vh)
+        random = jnp.where(step == cycle.search.first_step, v, random)
+        if plan.guessed:
+            drawn = np.arange(plan.block)[None, :] >= plan.guessed
+            random = jnp.where(step == 0, jnp.where(drawn, z, 0), random)
         beta = inner(z, v)  # z = v βᴴ
         old, new = jnp.where(first, dot(cycle.p, beta), 0), jnp.where(first, 0, dot(last, beta))
         alpha, z, last = process.step(v, old, new, own)
@@ -229,12 +234,8 @@ def _grown(
             _put(process.a.zeros(plan.capacity, plan.block), beta, size - plan.block, 0),
         )
         t = _put(t, _put(above, alpha, size, 0), size, 1)
-        random = jnp.where(step == cycle.search.first_step, np.eye(plan.block, dtype=t.dtype), 0)
-        if plan.guessed:
-            drawn = np.arange(plan.block)[None, :] >= plan.guessed
-            random = jnp.where(step == 0, jnp.where(drawn, adjoint(beta), 0), random)
-        vh, start = _put(vh, adjoint(v), size, 0), _put(start, random, size, 0)
-        return Basis(vh, t, z, last, start), step + 1
+        vh, start = _put(vh, adjoint(v), size, 0), _put(start, inner(v, random), size, 0)
+        return Basis(vh, t, z, last, random, start), step + 1
 
     return lax.while_loop(goes_on, one_step, (basis, check.step))
 
@@ -385,7 +386,11 @@ def _restarted(
     anew = Search(cycle.search.columns + plan.block, check.step, check.error)
     search = jax.tree.map(lambda new, old: jnp.where(check.lock, new, old), anew, cycle.search)
     z, start = jnp.where(check.lock, 0, basis.z), dot(right, basis.start)
-    return Basis(vh, t, z, basis.last, start), check, Cycle(check.step, check.keep, w, p, search)
+    return (
+        basis._replace(vh=vh, t=t, z=z, start=start),
+        check,
+        Cycle(check.step, check.keep, w, p, search),
+    )
 
 
 def with_padding_apart(t: Array, size: Any) -> Array:
