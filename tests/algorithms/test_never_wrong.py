@@ -35,6 +35,14 @@ def levels_within_levels(rng, n):
     return np.r_[w, w.min() - rng.choice([0.1, 0.5]) - np.linspace(0, 0.5, n - len(w))]
 
 
+def heavy_level_at_the_edge_of_a_bulk(rng, n):
+    """The level has its value in a few steps, but shows what lies above it only in many."""
+    level, spread = 1 + 10 ** rng.uniform(-4, -2), rng.choice([0, 0, 1e-6])
+    near = level + 10 ** rng.uniform(-4.7, -3.5, rng.integers(1, 3))
+    copies = level - spread * rng.random(rng.integers(2, n // 2))
+    return np.r_[near, copies, rng.random(n) ** rng.choice([0.5, 1, 2])][:n]
+
+
 def outcome(key, w, k, how, dense):
     """Whether it converged, and whether it is wrong."""
     n, w = len(w), w * (-1 if how == "smallest" else 1)
@@ -67,7 +75,8 @@ def outcome(key, w, k, how, dense):
 def test_none_is_converged_and_wrong(request, rng, n, k, how, dense, count, bits):
     if bits == 64:
         request.getfixturevalue("x64")
-    kinds = [bulk_with_near_outliers] * count + [levels_within_levels] * count * (n < 10**6)
+    slower = [levels_within_levels, heavy_level_at_the_edge_of_a_bulk] * (n < 10**6)
+    kinds = [bulk_with_near_outliers, *slower] * count
     converged, wrong = np.transpose(
         [outcome(jax.random.key(i), kind(rng, n), k, how, dense) for i, kind in enumerate(kinds)]
     )

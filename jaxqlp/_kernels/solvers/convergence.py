@@ -160,3 +160,12 @@ def spoils_copies(s: Spectrum, errors: Array, repeated: Array, rtol: Array) -> A
 def has_moved(s: Spectrum, before: Array, rtol: Array) -> Array:
     """For each wanted value, whether it has risen by more than half of what it may be off."""
     return s.wanted & (s.values > before + s.allowance(rtol) / 2 + 4 * s.rounding)
+
+
+def has_sharpened(s: Spectrum, before: Array, rtol: Array) -> Array:
+    """For each wanted blend, whether a residual that was beyond the tolerance has halved.
+
+    A heavy blend has its value long before the others are damped enough to show what it masks.
+    """
+    was_large = before > s.allowance(rtol) + 4 * s.rounding
+    return s.wanted & s.blended & was_large & (s.residuals < before / 2)

@@ -87,9 +87,10 @@ class Cycle(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """The Ritz values as they were when a wanted one last moved."""
+    """The Ritz values as they were when a wanted one last made progress."""
 
     values: Array
+    residuals: Array
     due: Array  # the step from which they count as confirmed
 
 
@@ -186,12 +187,13 @@ def _start(a: Tall, guess: Array | None, plan: Plan, stream: Stream) -> tuple[Ba
     if guess is not None:
         z = jnp.hstack([guess, noise(stream.word(-3), p[:, plan.guessed :]) * (3 / n) ** 0.5])
     t, zero, no = a.zeros(capacity, capacity), known(0), known(0) > 0
+    unknown = known(np.full(capacity, -np.inf), real)
     check = Check(
         step=zero,
         ritz=Ritz(t, t, placeholder(t, capacity, np.int32)),
         norm=known(0, real),
         error=known(np.inf, real),
-        candidate=Candidate(known(np.full(capacity, -np.inf), real), zero),
+        candidate=Candidate(unknown, unknown, zero),
         finished=no,
         lock=no,
         stride=known(plan.first_check // b),
@@ -350,10 +352,14 @@ def _unwanted(
 
 
 def _renewed(old: Candidate, s: Spectrum, step: Array, depth: Array, rtol: Array) -> Candidate:
-    """The wait for confirmation begins again whenever a wanted value moves."""
-    (moved,) = maxima(convergence.has_moved(s, old.values, rtol))
+    """The wait for confirmation begins again whenever a wanted value moves or sharpens."""
+    (moved,) = maxima(
+        convergence.has_moved(s, old.values, rtol)
+        | convergence.has_sharpened(s, old.residuals, rtol)
+    )
     due = jnp.maximum(old.due, jnp.where(moved, step + PATIENCE * depth, 0))
-    return Candidate(jnp.where(moved, s.values, old.values), due)
+    values = jnp.where(moved, s.values, old.values)
+    return Candidate(values, jnp.where(moved, s.residuals, old.residuals), due)
 
 
 def _stride(before: Array, error: Array, steps: Array, rtol: Array, least: int) -> Array:
