@@ -105,3 +105,10 @@ def test_shares_of_the_start_hold_across_restarts(key):
     assert check.step * plan.block > 4 * plan.capacity
     np.testing.assert_allclose(basis.random.T @ basis.random, np.eye(2), atol=1e-5)
     np.testing.assert_allclose(basis.start, basis.vh @ basis.random, atol=1e-5)
+
+
+@slow
+def test_value_does_not_drift_over_hundreds_of_restarts(rng, key):
+    w = np.r_[1 + 1.5e-4, 1 - rng.random(299) ** 8].astype(np.float32)
+    (found, _), info = jaxqlp.eigh(key, jnp.diag(w), 1, which="largest", return_info=True)
+    assert info.converged and info.passes > 300 and abs(found[0] - w[0]) <= RTOL

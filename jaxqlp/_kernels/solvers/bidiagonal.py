@@ -54,6 +54,10 @@ class Bidiagonalization:
     def unfit(self, s: Spectrum) -> Array:
         return s.residuals > GROWTH * (s.values + s.rounding / 2)
 
+    def turned(self, t: Array, low: Array, left: Array, right: Array) -> tuple[Array, Array]:
+        """The final values come from a new product, so T may drift."""
+        return inner(left, dot(t, adjoint(right))), low
+
     def weights(self, w: Array, t: Array) -> Array:
         s = diagonal_of(t).real[None, :]
         return jnp.where(s > jnp.finfo(s.dtype).eps * s[0, 0], w / s.astype(w.dtype), 0)

@@ -8,9 +8,10 @@ from jax import Array, lax
 
 from ..basic.indexing import columns_of, diagonal_of, entries_of
 from ..basic.lapack import polished, raw_eigh
-from ..basic.products import abs2, adjoint, dot, inner
+from ..basic.products import abs2, adjoint, conjugate, dot, inner
 from ..basic.random import Stream
 from ..basic.reductions import max_of, running_minimum, sum_of
+from ..basic.scaling import times_real
 from .convergence import Spectrum
 from .lanczos import Goal, Ritz, lanczos, with_padding_apart
 from .plans import Method
@@ -94,6 +95,20 @@ class Hermitian:
 
     def unfit(self, s: Spectrum) -> Array:
         return jnp.zeros(len(s.values), bool)
+
+    def turned(self, t: Array, low: Array, left: Array, right: Array) -> tuple[Array, Array]:
+        """The diagonal is the result, and would drift by an eps at each restart.
+
+        So each value θ gets the correction xᴴ(T − θ)x, whose terms are small, in twice the digits.
+        """
+        eye, d = np.eye(len(t), dtype=bool), diagonal_of(t).real
+        beside = dot(jnp.where(eye, 0, t), left)
+        new = inner(left, beside + times_real(left, d[:, None]))
+        rough = diagonal_of(new).real
+        apart = (d[:, None] - rough[None, :]) + low[:, None]
+        correction = sum_of((conjugate(left) * beside).real + apart * abs2(left), 0)
+        values = rough + correction
+        return jnp.where(eye, values.astype(t.dtype), new), correction - (values - rough)
 
     def weights(self, w: Array, t: Array) -> Array:
         return w

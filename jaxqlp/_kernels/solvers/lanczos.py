@@ -83,6 +83,7 @@ class Cycle(NamedTuple):
     kept: Array  # Ritz vectors
     w: Array  # (block, capacity): their residuals are z @ w
     p: Array  # (n, block): what the process has in place of the last block
+    low: Array  # (capacity,): what rounding took from T's diagonal
     search: Search
 
 
@@ -134,6 +135,9 @@ class Process(Protocol):
 
     def unfit(self, s: Spectrum) -> Array:
         """Which Ritz vectors a restart must not keep."""
+
+    def turned(self, t: Array, low: Array, left: Array, right: Array) -> tuple[Array, Array]:
+        """``leftᴴ T rightᴴ``, and its own ``low``."""
 
     def weights(self, w: Array, t: Array) -> Array:
         """The coordinates of ``pᴴ`` after a restart."""
@@ -187,7 +191,7 @@ def _start(a: Tall, guess: Array | None, plan: Plan, stream: Stream) -> tuple[Ba
     if guess is not None:
         z = jnp.hstack([guess, noise(stream.word(-3), p[:, plan.guessed :]) * (3 / n) ** 0.5])
     t, zero, no = a.zeros(capacity, capacity), known(0), known(0) > 0
-    unknown = known(np.full(capacity, -np.inf), real)
+    unknown, low = (known(np.full(capacity, x), real) for x in (-np.inf, 0))
     check = Check(
         step=zero,
         ritz=Ritz(t, t, placeholder(t, capacity, np.int32)),
@@ -201,7 +205,7 @@ def _start(a: Tall, guess: Array | None, plan: Plan, stream: Stream) -> tuple[Ba
     )
     search = Search(known(b - plan.guessed), zero, known(0, real))
     basis = Basis(a.zeros(capacity, n), t, z, a.zeros(m, b), p, a.zeros(capacity, b))
-    return basis, check, Cycle(zero, zero, a.zeros(b, capacity), p, search)
+    return basis, check, Cycle(zero, zero, a.zeros(b, capacity), p, low, search)
 
 
 def _grown(
@@ -382,7 +386,7 @@ def _restarted(
     chosen = chosen.astype(basis.t.dtype)
     left, right = dot(check.ritz.left, chosen.T), dot(chosen, check.ritz.right)
     left, right = polished(left), adjoint(polished(adjoint(right)))
-    t = inner(left, dot(process.whole(basis.t), adjoint(right)))
+    t, low = process.turned(process.whole(basis.t), cycle.low, left, right)
     most = max(plan.keep, plan.width)  # the other rows are zero
     # The barriers are those of `confined`.
     kept = dot(lax.optimization_barrier(right[:most]), basis.vh)
@@ -395,7 +399,7 @@ def _restarted(
     return (
         basis._replace(vh=vh, t=t, z=z, start=start),
         check,
-        Cycle(check.step, check.keep, w, p, search),
+        Cycle(check.step, check.keep, w, p, low, search),
     )
 
 
