@@ -108,7 +108,13 @@ def test_shares_of_the_start_hold_across_restarts(key):
 
 
 @slow
-def test_value_does_not_drift_over_hundreds_of_restarts(rng, key):
-    w = np.r_[1 + 1.5e-4, 1 - rng.random(299) ** 8].astype(np.float32)
-    (found, _), info = jaxqlp.eigh(key, jnp.diag(w), 1, which="largest", return_info=True)
-    assert info.converged and info.passes > 300 and abs(found[0] - w[0]) <= RTOL
+@pytest.mark.parametrize("bits", [32, 64])
+def test_outlier_beside_a_point_where_values_crowd(request, rng, bits):
+    """It takes hundreds of restarts, in which the value creeps, and rounding could add up."""
+    if bits == 64:
+        request.getfixturevalue("x64")
+    spectra = (np.r_[1 + 10 ** rng.uniform(-4.7, -3), 1 - rng.random(299) ** 8] for _ in range(40))
+    converged, wrong = np.transpose(
+        [outcome(jax.random.key(i), w, 1, "largest", True) for i, w in enumerate(spectra)]
+    )
+    assert not (converged & wrong).any() and converged.mean() >= 0.5

@@ -118,12 +118,14 @@ def may_mask(s: Spectrum, rtol: Array) -> Array:
     return s.blended & (reach > jnp.maximum(s.last - s.values, 0) + s.allowance(rtol))
 
 
-def is_clustered(s: Spectrum, gaps: Array, rtol: Array) -> Array:
-    """For each value, whether it lies among so many others that its residual may never settle.
+def is_restless(s: Spectrum, gaps: Array, before: Array, rtol: Array) -> Array:
+    """For each value, whether its residual has been small, but may never settle in its cluster.
 
     Rounding keeps adding copies, which mix with those that have converged.
     """
-    return s.blended | (gaps <= s.allowance(rtol) + 8 * s.rounding)
+    is_clustered = s.blended | (gaps <= s.allowance(rtol) + 8 * s.rounding)
+    noise = 3 * jnp.finfo(s.norm.dtype).eps ** 0.75 * s.norm  # what that mixing was seen to leave
+    return is_clustered & (jnp.minimum(s.residuals, before) <= s.allowance(rtol) + noise)
 
 
 def is_unresolved(s: Spectrum, gaps: Array, block: int) -> Array:

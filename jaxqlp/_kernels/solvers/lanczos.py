@@ -271,9 +271,8 @@ def _checked(
     gaps = s.gaps(plan.block)
     candidate = _renewed(before.candidate, s, step, depth, rtol)
     confirmed = step >= candidate.due
-    errors = jnp.where(
-        confirmed & s.wanted & convergence.is_clustered(s, gaps, rtol), 0, s.errors(gaps)
-    )
+    restless = convergence.is_restless(s, gaps, candidate.residuals, rtol)
+    errors = jnp.where(confirmed & s.wanted & restless, 0, s.errors(gaps))
     repeated = convergence.has_all_copies(s, search.columns, rtol)
     threats, masks = _unwanted(process, values, s, errors, depth, search, plan, rtol)
     unresolved = s.wanted & convergence.is_unresolved(s, gaps, plan.block)
