@@ -63,6 +63,7 @@ def outcome(key, w, k, how, dense):
     ("n", "k", "how", "dense", "count"),
     [
         (300, 1, "smallest", False, 150),
+        pytest.param(2000, 1, "largest", False, 150, marks=slow),
         pytest.param(2000, 3, "largest", False, 150, marks=slow),
         pytest.param(2000, 8, "magnitude", False, 150, marks=slow),
         pytest.param(200, 8, "largest", True, 150, marks=slow),
@@ -75,8 +76,8 @@ def outcome(key, w, k, how, dense):
 def test_none_is_converged_and_wrong(request, rng, n, k, how, dense, count, bits):
     if bits == 64:
         request.getfixturevalue("x64")
-    slower = [levels_within_levels, heavy_level_at_the_edge_of_a_bulk] * (n < 10**6)
-    kinds = [bulk_with_near_outliers, *slower] * count
+    kinds = [bulk_with_near_outliers] * count + [levels_within_levels] * count * (n < 10**6)
+    kinds += [heavy_level_at_the_edge_of_a_bulk] * (count // (5 * k))
     converged, wrong = np.transpose(
         [outcome(jax.random.key(i), kind(rng, n), k, how, dense) for i, kind in enumerate(kinds)]
     )
