@@ -118,14 +118,12 @@ def may_mask(s: Spectrum, rtol: Array) -> Array:
     return s.blended & (reach > jnp.maximum(s.last - s.values, 0) + s.allowance(rtol))
 
 
-def is_restless(s: Spectrum, gaps: Array, before: Array, rtol: Array) -> Array:
-    """For each value, whether its residual has been small, but may never settle in its cluster.
+def is_clustered(s: Spectrum, gaps: Array, rtol: Array) -> Array:
+    """For each value, whether it lies among so many others that its residual may never settle.
 
     Rounding keeps adding copies, which mix with those that have converged.
     """
-    is_clustered = s.blended | (gaps <= s.allowance(rtol) + 8 * s.rounding)
-    noise = 3 * jnp.finfo(s.norm.dtype).eps ** 0.75 * s.norm  # what that mixing was seen to leave
-    return is_clustered & (jnp.minimum(s.residuals, before) <= s.allowance(rtol) + noise)
+    return s.blended | (gaps <= s.allowance(rtol) + 8 * s.rounding)
 
 
 def is_unresolved(s: Spectrum, gaps: Array, block: int) -> Array:
@@ -159,9 +157,14 @@ def spoils_copies(s: Spectrum, errors: Array, repeated: Array, rtol: Array) -> A
     return s.wanted & (errors > min_of(jnp.where(repeated, s.allowance(rtol), np.inf)))
 
 
-def has_moved(s: Spectrum, before: Array, rtol: Array) -> Array:
-    """For each wanted value, whether it has risen by more than half of what it may be off."""
-    return s.wanted & (s.values > before + s.allowance(rtol) / 2 + 4 * s.rounding)
+def has_moved(s: Spectrum, before: Array, clustered: Array, rtol: Array) -> Array:
+    """For each wanted value, whether it has risen by more than half of what it may be off.
+
+    In a cluster, a value with a large residual can creep a long way, so there far less counts.
+    """
+    allowed = s.allowance(rtol)
+    slack = allowed / jnp.where(clustered & (s.residuals > allowed), 16, 2).astype(allowed.dtype)
+    return s.wanted & (s.values > before + slack + 4 * s.rounding)
 
 
 def has_sharpened(s: Spectrum, before: Array, rtol: Array) -> Array:
@@ -169,5 +172,6 @@ def has_sharpened(s: Spectrum, before: Array, rtol: Array) -> Array:
 
     A heavy blend has its value long before the others are damped enough to show what it masks.
     """
-    was_large = before > s.allowance(rtol) + 4 * s.rounding
+    noise = 3 * jnp.finfo(s.norm.dtype).eps ** 0.75 * s.norm  # as rounding leaves among copies
+    was_large = before > s.allowance(rtol) + noise
     return s.wanted & s.blended & was_large & (s.residuals < before / 2)

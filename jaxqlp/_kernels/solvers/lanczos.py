@@ -269,10 +269,10 @@ def _checked(
     s, values, ritz = _spectrum(process, basis, size, before.norm, goal)
     rtol, floor = _attainable(process, overlap, s.norm, search, goal.rtol)
     gaps = s.gaps(plan.block)
-    candidate = _renewed(before.candidate, s, step, depth, rtol)
+    clustered = convergence.is_clustered(s, gaps, rtol)
+    candidate = _renewed(before.candidate, s, clustered, step, depth, rtol)
     confirmed = step >= candidate.due
-    restless = convergence.is_restless(s, gaps, candidate.residuals, rtol)
-    errors = jnp.where(confirmed & s.wanted & restless, 0, s.errors(gaps))
+    errors = jnp.where(confirmed & s.wanted & clustered, 0, s.errors(gaps))
     repeated = convergence.has_all_copies(s, search.columns, rtol)
     threats, masks = _unwanted(process, values, s, errors, depth, search, plan, rtol)
     unresolved = s.wanted & convergence.is_unresolved(s, gaps, plan.block)
@@ -354,10 +354,12 @@ def _unwanted(
     return threats | far & convergence.may_overtake(s, errors, rtol), (watched | far) & close
 
 
-def _renewed(old: Candidate, s: Spectrum, step: Array, depth: Array, rtol: Array) -> Candidate:
+def _renewed(
+    old: Candidate, s: Spectrum, clustered: Array, step: Array, depth: Array, rtol: Array
+) -> Candidate:
     """The wait for confirmation begins again whenever a wanted value moves or sharpens."""
     (moved,) = maxima(
-        convergence.has_moved(s, old.values, rtol)
+        convergence.has_moved(s, old.values, clustered, rtol)
         | convergence.has_sharpened(s, old.residuals, rtol)
     )
     due = jnp.maximum(old.due, jnp.where(moved, step + PATIENCE * depth, 0))
