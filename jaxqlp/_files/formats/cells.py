@@ -2,7 +2,7 @@
 
 import contextlib
 import csv
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 from .numbers import is_number
 
@@ -35,6 +35,10 @@ def trimmed(cells: list[str]) -> list[str]:
     while size and not cells[size - 1].strip():
         size -= 1
     return cells[:size]
+
+
+def without_codes(cells: list[str], codes: Collection[str], instead: str = "") -> list[str]:
+    return [instead if cell.strip() in codes else cell for cell in cells] if codes else cells
 
 
 def rows_of(lines: list[str], delimiter: str, skipped: int = 0) -> Iterator[Row]:

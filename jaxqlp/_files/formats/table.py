@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..specs import Choice, described, line_range
-from .cells import Row, rows_of, trimmed
+from .cells import Row, rows_of, trimmed, without_codes
 from .columns import chosen_data, is_named_as_identifier
 from .ending import Ending, before_the_end, more_numbers
 from .header import Columns, header_and_body, levels_in, names_in
@@ -89,7 +89,7 @@ def work_out(lines: list[str], options: Options, choice: Choice) -> Layout:
     delimiter = options.delimiter or (declared and declared[1]) or _delimiter(lines)
     skipped, codes = options.skipped, {x for x in choice.codes if not is_number(x)}
     every_row = [
-        (line, ["NA" if cell.strip() in codes else cell for cell in cells] if codes else cells)
+        (line, without_codes(cells, codes, "NA"))
         for line, cells in rows_of(lines, delimiter, skipped)
     ]
     rows, length = _without_preamble(every_row, delimiter)

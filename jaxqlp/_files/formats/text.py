@@ -14,7 +14,7 @@ import numpy as np
 from ..sources import Piece, Say
 from ..specs import Choice, described, shown, word_for
 from ..tally import Tally
-from .cells import next_row, rows_ahead, rows_of, trimmed
+from .cells import next_row, rows_ahead, rows_of, trimmed, without_codes
 from .columns import Table
 from .ending import more_numbers
 from .lines import Lines
@@ -73,7 +73,7 @@ class Text(Table):
     def _data_cells(self, lines: list[str]) -> list[list[str]]:
         rows = (cells for _, cells in rows_of(lines, self.layout.delimiter))
         cells = ([row[j] if j < len(row) else "" for j in self.layout.data] for row in rows)
-        return [["" if cell.strip() in self.codes else cell for cell in row] for row in cells]
+        return [without_codes(row, self.codes) for row in cells]
 
     def _about_marks(self) -> str:
         if self.decimal != "," or self.options.decimal:
@@ -186,7 +186,7 @@ class Text(Table):
         lines, ending = self.lines, self.layout.ending
         if last == self.layout.above or lines.number < self.rows_until:
             return False
-        plain = ["NA" if x.strip() in self.codes else x for x in cells] if self.codes else cells
+        plain = without_codes(cells, self.codes, "NA")
         if not ending.is_remark(plain, lines.number > last, lines.is_unfinished(used - 1)):
             return False
         remarks, more = ending.rest(rows_ahead(lines.peek, self.layout.delimiter, lines.number))
@@ -223,9 +223,7 @@ class Text(Table):
                     "above and has no name. Name it in a header, or remove that cell."
                 )
         cells = [cells[j] for j in layout.data] if self.width < len(cells) else cells
-        cells = (
-            ["" if cell.strip() in self.codes else cell for cell in cells] if self.codes else cells
-        )
+        cells = without_codes(cells, self.codes)
         joined = "\0".join(cells)
         if self.decimal is None and ("," in joined or "." in joined):
             self._settle_decimal_mark(cells)
