@@ -18,11 +18,14 @@ def entry_sizes(a: Array) -> Array:
 
 
 def scale_for(size: Array, exponent: int = 0) -> Array:
-    """The power of two that brings ``size`` nearest ``2**exponent`` and has a normal inverse."""
+    """The power of two that brings ``size`` nearest ``2**exponent`` and has a normal inverse.
+
+    For zero it is 1. Derivatives pass through the scale too, and those of a zero are not small.
+    """
     info = jnp.finfo(size.dtype)
     bias, integer = info.maxexp - 1, jnp.dtype(f"int{info.bits}")
     present = (lax.bitcast_convert_type(size, integer) >> info.nmant) - bias
-    wanted = jnp.clip(exponent - present, 1 - bias, bias - 1)
+    wanted = jnp.where(size == 0, 0, jnp.clip(exponent - present, 1 - bias, bias - 1))
     return lax.bitcast_convert_type((wanted + bias) << info.nmant, size.dtype)
 
 

@@ -49,8 +49,7 @@ def factored(a: Entries, rank: int, rtol: Array, stream: Stream) -> Factor:
     """With derivatives, for which the pivots are held."""
     diagonal = a.diagonal()
     sizes = lax.stop_gradient(diagonal)
-    largest = largest_entry(sizes)
-    gain = jnp.where(largest > 0, scale_for(jnp.sqrt(largest)), 1)
+    gain = scale_for(jnp.sqrt(largest_entry(sizes)))
     s = _loop(lax.stop_gradient(a), sizes * gain * gain, gain, rank, rtol, stream)
     trace = jnp.sum(diagonal * gain * gain)
     finite = jnp.isfinite(lax.stop_gradient(trace) + jnp.sum(s.residuals))
