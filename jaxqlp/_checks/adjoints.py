@@ -25,10 +25,11 @@ def with_sound_adjoint(a: LinearOperator) -> LinearOperator:
         factor = jnp.where(mismatch > INEXACT, np.nan, jnp.ones_like(mismatch))
         return dataclasses.replace(a, rmatmat=Partial(_adjoint_times, a, factor))
     if (mismatch := jax.device_get(mismatch)) > INEXACT:
+        how = f"by {mismatch:.0%} of its norm" if mismatch < np.inf else "for it gives NaN or Inf"
         raise ValueError(
-            f"the operator's derived adjoint is wrong, by {mismatch:.0%} of its norm. Its function "
-            "is not linear, or has a stop_gradient or a custom derivative that is not its true "
-            "one. Remove that, or give LinearOperator an rmatmat."
+            f"the operator's derived adjoint is wrong, {how}. Its function is not linear, or has a "
+            "stop_gradient or a custom derivative that is not its true one. Remove that, or give "
+            "LinearOperator an rmatmat."
         )
     return a
 
@@ -39,14 +40,21 @@ def _adjoint_times(a: LinearOperator, factor: Array, y: Array) -> Array:
 
 @jax.jit
 def _mismatch(a: Any) -> Array:
+    """It is never NaN, which would pass every comparison.
+
+    An operator that is not finite itself counts as sound: its results will be NaN.
+    """
     a = lax.stop_gradient(a)
     y, x = (
         noise(jnp.uint32(i << 30), jnp.zeros((size, PROBES), a.dtype)) * size**-0.5
         for i, size in enumerate(a.shape, 1)
     )
     ax, ahy = lax.stop_gradient((right_product(a, x, HIGHEST), adjoint_product(a, y)))
-    scale = scale_for(jnp.maximum(largest_entry(ax), largest_entry(ahy)))
+    forward, backward = largest_entry(ax), largest_entry(ahy)
+    scale = scale_for(jnp.maximum(forward, backward))
     ax, ahy = times_real(ax, scale), times_real(ahy, scale)
     # Either is what the inner products should come to, but one can be small by chance.
     sizes = (frobenius(z) * (PROBES / 3 / len(z)) ** 0.5 for z in (ax, ahy))
-    return frobenius(inner(y, ax) - inner(ahy, x)) / jnp.maximum(*sizes)
+    difference = frobenius(inner(y, ax) - inner(ahy, x))
+    relative = jnp.where(jnp.isfinite(difference), difference / jnp.maximum(*sizes), np.inf)
+    return jnp.where((difference == 0) | ~jnp.isfinite(forward), 0, relative)

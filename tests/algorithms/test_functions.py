@@ -301,10 +301,12 @@ def test_wrong_adjoint_is_refused_and_an_inexact_one_is_not(rng, key, make):
     def top(f):
         return jaxqlp.rqlp(key, make(f, ONES), 4, refine=0).svd()[1][0]
 
-    for f in lambda v: w @ v + lax.stop_gradient(v), with_rule_for(w, w.T):
+    adjoints = w.T, 0 * w, np.nan * w
+    for f in lambda v: w @ v + lax.stop_gradient(v), *(with_rule_for(w, x) for x in adjoints):
         with pytest.raises(ValueError, match="adjoint is wrong"):
             top(f)
     assert np.isnan(jax.jit(lambda w: top(lambda v: lax.stop_gradient(w @ v)))(w))
+    assert top(lambda v: 0 * w @ v) == 0 and np.isnan(top(lambda v: np.nan * w @ v))
     rounded = with_rule_for(w, w.astype(jnp.bfloat16).astype("f4"))
     assert top(rounded) == pytest.approx(singular_values(w)[0], rel=2**-7)
 
