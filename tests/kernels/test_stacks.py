@@ -90,6 +90,33 @@ def test_memory_does_not_grow_with_the_count(shape):
         assert buffers(function, 200_001) < 1.1 * buffers(function, 20_001)
 
 
+@slow
+@pytest.mark.parametrize(
+    "shapes",
+    [
+        lambda count: ((count,), (2, count), ()),
+        lambda count: ((count, 1), (count, 3), ()),
+        lambda count: ((count,), (count,), (2,)),
+        lambda count: ((20, 1), (20, count), ()),
+        lambda count: ((), (count,), ()),
+    ],
+)
+def test_broadcasting_is_right_and_takes_no_more_memory(rng, shapes):
+    def solve(a, b, rtol):
+        each = lambda t: jaxqlp.lstsq(a, b, rtol=t).x  # noqa: E731
+        return jax.vmap(each)(rtol) if rtol.ndim else each(rtol)
+
+    def types(count):
+        ends = (30, 10), (30, 1), ()
+        return [jax.ShapeDtypeStruct(x + y, "f4") for x, y in zip(shapes(count), ends, strict=True)]
+
+    few, many = (jax.jit(solve).lower(*types(count)).compile() for count in (8000, 200_000))
+    assert many.memory_analysis().temp_size_in_bytes < 20e6
+    a, b, rtol = (normal(rng, x.shape, "f4") for x in types(8000))
+    found = few(a, b, 1e-5 * abs(rtol))
+    assert distance(np.broadcast_to(np.linalg.pinv(a) @ b, found.shape), found) < 1e-5
+
+
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_accelerators_get_fixed_counts(platform):
     def run(a):

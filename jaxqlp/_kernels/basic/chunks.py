@@ -39,8 +39,11 @@ class _Chunks:
     def __init__(self, arrays: Any, axes: Any, most: int, multiple: int = 1) -> None:
         self.leaves, self.tree = jax.tree.flatten(arrays)
         self.axes = jax.tree.leaves(jax.tree.broadcast(axes, arrays))
-        self.groups = device_groups(self.leaves[0], self.axes[0])
-        self.length = self.leaves[0].shape[self.axes[0]] // self.groups
+        longest, axis = max(
+            zip(self.leaves, self.axes, strict=True), key=lambda x: x[0].shape[x[1]]
+        )
+        self.groups = device_groups(longest, axis)
+        self.length = longest.shape[axis] // self.groups
         self.count = -(-self.length // most)
         self.size = min(-(-self.length // (self.count * multiple)) * multiple, self.length)
 
@@ -90,27 +93,38 @@ def summed(term: Callable[[Any, Array], Array], arrays: Any, axes: Any, most: in
 
 
 def mapped(
-    function: Callable[[Any], Any], arrays: Any, axes: Any, most: int, multiple: int = 1
+    function: Callable[[Any], Any],
+    arrays: Any,
+    axes: Any,
+    most: int,
+    multiple: int = 1,
+    out_axis: int = 0,
 ) -> Any:
-    """``function``'s rows for each chunk, one under the other. It may give a pytree of arrays."""
+    """``function``'s results for each chunk, joined along ``out_axis``. It may give a pytree."""
     chunks, function = _Chunks(arrays, axes, most, multiple), jax.jit(function)
     if chunks.count == 1:
         return function(arrays)
 
     groups = (chunks.groups,) * (chunks.groups > 1)  # a reshape can cost a copy of the results
 
+    def shape_with(x: Array, *lengths: int) -> tuple[int, ...]:
+        return *x.shape[:out_axis], *lengths, *x.shape[out_axis + 1 :]
+
     def put(i: Array, outs: Any) -> Any:
-        def into(out: Array, rows: Array) -> Array:
-            rows, start = rows.reshape(*groups, chunks.size, *rows.shape[1:]), chunks.start(i)
+        def into(out: Array, part: Array) -> Array:
+            part, axis = (
+                part.reshape(shape_with(part, *groups, chunks.size)),
+                out_axis + len(groups),
+            )
             return lax.dynamic_update_slice_in_dim(
-                out, rows, start, len(groups), allow_negative_indices=False
+                out, part, chunks.start(i), axis, allow_negative_indices=False
             )
 
         return jax.tree.map(into, outs, function(chunks[i]))
 
     def empty(x: Array) -> Array:
-        return constant_like(x, (*groups, chunks.length, *x.shape[1:]))
+        return constant_like(x, shape_with(x, *groups, chunks.length))
 
-    like, rows = function(chunks[np.int32(0)]), chunks.groups * chunks.length
+    like, lines = function(chunks[np.int32(0)]), chunks.groups * chunks.length
     outs = lax.fori_loop(np.int32(0), np.int32(chunks.count), put, jax.tree.map(empty, like))
-    return jax.tree.map(lambda out, x: out.reshape(rows, *x.shape[1:]), outs, like)
+    return jax.tree.map(lambda out, x: out.reshape(shape_with(x, lines)), outs, like)

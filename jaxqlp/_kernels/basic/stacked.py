@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -27,6 +28,8 @@ SIDE, ENTRIES = 256, 2**14
 FEWEST, MOST, VECTOR = 160, 992, 32
 CHUNK = 2**15  # entries, between those limits
 LARGE_CHUNK = 2**20  # entries, of matrices that are not small
+FEW_USES = 8
+SHARING = 16  # the fewest uses of a shared matrix in a chunk, for each of its columns
 
 Results = tuple[tuple[tuple[int, ...], Any], ...]  # the shape and dtype of each, for one matrix
 
@@ -51,16 +54,19 @@ def stacked(routes: Routes, a: Array, *others: Array) -> list[Array]:
     return _stacked.bind(a, *others, routes=routes, depth=0)
 
 
-# The operands have `depth` leading axes. The matrix has their full lengths, and the others may
-# have 1.
+# The operands have `depth` leading axes, which broadcast against each other.
 _stacked = Primitive("jaxqlp_stacked")
 _stacked.multiple_results = True
+
+
+def _batch_of(operands: Sequence[Array], depth: int) -> tuple[int, ...]:
+    return np.broadcast_shapes(*(x.shape[:depth] for x in operands))
 
 
 def _one_by_one(*operands: Array, routes: Routes, depth: int) -> list[Array]:
     if not depth:
         return list(routes.one(*operands))
-    axes = [0 if len(x) == len(operands[0]) else None for x in operands]
+    axes = [0 if x.shape[:1] == _batch_of(operands, 1) else None for x in operands]
     inner = functools.partial(_one_by_one, routes=routes, depth=depth - 1)
     return jax.vmap(inner, tuple(axes))(
         *(x if axis == 0 else x[0] for x, axis in zip(operands, axes, strict=True))
@@ -68,39 +74,54 @@ def _one_by_one(*operands: Array, routes: Routes, depth: int) -> list[Array]:
 
 
 def _together(*operands: Array, routes: Routes, depth: int, on_cpu: bool) -> list[Array]:
-    batch, size = operands[0].shape[:depth], math.prod(operands[0].shape[depth:])
-    count = math.prod(batch)
     if not depth:
         return list(routes.one(*operands))
-    if not count:
+    batch, size = _batch_of(operands, depth), math.prod(operands[0].shape[depth:])
+    if not (count := math.prod(batch)):
         return _placeholders(*operands, routes=routes, depth=depth)
-
-    def flat(x: Array) -> Array:
-        if math.prod(x.shape[:depth]) == 1:
-            return x.reshape(1, *x.shape[depth:])
-        return jnp.broadcast_to(x, batch + x.shape[depth:]).reshape(count, *x.shape[depth:])
-
-    def on_chunk(chunk: list[Array]) -> list[Array]:
-        if routes.many is None:
-            return _one_by_one(*chunk, routes=routes, depth=1)
-        results = routes.many(Lanes(on_cpu), *(jnp.moveaxis(x, 0, -1) for x in chunk))
-        return [jnp.moveaxis(x, -1, 0) for x in results]
-
-    arrays = [flat(x) for x in operands]
-    if not on_cpu:
-        results = on_chunk(arrays)
-    elif routes.many is None:
-        results = mapped(on_chunk, arrays, 0, max(LARGE_CHUNK // size, 1))
+    counts = [math.prod(x.shape[:depth]) for x in operands]
+    # Lanes would factor a matrix again for each use of it. That pays only for a few.
+    if shared := counts[0] == 1 < count or count > FEW_USES * counts[0]:
+        routes = routes._replace(many=None)
+    if set(counts) <= {1, count}:
+        arrays = [x.reshape(c, *x.shape[depth:]) for x, c in zip(operands, counts, strict=True)]
+        axis, on_chunk = 0, functools.partial(_on_chunk, routes, 1, on_cpu)
+    else:  # They broadcast a chunk of the longest axis at a time.
+        arrays, axis = list(operands), batch.index(max(batch))
+        on_chunk = functools.partial(_on_chunk, routes, depth, on_cpu)
+    if routes.many is not None:
+        most, multiple = min(max(CHUNK // size, FEWEST), MOST) // VECTOR * VECTOR, VECTOR
+    elif shared:  # Each chunk may factor the matrix again, so it must be worth that.
+        most, multiple = max(LARGE_CHUNK // size, SHARING * min(operands[0].shape[-2:])), 1
     else:
-        lanes = min(max(CHUNK // size, FEWEST), MOST) // VECTOR * VECTOR
-        results = mapped(on_chunk, arrays, 0, lanes, VECTOR)
+        most, multiple = max(LARGE_CHUNK // size, 1), 1
+    most = max(most * max(x.shape[axis] for x in arrays) // count, 1)
+    if on_cpu:
+        results = mapped(on_chunk, arrays, axis, most, multiple if most >= multiple else 1, axis)
+    else:
+        results = on_chunk(arrays)
     return [x.reshape(batch + shape) for x, (shape, _) in zip(results, routes.results, strict=True)]
+
+
+def _on_chunk(routes: Routes, depth: int, on_cpu: bool, chunk: list[Array]) -> list[Array]:
+    if routes.many is None:
+        return _one_by_one(*chunk, routes=routes, depth=depth)
+    batch = _batch_of(chunk, depth)
+
+    def in_lanes(x: Array) -> Array:
+        each = x.shape[depth:]
+        x = x if math.prod(x.shape[:depth]) == 1 else jnp.broadcast_to(x, batch + each)
+        return jnp.moveaxis(x.reshape(math.prod(x.shape[:depth]), *each), 0, -1)
+
+    matrix = jnp.broadcast_to(chunk[0], batch + chunk[0].shape[depth:])
+    results = routes.many(Lanes(on_cpu), *map(in_lanes, [matrix, *chunk[1:]]))
+    return [jnp.moveaxis(x, -1, 0).reshape(batch + x.shape[:-1]) for x in results]
 
 
 def _placeholders(*operands: Array, routes: Routes, depth: int) -> list[Array]:
     """Of the results' types. Under ``shard_map`` they vary as any of the operands does."""
     like = sum(constant_like(x, (), 0, jnp.int32) for x in operands)
-    batch = operands[0].shape[:depth]
+    batch = _batch_of(operands, depth)
     return [constant_like(like, batch + shape, 0, dtype) for shape, dtype in routes.results]  # type: ignore[arg-type]
 
 
@@ -117,15 +138,11 @@ def _jvp(primals: Any, tangents: Any, **params: Any) -> Any:
 
 
 def _vmap(operands: Any, axes: Any, *, routes: Routes, depth: int) -> Any:
-    if axes[0] is None:  # one matrix for all, whose work is then shared
-        function = functools.partial(_one_by_one, routes=routes, depth=depth)
-        results = jax.vmap(function, tuple(axes))(*operands)
-    else:
-        leading = (
-            x[None] if axis is None else jnp.moveaxis(x, axis, 0)
-            for x, axis in zip(operands, axes, strict=True)
-        )
-        results = _stacked.bind(*leading, routes=routes, depth=depth + 1)
+    leading = (
+        x[None] if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(operands, axes, strict=True)
+    )
+    results = _stacked.bind(*leading, routes=routes, depth=depth + 1)
     return results, [0] * len(results)
 
 
