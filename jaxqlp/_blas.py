@@ -18,9 +18,9 @@ _lock = threading.Lock()
 _users, _threads_before = 0, 0
 
 
-def with_one_thread(call: Callable[[], Any]) -> Any:
-    """``call()``, waited for. Its arrays must be on a CPU."""
-    if (controls := _controls()) is None:
+def with_one_thread(call: Callable[[], Any], a: jax.Array) -> Any:
+    """``call()``, which works on the array ``a``. On a CPU it is waited for."""
+    if any(device.platform != "cpu" for device in a.devices()) or (controls := _controls()) is None:
         return call()
     with _one_thread(*controls):
         return jax.block_until_ready(call())

@@ -1,5 +1,7 @@
 """OpenBLAS has one thread while a solver runs, and its own number afterwards."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import threadpoolctl
@@ -15,15 +17,24 @@ def threads():
 
 
 @pytest.mark.skipif(_blas._controls() is None, reason="SciPy does not use OpenBLAS")
-def test_threads_are_restored_by_the_last_to_finish(key):
+def test_threads_are_restored_by_the_last_to_finish():
     def inner():
-        _blas.with_one_thread(list)
+        _blas.with_one_thread(list, a)
         seen.append(threads())
         raise KeyboardInterrupt
 
     with threadpoolctl.threadpool_limits(2, "blas"):
-        before, seen = threads(), []
+        before, seen, a = threads(), [], jnp.zeros(1)
         with pytest.raises(KeyboardInterrupt):
-            _blas.with_one_thread(inner)
-        jaxqlp.svd(key, np.eye(3, dtype="f4"), 1)
+            _blas.with_one_thread(inner, a)
         assert seen[0][0] == 1 < before[0] and threads() == before
+
+
+@pytest.mark.skipif(_blas._controls() is None, reason="SciPy does not use OpenBLAS")
+def test_each_function_has_one_thread_while_it_runs(key, monkeypatch):
+    wait, seen, a = jax.block_until_ready, [], np.eye(140, 130, dtype="f4")
+    monkeypatch.setattr(jax, "block_until_ready", lambda x: seen.append(threads()[0]) or wait(x))
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = threads()
+        jaxqlp.svd(key, a[:60, :50], 1), jaxqlp.matrix_rank(a), jaxqlp.qlp(a)
+        assert seen == [1, 1, 1, 1] and threads() == before

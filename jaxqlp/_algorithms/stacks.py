@@ -69,5 +69,17 @@ def for_each_matrix(
 
 def is_outermost(*arguments: Any) -> bool:
     """Only such a jit takes options. Inside another, even a constant's transfer is traced."""
-    leaves = jax.tree.leaves((jax.device_put(np.int32(0)), arguments))
-    return not any(isinstance(x, jax.core.Tracer) for x in leaves)
+    leaves = jax.tree.leaves(arguments)
+    at_hand = next((x for x in leaves if isinstance(x, Array)), np.int32(0))  # so that none moves
+    return not any(isinstance(x, jax.core.Tracer) for x in [*leaves, jax.device_put(at_hand)])
+
+
+def is_one_at_hand(*arguments: Any) -> bool:
+    """Whether a call may run as several programs, and choose the next by looking at the last."""
+    meshes = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arguments))
+    return is_outermost(*arguments) and not any(mesh.explicit_axes for mesh in meshes)
+
+
+def outermost_jit(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """``jax.jit`` for such a program."""
+    return functools.partial(jax.jit, compiler_options=SOONER, **options)

@@ -98,18 +98,18 @@ def shape(value: Any) -> tuple[int, int]:
     return m, n
 
 
-def tolerance(value: Any) -> Array:
-    """A scalar ``rtol``, which may be traced. A traced NaN or negative value counts as zero."""
+def tolerance(value: Any, name: str = "rtol") -> Array:
+    """A scalar, which may be traced. A traced NaN or negative value counts as zero."""
     if value is None or isinstance(value, str) or np.ndim(value) or np.iscomplexobj(value):
         raise TypeError(
-            f"rtol must be a real scalar, got {describe(value)}. Use jax.vmap for several."
+            f"{name} must be a real scalar, got {describe(value)}. Use jax.vmap for several."
         )
     if is_traced(value):
         return jnp.where(value > 0, jnp.asarray(value, float), 0)
     # Explicit transfers, which jax.transfer_guard allows.
     number = float(jax.device_get(value))
     if not number >= 0:
-        raise ValueError(f"rtol must be zero or more, got {number}.")
+        raise ValueError(f"{name} must be zero or more, got {number}.")
     return jax.device_put(np.asarray(number, jax.dtypes.canonicalize_dtype(float)))
 
 

@@ -58,8 +58,8 @@ def array(x: Any, name: str) -> Array:
     return x if x.dtype == dtype and not x.weak_type else x.astype(dtype)
 
 
-def dense(a: Any, function: str) -> Array:
-    """A non-empty matrix, or a stack of them."""
+def dense(a: Any, function: str, *, may_be_empty: bool = False) -> Array:
+    """A matrix, or a stack of them."""
     a = realized(a, "a")
     if not isinstance(a, Array | np.ndarray):
         raise TypeError(
@@ -73,7 +73,8 @@ def dense(a: Any, function: str) -> Array:
         raise ValueError(
             f"a must have shape (..., m, n), got {a.shape}. Use a[:, None] for one column."
         )
-    shape(a.shape[-2:])
+    if not may_be_empty or 0 not in a.shape[-2:]:
+        shape(a.shape[-2:])
     return a
 
 

@@ -175,6 +175,8 @@ def _truncate(f: QLP, k: int) -> QLP:
 
 @jax.jit
 def _svd(f: QLP) -> tuple[Array, Array, Array]:
+    if not f.L.shape[-1]:
+        return f.Q, _diagonal(f.L), adjoint(f.P)
     u, s, vh = jnp.vectorize(small_svd, signature="(k,k)->(k,k),(k),(k,k)")(f.L)
     v = dot(f.P, adjoint(vh))
     phase = phases_on_any_mesh(v)[..., None, :]

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from .. import _checks as check
 from .._algorithms.paper.randomized import qlp_of_product
 from .._kernels.basic.indexing import columns_of, first_argmax, slice_at, with_row
-from .._kernels.basic.lapack import raw_left_inverse, raw_q, raw_r
+from .._kernels.basic.lapack import raw_qr, raw_r, solve_upper
 from .._kernels.basic.products import dot
 from .._kernels.basic.random import Use, gaussian, seed_of
 from .._kernels.basic.reductions import column_sums
@@ -86,11 +86,12 @@ def _trial(key: Array, sigma: Array, d: Design) -> tuple[Array, ...]:
     def drawn(use: Use, rows: int, columns: int) -> Array:
         return gaussian(seed_of(key), use, jnp.arange(rows), jnp.arange(columns), sigma.dtype)
 
-    v = raw_q((drawn(Use.COLUMNS, l, size) * sigma[None, :]).T).T
+    v = raw_qr((drawn(Use.COLUMNS, l, size) * sigma[None, :]).T)[0].T
     b = exact = v * sigma[None, :]
     if d.method == "sprqlp" and d.l2 < d.shape[0]:
         omega2 = drawn(Use.ROWS, d.l2, size)
-        b = dot(raw_left_inverse(dot(omega2, v.T)), omega2) * sigma[None, :]
+        q, r = raw_qr(dot(omega2, v.T))
+        b = dot(solve_upper(r, q.T), omega2) * sigma[None, :]
     s = raw_r(b.T)
     if d.refine:
         turn, middle, _ = qlp_of_product(jnp.eye(l, dtype=b.dtype), s.T, l, d.refine)
@@ -115,8 +116,8 @@ def _trial(key: Array, sigma: Array, d: Design) -> tuple[Array, ...]:
 
 def _left_of_algorithm_1(s: Array, draw: Array) -> tuple[Array, Array]:
     """Q and L of the QLP of ``sᵀ F``, where F is ``draw`` with its rows made orthonormal."""
-    wide = dot(s.T, raw_q(draw.T).T)
-    q0 = raw_q(columns_of(wide, _pivots(wide)))
+    wide = dot(s.T, raw_qr(draw.T)[0].T)
+    q0 = raw_qr(columns_of(wide, _pivots(wide)))[0]
     r0t = dot(s, q0)  # but for the frame
     order = _pivots(r0t)
     return columns_of(q0, order), raw_r(columns_of(r0t, order)).T

@@ -235,7 +235,7 @@ def _in_chunks(keys: Array, chunk: int, unit: Array, *static: Any) -> Generator[
     def run(first: int) -> Any:
         part = words[np.minimum(np.arange(first, first + chunk), len(words) - 1)]
         call = functools.partial(program, part, unit)
-        return jax.device_get(with_one_thread(call) if on_one_cpu else call())
+        return jax.device_get(with_one_thread(call, unit))
 
     # On a CPU most of a chunk's time is spent on one core, so several run side by side.
     threads = min(os.cpu_count() or 1, MAX_THREADS) if on_one_cpu else 1

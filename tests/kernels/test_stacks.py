@@ -12,7 +12,7 @@ from helpers import assert_well_formed, distance, eps, error, normal, product, w
 
 import jaxqlp
 from jaxqlp._kernels.basic.lanes import Lanes
-from jaxqlp._kernels.qr import complete, small
+from jaxqlp._kernels.qr import complete, problems, small
 
 slow = pytest.mark.slow
 
@@ -138,7 +138,10 @@ def test_arithmetic_of_accelerators(rng, x64):
     @jax.jit
     def run(a, b):
         a, b, lanes = jnp.moveaxis(a, 0, -1), jnp.moveaxis(b, 0, -1), Lanes(on_cpu=False)
-        x = complete.solution(complete.many(lanes), a, jnp.full(1, 1e-12), b, False)[0]
+        kernel = complete.many(lanes)
+        p = problems.Problem.of(kernel, problems.Given(a, jnp.full(1, 1e-12), None, b), False)
+        f = complete.Complete.of(kernel, p.a.entries, p.right_sides, p.cutoff)
+        x = p.results(kernel, f, problems.Task(solve=True))[0]
         return [jnp.moveaxis(y, -1, 0) for y in (x, *small.small_qlp(lanes, a, steps=10, k=10))]
 
     x, *f = run(a, b)

@@ -91,8 +91,7 @@ def _run(solve: Any, a: Matrix, traced: dict[str, Any], plan: Plan, **static: An
     # An operator may call LAPACK itself, and gain from its threads.
     if is_matrix_free(a) or not plan.has_small_factorizations(a) or not is_outermost(a, traced):
         return call()
-    on_cpu = all(device.platform == "cpu" for device in jax.tree.leaves(a)[0].devices())
-    return with_one_thread(call) if on_cpu else call()
+    return with_one_thread(call, jax.tree.leaves(a)[0])
 
 
 @for_each_matrix((("mk", "k", "nk"), INFO_AXES), data_of, quick=True)

@@ -1,6 +1,8 @@
-"""Least squares, the pseudo-inverse, the rank and the null space, from one QLP decomposition."""
+"""Least squares, the pseudo-inverse, the rank and the null space, from one decision of the rank."""
 
 import functools
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,56 +12,87 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ... import _checks as check
+from ..._blas import with_one_thread
+from ..._kernels.basic.control import either
+from ..._kernels.basic.derivatives import checked_when_compiled
+from ..._kernels.basic.scaling import frobenius
 from ..._kernels.basic.sharding import on_any_mesh
-from ..._kernels.qr.pseudoinverse import null_vectors, pseudoinverse, rank_of, solution
+from ..._kernels.qr import unpivoted
+from ..._kernels.qr.complete import ONE
+from ..._kernels.qr.problems import Given, Problem, Task, weighted
+from ..._kernels.qr.pseudoinverse import solved
 from ..._results import LeastSquares
 from ..._results.operands import operand
-from ..stacks import for_each_matrix
+from ..stacks import is_one_at_hand, outermost_jit
+
+AXES = Given("m,n", "", "", "m,p", "m", "")  # type: ignore[arg-type]
 
 
 def lstsq(
-    a: ArrayLike, b: ArrayLike, *, rtol: ArrayLike | None = None, scale: bool = False
+    a: ArrayLike,
+    b: ArrayLike,
+    *,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    scale: bool = False,
+    weights: ArrayLike | None = None,
+    damp: ArrayLike | None = None,
 ) -> LeastSquares:
     """The ``x`` of least norm among those that minimize ``‖a x − b‖₂``, at any rank and shape.
 
     Args:
         a: ``(..., m, n)``, dense.
         b: ``(m,)`` or ``(..., m, p)``. Leading axes broadcast against those of ``a``.
-        rtol: Directions smaller than this times the largest count as zero. It may be traced. The
-            default is ``12 + min(m, n)/4`` times eps, and at most 160 eps.
+        rtol: Directions of at most this times the largest count as zero. The default is
+            ``12 + min(m, n)/4`` times eps, and at most 160 eps.
+        atol: Directions of at most this size count as zero too.
         scale: Scale the columns to unit length first, so that their units do not matter. ``x``
-            is still in the original units. The norm that is least is that of the scaled solution.
+            is still in the original units. The norm that is least, or damped, is that of the
+            scaled solution.
+        weights: ``(..., m)``, not negative. The fit minimizes ``Σ wᵢ·|aᵢ x − bᵢ|²``. A row of
+            weight zero is left out, even if it holds NaN.
+        damp: A number, or one for each matrix. ``damp²·‖x‖²`` is added to what is minimized.
+
+    All but ``scale`` may be traced.
 
     Returns:
-        ``x``, ``residual`` and ``rank``.
+        ``x``, ``residual`` and ``rank``. The last two are those of the weighted problem, and the
+        residual leaves the damping out.
     """
-    a, rtol = _arguments("lstsq", a, rtol)
-    b = operand(b, "b", a.shape[-2])
-    try:
-        np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-    except ValueError:
-        stack = ", ".join(map(str, a.shape[:-1]))
-        raise ValueError(
-            f"b must have shape ({stack}, p) for this stack, or leading axes that broadcast "
-            f"against its, got {b.shape}."
-        ) from None
-    return _lstsq(a, b, rtol, check.flag("scale", scale))
+    given = _arguments("lstsq", a, rtol, atol)
+    given = given._replace(b=operand(b, "b", given.a.shape[-2]))
+    if weights is not None:
+        given = given._replace(weights=_weights(weights, given.a.shape[-2]))
+    if damp is not None:
+        given = given._replace(damp=_real(damp, "damp"))
+    _check_broadcasting(given)
+    task = Task(solve=True, scale=check.flag("scale", scale))
+    (x, residual, rank), may_be_units = _run(given, task)
+    if may_be_units is not None and not task.scale and rtol is None and atol is None:
+        _warn_of_units(given, rank, may_be_units)
+    return LeastSquares(x, residual, rank)
 
 
-def pinv(a: ArrayLike, *, rtol: ArrayLike | None = None) -> Array:
-    """The pseudo-inverse ``(..., n, m)`` of ``(..., m, n)``, with ``rtol`` as in `lstsq`."""
-    a, rtol = _arguments("pinv", a, rtol)
-    return _pinv(a, {"rtol": rtol})
+def pinv(a: ArrayLike, *, rtol: ArrayLike | None = None, atol: ArrayLike | None = None) -> Array:
+    """The pseudo-inverse ``(..., n, m)`` of ``(..., m, n)``, with the tolerances of `lstsq`."""
+    return _run(_arguments("pinv", a, rtol, atol), Task(solve=True))[0][0]
 
 
-def matrix_rank(a: ArrayLike, *, rtol: ArrayLike | None = None) -> Array:
+def matrix_rank(
+    a: ArrayLike, *, rtol: ArrayLike | None = None, atol: ArrayLike | None = None
+) -> Array:
     """The rank that `lstsq` finds, for each matrix of ``(..., m, n)``. It is 0 if one has a NaN."""
-    a, rtol = _arguments("matrix_rank", a, rtol)
-    return _matrix_rank(a, {"rtol": rtol})
+    return _run(_arguments("matrix_rank", a, rtol, atol), Task())[0][0]
 
 
-def null_space(a: ArrayLike, size: int | None = None, *, rtol: ArrayLike | None = None) -> Array:
-    """Orthonormal columns that ``a`` maps to zero, with ``rtol`` as in `lstsq`.
+def null_space(
+    a: ArrayLike,
+    size: int | None = None,
+    *,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+) -> Array:
+    """Orthonormal columns that ``a`` maps to zero, with the tolerances of `lstsq`.
 
     Args:
         a: ``(..., m, n)``, dense.
@@ -69,51 +102,184 @@ def null_space(a: ArrayLike, size: int | None = None, *, rtol: ArrayLike | None 
     Returns:
         ``(..., n, size)``, or ``(n, n − rank)``.
     """
-    a, rtol = _arguments("null_space", a, rtol)
+    given = _arguments("null_space", a, rtol, atol)
     if size is not None:
-        return _null_space(a, {"rtol": rtol}, size=check.count("size", size))[0]
-    n = a.shape[-1]
-    if a.ndim == 2:
-        z, rank = _null_space(a, {"rtol": rtol}, size=n)
+        return _run(given, Task(null_size=check.count("size", size)))[0][0]
+    n = given.a.shape[-1]
+    if given.a.ndim == 2:
+        z, rank = _run(given, Task(null_size=n))[0]
         if not check.is_traced(rank):
             return jax.lax.slice_in_dim(z, 0, n - int(jax.device_get(rank)), axis=1)
-    raise (ValueError if a.ndim > 2 else TypeError)(
+    raise (ValueError if given.a.ndim > 2 else TypeError)(
         "null_space needs a size for a stack, and under jit or vmap, because the rank would set "
         f"the result's shape. Pass the most null vectors that you want, such as size={n} for all."
     )
 
 
-def _arguments(function: str, a: ArrayLike, rtol: ArrayLike | None) -> tuple[Array, Array]:
-    a = check.dense(a, function)
-    default = min(12 + min(a.shape[-2:]) / 4, 160) * float(jnp.finfo(a.dtype).eps)
-    return a, check.tolerance(default if rtol is None else rtol)
+def _arguments(
+    function: str, a: ArrayLike, rtol: ArrayLike | None, atol: ArrayLike | None
+) -> Given:
+    a = check.dense(a, function, may_be_empty=True)
+    named = ("rtol", rtol), ("atol", atol)
+    return Given(a, *(x if x is None else check.tolerance(x, name) for name, x in named))  # type: ignore[arg-type]
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _lstsq(a: Array, b: Array, rtol: Array, scale: bool) -> LeastSquares:
-    with jax.numpy_dtype_promotion("standard"):
-        dtype = jnp.result_type(a, b)
-    columns = b[:, None] if b.ndim == 1 else b
-    a, columns = (x.astype(dtype)[(None,) * (max(a.ndim, b.ndim) - x.ndim)] for x in (a, columns))
-
-    def each(a: Array, b: Array, rtol: Array) -> Any:
-        one = functools.partial(solution, rtol=rtol, scale=scale)
-        return jnp.vectorize(one, signature="(m,n),(m,p)->(n,p),(p),()")(a, b)
-
-    x, residual, rank = on_any_mesh(each, a, columns, rtol, result=("np", "p", ""))
-    return LeastSquares(*((x[..., 0], residual[..., 0]) if b.ndim == 1 else (x, residual)), rank)
+def _real(x: Any, name: str) -> Array:
+    x = check.array(x, name)
+    if jnp.iscomplexobj(x):
+        raise TypeError(f"{name} must be real, got {x.dtype}. Pass abs({name}).")
+    return x
 
 
-@for_each_matrix("nm")
-def _pinv(a: Array, rtol: Array) -> Array:
-    return pseudoinverse(a, rtol)
+def _weights(weights: Any, m: int) -> Array:
+    w = _real(weights, "weights")
+    if w.shape[-1:] != (m,):
+        raise ValueError(
+            f"weights must have shape ({m},) or (..., {m}), one for each row, got {w.shape}."
+            + " Pass weights[..., 0]." * (w.shape[-2:] == (m, 1))
+        )
+    # Under jit, converting makes a tracer even of weights that are known.
+    known = weights if isinstance(weights, np.ndarray) else w
+    if isinstance(known, np.ndarray) or check.is_readable(known):
+        values = np.asarray(jax.device_get(known))
+        if (negative := np.argwhere(values < 0)).size:
+            place = negative[0].tolist()
+            raise ValueError(
+                f"weights must not be negative, but weights{place} is {values[tuple(place)]:g}. "
+                "To leave a row out, give it the weight zero."
+            )
+    return w
 
 
-@for_each_matrix("")
-def _matrix_rank(a: Array, rtol: Array) -> Array:
-    return rank_of(a, rtol)
+def _leading_axes(given: Given) -> dict[str, tuple[int, ...]]:
+    own = {"a": 2, "b": 2, "weights": 1, "damp": 0}
+    arrays = {name: x for name in own if (x := getattr(given, name)) is not None}
+    return {name: x.shape[: max(x.ndim - own[name], 0)] for name, x in arrays.items()}
 
 
-@for_each_matrix(("nk", ""))
-def _null_space(a: Array, rtol: Array, size: int) -> tuple[Array, Array]:
-    return null_vectors(a, rtol, size)
+def _check_broadcasting(given: Given) -> None:
+    batch, m = (), given.a.shape[-2]
+    for name, axes in _leading_axes(given).items():
+        try:
+            batch = np.broadcast_shapes(batch, axes)
+        except ValueError:
+            ends = {"b": (m, "p"), "weights": (m,), "damp": ()}[name]
+            wanted = str((*batch, *ends)).replace("'", "")
+            raise ValueError(
+                f"{name} must have shape {wanted} for this stack, or leading axes that broadcast "
+                f"against its, got {getattr(given, name).shape}."
+            ) from None
+
+
+def _default_rtol(a: Array) -> float:
+    return min(12 + min(a.shape[-2:]) / 4, 160) * float(jnp.finfo(a.dtype).eps)
+
+
+def _warn_of_units(given: Given, rank: Array, may_be_units: Array) -> None:
+    def scaled_rank(strictness: int) -> int:
+        cut = check.tolerance(strictness * _default_rtol(given.a))
+        scaled = Given(given.a, cut, weights=given.weights)
+        return int(jax.device_get(_run(scaled, Task(scale=True))[0][0]))
+
+    if not jax.device_get(may_be_units):
+        return
+    found, more = int(jax.device_get(rank)), scaled_rank(1)
+    # Where the values slide past the cutoff without a gap, any scaling moves the rank a little.
+    if more > found and (more == min(given.a.shape) or more == scaled_rank(4)):
+        warnings.warn(
+            f"the rank is {found}, but it would be {more} if the columns were of equal length. "
+            "If they only have different units, pass scale=True.",
+            stacklevel=3,
+        )
+
+
+def _run(given: Given, task: Task) -> tuple[Sequence[Array], Array | None]:
+    """`Task.results`; and `unpivoted.may_be_units`, where pivots were needed outside ``jit``."""
+    alone = not any(_leading_axes(given).values()) and given.a.size and _columns(given) != 0
+    if not (alone and unpivoted.has_shortcut(given.a, task) and is_one_at_hand(given)):
+        return _over_stack(given, task), None
+    attempt = functools.partial(_attempt, given, task)
+    problem, f, sure = with_one_thread(attempt, given.a) if given.a.size <= 2**17 else attempt()
+    vector = given.b is not None and given.b.ndim == 1
+    return either(
+        sure,
+        lambda: (_at_full_rank(problem, f, task, vector), None),
+        lambda: _with_pivots(problem, f, task, vector),
+    )
+
+
+def _columns(given: Given) -> int | None:
+    return None if given.b is None or given.b.ndim == 1 else given.b.shape[-1]
+
+
+def _promoted(given: Given) -> Given:
+    """In one dtype, with ``b`` as columns, and with the default tolerance."""
+    a, cut, atol, b, weights, damp = given
+    if b is not None:
+        with jax.numpy_dtype_promotion("standard"):
+            dtype = jnp.result_type(a, b)
+        a, b = a.astype(dtype), (b[:, None] if b.ndim == 1 else b).astype(dtype)
+    real = jnp.finfo(a.dtype).dtype
+    cut = jnp.asarray(_default_rtol(given.a), real) if cut is None else cut
+    return Given(a, cut, atol, b, *jax.tree.map(lambda x: x.astype(real), (weights, damp)))
+
+
+def _as_given(results: Sequence[Array], vector: bool) -> Sequence[Array]:
+    return (results[0][..., 0], results[1][..., 0], results[2]) if vector else results
+
+
+@outermost_jit(static_argnums=1)
+def _attempt(given: Given, task: Task) -> tuple[Problem, unpivoted.Unpivoted, Array]:
+    given = _promoted(given)
+    return unpivoted.attempt(given._replace(a=checked_when_compiled(given.a)), task)
+
+
+@outermost_jit(static_argnums=(2, 3))
+def _at_full_rank(problem: Problem, f: Any, task: Task, vector: bool) -> Sequence[Array]:
+    return _as_given(problem.results(ONE, f, task), vector)
+
+
+@outermost_jit(static_argnums=(2, 3))
+def _with_pivots(problem: Problem, f: Any, task: Task, vector: bool) -> tuple[Any, Array]:
+    complete = unpivoted.with_pivots(problem, f)
+    results = _as_given(problem.results(ONE, complete, task), vector)
+    return results, unpivoted.may_be_units(problem, complete)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _over_stack(given: Given, task: Task) -> Sequence[Array]:
+    vector = given.b is not None and given.b.ndim == 1
+    depth = max(map(len, _leading_axes(given).values()))
+    given = _promoted(given)
+    outputs = ("n,p", "p") if given.b is not None else ("n,k",) * (task != Task())
+
+    def each(a: Array, given: Given) -> Sequence[Array]:
+        leaves, tree = jax.tree.flatten(given._replace(a=a))
+        names = [axes for axes, x in zip(AXES, given._replace(a=a), strict=True) if x is not None]
+
+        def one(*leaves: Array) -> Any:
+            given = jax.tree.unflatten(tree, leaves)
+            empty = not given.a.size or _columns(given) == 0
+            results = _of_empty(given, task) if empty else solved(given, task)
+            return tuple(results) if outputs else results[0]
+
+        signature = "->".join(",".join(f"({x})" for x in side) for side in (names, (*outputs, "")))
+        with jax.numpy_rank_promotion("allow"):
+            results = jnp.vectorize(one, signature=signature)(*leaves)
+        return results if outputs else (results,)
+
+    a = given.a[(None,) * (depth + 2 - given.a.ndim)]
+    axes = tuple(x.replace(",", "") for x in (*outputs, ""))
+    return _as_given(on_any_mesh(each, a, given._replace(a=None), result=axes), vector)  # type: ignore[arg-type]
+
+
+def _of_empty(given: Given, task: Task) -> Sequence[Array]:
+    """For a matrix with no rows or no columns, or for no right-hand sides."""
+    results = [jnp.zeros(*x) for x in task.results(given)]
+    if task.null_size is not None:
+        results[0] = jnp.eye(given.a.shape[1], task.null_size, dtype=given.a.dtype)
+    elif given.a.size:
+        results[-1] = solved(given._replace(b=None), Task(scale=task.scale))[0]
+    elif given.b is not None and given.b.size:
+        results[1] = jax.vmap(frobenius, 1)(weighted(given.b, given.weights))
+    return results

@@ -37,6 +37,16 @@ def updated_if(flag: Array, update: Callable[[T], T], state: T) -> T:
     )[1]
 
 
+def either(sure: Array, shortcut: Callable[[], T], fallback: Callable[[], T]) -> T:
+    """``shortcut()`` if every lane is ``sure``, and else ``fallback()`` for all.
+
+    Outside ``jit`` only the one that is taken is compiled.
+    """
+    if isinstance(sure, jax.core.Tracer):
+        return lax.cond(any_lane(~sure), fallback, shortcut)
+    return shortcut() if jax.device_get(sure) else fallback()
+
+
 def constant_like(like: Array, shape: tuple[int, ...], value: Any = 0, dtype: Any = None) -> Array:
     """A constant to start a loop's carry from. Under ``shard_map`` it varies as ``like`` does."""
     return jnp.full_like(like, value, dtype=dtype, shape=shape)
@@ -69,3 +79,8 @@ def varying(tree: Any, axes: frozenset[Any]) -> Any:
         return cast(x, tuple(sorted(more))) if (more := axes - axes_of(x)) else x
 
     return jax.tree.map(one, tree) if axes else tree
+
+
+def alike(*arrays: Any) -> Any:
+    """The same arrays, each varying along every axis of ``shard_map`` that any of them does."""
+    return varying(arrays, axes_of(*arrays))

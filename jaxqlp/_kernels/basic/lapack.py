@@ -1,4 +1,4 @@
-"""The few small factorizations left to ``jnp.linalg``, made safe in a batch."""
+"""The factorizations that are left to the platform's library, made safe in a batch."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,32 +9,47 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from .control import placeholder
+from .control import alike, placeholder
 from .derivatives import with_rule
-from .products import adjoint, dot, gram_of
+from .products import adjoint, dot, gram_of, inner
 from .scaling import largest_entry, scale_for, times_real
 
 TRIES = 5  # of an SVD; the second has always been enough
 
 
-def _safely(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
-    """``function``, without derivatives, pinned to full precision, and safe under ``vmap``."""
+def _safely(function: Callable[..., Any], columnwise: bool = False) -> Callable[..., Any]:
+    """``function``, without derivatives, pinned to full precision, and safe under ``vmap``.
+
+    If it is ``columnwise``, it takes a matrix and right-hand sides, and its last result has a
+    column for each of those, on which the other results do not depend.
+    """
 
     @custom_vmap
-    def pinned(a: Array) -> Any:
+    def pinned(*arrays: Array) -> Any:
         with jax.default_matmul_precision("highest"):  # on a TPU these are made of products
-            return function(a)
+            return function(*arrays)
 
     @pinned.def_vmap
-    def _(size: int, batched: Any, a: Array) -> tuple[Any, Any]:
+    def _(size: int, batched: Any, *arrays: Array) -> tuple[Any, Any]:
+        if columnwise and not batched[0]:  # One factorization serves the whole batch.
+            a, b = arrays
+            *shared, x = pinned(a, b.swapaxes(0, 1).reshape(b.shape[1], size * b.shape[2]))
+            x = x.reshape(len(x), size, b.shape[2]).swapaxes(0, 1)
+            return (*shared, x), (*[False] * len(shared), True)
+        arrays = tuple(
+            x if is_batched else lax.broadcast(x, (size,))
+            for x, is_batched in zip(arrays, batched, strict=True)
+        )
         # Two batched LAPACK calls in one program can deadlock XLA's CPU thread pool.
         with jax.default_matmul_precision("highest"):
             result = lax.platform_dependent(
-                a, cpu=lambda a: lax.map(pinned, a), default=jax.vmap(function)
+                *arrays,
+                cpu=lambda *arrays: lax.map(lambda x: pinned(*x), arrays),
+                default=jax.vmap(function),
             )
         return result, jax.tree.map(lambda _: True, result)
 
-    return lambda a: pinned(lax.stop_gradient(a))
+    return lambda *arrays: pinned(*alike(*lax.stop_gradient(arrays)))
 
 
 def _finite(a: Array) -> Array:
@@ -42,7 +57,7 @@ def _finite(a: Array) -> Array:
     return jnp.where(jnp.isfinite(a), a, 0)
 
 
-def _at_any_size(function: Callable[[Array], Any], a: Array) -> tuple[Any, Array]:
+def at_any_size(function: Callable[[Array], Any], a: Array) -> tuple[Any, Array]:
     """``function(a·scale)``, NaN if ``a`` is not finite, and ``1/scale``."""
     size = largest_entry(a)
     scale, finite = scale_for(size), jnp.isfinite(size)
@@ -52,17 +67,17 @@ def _at_any_size(function: Callable[[Array], Any], a: Array) -> tuple[Any, Array
 
 def singular_values(a: Array) -> Array:
     """Largest first, without derivatives."""
-    return times_real(*_at_any_size(_safely(jnp.linalg.svdvals), a))
+    return times_real(*at_any_size(_safely(jnp.linalg.svdvals), a))
 
 
 def unpivoted_r(a: Array) -> Array:
     """The triangle of a plain QR factorization, without derivatives."""
-    return times_real(*_at_any_size(raw_r, a))
+    return times_real(*at_any_size(raw_r, a))
 
 
 def plain_svd(a: Array) -> tuple[Array, Array, Array]:
     """The thin ``u, s, vh``, without derivatives."""
-    (u, s, vh), size = _at_any_size(raw_svd, a)
+    (u, s, vh), size = at_any_size(raw_svd, a)
     return u, s * size, vh
 
 
@@ -97,15 +112,32 @@ def _eigh(a: Array) -> tuple[Array, Array]:
 # ``u, s, vh``, and ``values, vh`` in ascending order, of a matrix of moderate magnitude. Entries
 # that are not finite count as zero. LAPACK stores by columns, so it is given the transpose.
 raw_svd, raw_eigh = _safely(_svd_with_retries), _safely(_eigh)
-# The factors of a plain QR factorization of a finite matrix.
-raw_q, raw_r = _safely(lambda a: jnp.linalg.qr(a)[0]), _safely(lambda a: jnp.linalg.qr(a, "r"))
+# The factors of an unpivoted QR factorization of a finite matrix.
+raw_qr = _safely(lambda a: tuple(jnp.linalg.qr(a)))
+raw_r = _safely(lambda a: jnp.linalg.qr(a, "r"))
 
 
-@_safely
-def raw_left_inverse(a: Array) -> Array:
-    """Of a tall matrix of full rank."""
-    q, r = jnp.linalg.qr(a)
-    return lax.linalg.triangular_solve(r, adjoint(q), left_side=True)
+def _triangularize(a: Array, b: Array) -> tuple[Array, Array]:
+    n, p = a.shape[1], b.shape[1]
+    if p > max(n // 2, 4):  # The QR of [a, b] would go on to factor b, at more than Q's cost.
+        q, r = jnp.linalg.qr(a)
+        return r, inner(q, b)
+    r = jnp.linalg.qr(jnp.concatenate([a, b], 1), "r")
+    return r[:n, :n], r[:n, n:]
+
+
+# ``R, Qᴴ b`` for a finite ``a = Q R`` that is not wide, and a finite ``b``.
+triangularize = _safely(_triangularize, columnwise=True)
+
+
+def solve_upper(r: Array, b: Array, *, adjoint: bool = False) -> Array:
+    """``r⁻¹ b``, or ``r⁻ᴴ b``, for an upper triangle. It has no derivatives."""
+
+    def solve(r: Array, b: Array) -> tuple[Array]:
+        options = {"transpose_a": adjoint, "conjugate_a": adjoint}
+        return (lax.linalg.triangular_solve(r, b, left_side=True, **options),)
+
+    return _safely(solve, columnwise=True)(r, b)[0]
 
 
 def polished(q: Array) -> Array:

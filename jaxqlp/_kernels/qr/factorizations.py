@@ -12,31 +12,58 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..basic.control import either
 from ..basic.derivatives import with_rule
 from ..basic.indexing import columns_of, inverse_of
+from ..basic.lapack import at_any_size
 from ..basic.products import adjoint, dot
 from ..basic.scaling import frobenius, scale_for, times_real
 from ..basic.stacked import Routes, stacked
+from .blocked import thin_qr
 from .cholesky_qr import cholesky_qr
+from .gram_pivots import gram_pivoted_qr
 from .householder import householder_qr
+from .shapes import is_tall, reduces_by_blocked_qr, suits_gram_pivots
 from .small import small_qr
 from .triangular import invert_upper, tidy_triangle
 
 Factors = tuple[Array, Array, Array]
 
 
-def pivoted_qr(a: Array, steps: int | None = None, rtol: Array | None = None) -> Factors:
-    """``a[:, perm] ≈ q @ r``; the diagonal of ``r`` is real, non-negative and non-increasing."""
+def pivoted_qr(
+    a: Array, steps: int | None = None, rtol: Array | None = None, *, try_gram: bool = False
+) -> Factors:
+    """``a[:, perm] ≈ q @ r``; the diagonal of ``r`` is real, non-negative and non-increasing.
+
+    With ``try_gram``, a whole factorization first tries `gram_pivoted_qr` where that suits it.
+    """
     steps = min(a.shape) if steps is None else steps
+    try_gram &= rtol is None and steps == a.shape[1] and suits_gram_pivots(a)
     # Reducing costs m n², but in products, which run some eight times as fast as the steps.
     reduce = is_tall(*a.shape) and a.shape[1] <= 8 * (steps if rtol is None else min(steps, 32))
 
-    def one(a: Array, rtol: Array) -> Factors:
-        v, s = cholesky_qr(a)[:2] if reduce else (None, a)
+    def by_reflections(a: Array, rtol: Array) -> Factors:
+        if not reduce:
+            return householder_qr(a, steps, rtol)
+        v, s = _reduced(a)
         q, r, perm = householder_qr(s, steps, rtol)
-        return q if v is None else dot(v, q), r, perm
+        return dot(v, q), r, perm
+
+    def one(a: Array, rtol: Array) -> Factors:
+        if not try_gram:
+            return by_reflections(a, rtol)
+        found, sure = gram_pivoted_qr(a)
+        return either(sure, lambda: found, lambda: by_reflections(a, rtol))
 
     return _pivoted(one, a, steps, rtol)
+
+
+def _reduced(a: Array) -> tuple[Array, Array]:
+    """``a = v @ s``, with orthonormal ``v`` and square ``s``."""
+    if not reduces_by_blocked_qr(a):
+        return cholesky_qr(a)[:2]
+    (v, s), size = at_any_size(thin_qr, a)
+    return v, times_real(s, size)
 
 
 def _pivoted(one: Callable[..., Factors], a: Array, steps: int, rtol: Array | None) -> Factors:
@@ -60,11 +87,6 @@ def graded_qr(a: Array) -> Factors:
         return q, tidy_triangle(columns_of(s, perm)), perm
 
     return _pivoted(one, a, a.shape[1], None)
-
-
-def is_tall(m: int, n: int) -> bool:
-    """Whether a matrix is better reduced to a square first. Its pivots and values stay the same."""
-    return m >= 4 * n and m > 256
 
 
 def orthonormalize(y: Array, kept: int | None = None) -> tuple[Array, Array]:

@@ -30,8 +30,8 @@ BLOCK = 64
 # ties then come out in the wrong order by more than rounding, and ours must not.
 STALE = 2.0**-9
 # Shapes are static, so the working window shrinks in stages, each compiled apart. A window with
-# a side shorter than this is finished in one.
-SMALL_WINDOW = 640
+# a side shorter than this is finished in one, and so is the last of so many.
+SMALL_WINDOW, MAX_STAGES = 640, 4
 # In a window of more than CACHED entries, up to RUN steps at a time read only the SHORTLIST longest
 # columns. That saves 10 to 50 % of the time there, and nothing in a smaller window.
 CACHED, RUN, SHORTLIST = 2**20, 16, 128
@@ -91,7 +91,7 @@ def householder_qr(a: Array, steps: int, rtol: Array) -> tuple[Array, Array, Arr
 def reflections(a: Array, steps: int, live: Array, rtol: Array) -> tuple[list[Stage], Array, Array]:
     """`householder_qr` of a scaled matrix, with Q as its stages and any phases in ``r``."""
     floor = constant_like(a, (), least_pivot(a.dtype), rtol.dtype)
-    return _stages(a.T, steps, live, floor, rtol, 0)
+    return _stages(a.T, steps, live, floor, rtol, 0, MAX_STAGES)
 
 
 def basis_of(stages: list[Stage], count: int) -> Array:
@@ -119,11 +119,11 @@ def times_adjoint_q(stages: list[Stage], x: Array) -> Array:
 
 
 def _stages(
-    at: Array, steps: int, live: Array, limit: Array, rtol: Array, offset: int
+    at: Array, steps: int, live: Array, limit: Array, rtol: Array, offset: int, left: int
 ) -> tuple[list[Stage], Array, Array]:
     n, m = at.shape
     now = -(-min(m, n) // (4 * BLOCK)) * BLOCK
-    if min(m, n) <= SMALL_WINDOW or steps < 2 * now:
+    if min(m, n) <= SMALL_WINDOW or steps < 2 * now or left == 1:
         now = steps
     block = math.ceil(now / math.ceil(now / BLOCK))
     place = jnp.arange(n, dtype=jnp.int32) + constant_like(at, (), 0, jnp.int32)
@@ -133,7 +133,9 @@ def _stages(
     if now == steps:
         return [stage], columns_of(s.r, perm), perm
     window = at[perm[now:], now:]
-    later, r2, perm2 = _stages(window, steps - now, s.live, s.limit, 0 * rtol, offset + now)
+    later, r2, perm2 = _stages(
+        window, steps - now, s.live, s.limit, 0 * rtol, offset + now, left - 1
+    )
     perm = perm.at[now:].set(perm[now:][perm2])
     r = jnp.concatenate([columns_of(s.r, perm), jnp.pad(r2, ((0, 0), (now, 0)))])
     return [stage, *later], r, perm

@@ -1,4 +1,4 @@
-"""The blocked Householder QR, in the form in which `small.py` gives its own."""
+"""The kernels for one matrix, in the form in which `small.py` gives those for a stack."""
 
 from typing import NamedTuple
 
@@ -7,12 +7,9 @@ from jax import Array
 
 from ..basic.control import constant_like
 from ..basic.indexing import diagonal_of, inverse_of
-from ..basic.products import dot, inner
+from ..basic.lapack import solve_upper, triangularize
 from ..basic.reductions import running_minimum
-from .cholesky_qr import cholesky_qr
-from .factorizations import is_tall
-from .householder import Stage, basis_of, reflections, times_adjoint_q, times_q
-from .triangular import solve_lower
+from .householder import Stage, reflections, times_adjoint_q, times_q
 
 
 class Blocked(NamedTuple):
@@ -24,30 +21,33 @@ class Blocked(NamedTuple):
     place: Array
     carried: Array
     stages: list[Stage]
-    outer: Array | None  # the basis by which a tall matrix was reduced
 
     def times(self, x: Array) -> Array:
         return times_q(self.stages, x)
 
-    def basis(self) -> Array:
-        q = basis_of(self.stages, len(self.r))
-        return q if self.outer is None else dot(self.outer, q)
 
-
-def factored(a: Array, b: Array | None = None, *, thin: bool = False) -> Blocked:
-    """If ``thin``, `Blocked.times` is not wanted, and a tall matrix may be reduced to a square."""
-    outer, k = None, min(a.shape)
-    if thin and is_tall(*a.shape):
-        outer, a = cholesky_qr(a)[:2]
-        b = None if b is None else inner(outer, b)
-    live, rtol = (constant_like(a, (), x, t) for x, t in ((True, bool), (0, a.real.dtype)))
-    stages, r, perm = reflections(a, k, live, rtol)
+def blocked_qrcp(a: Array, b: Array | None = None, *, rtol: Array | None = None) -> Blocked:
+    """QR of ``a``, applied to ``b``. It stops at a pivot of at most ``rtol`` times the first."""
+    k, zero = min(a.shape), constant_like(a, (), 0, a.real.dtype)
+    stages, r, perm = reflections(a, k, zero == 0, zero if rtol is None else zero + rtol)
     carried = r[:, :0] if b is None else times_adjoint_q(stages, b + constant_like(a, ()))[:k]
     lengths = running_minimum(abs(diagonal_of(r)))[:, None]
-    place = inverse_of(perm)[:, None]
-    return Blocked(jnp.triu(r), lengths, perm[:, None], place, carried, stages, outer)
+    return Blocked(jnp.triu(r), lengths, perm[:, None], inverse_of(perm)[:, None], carried, stages)
 
 
-def substituted(r: Array, c: Array, keep: Array) -> Array:
+def back_substitute(r: Array, c: Array, keep: Array) -> Array:
     """Solves with the upper triangle ``r`` in the leading rows that ``keep`` marks."""
-    return solve_lower(r[::-1, ::-1], c[::-1], keep[::-1, 0])[::-1]
+    r = jnp.where(keep & keep.T, r, jnp.eye(len(r), dtype=r.dtype))
+    return solve_upper(r, jnp.where(keep, c, 0))
+
+
+def fit(t: Array, c: Array, keep: Array, damp: Array | None) -> Array:
+    """The ``y`` that minimizes ``‖t y − c‖² + damp²·‖y‖²``, for a square ``t``.
+
+    Only the leading columns that ``keep`` marks are used.
+    """
+    if damp is not None:  # On top, the damping may be far larger than t without drowning it.
+        t = jnp.concatenate([jnp.eye(len(t), dtype=t.dtype) * damp.astype(t.dtype), t])
+        c = jnp.concatenate([jnp.zeros_like(c), c])
+    r, c = triangularize(t, c)
+    return back_substitute(r, c, keep)

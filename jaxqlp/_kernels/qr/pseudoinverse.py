@@ -1,108 +1,236 @@
-"""`complete.py` for one matrix or a stack, with the derivatives at constant rank.
+"""Least squares for one matrix or a stack, with derivatives.
 
-Those are Golub and Pereyra's, for X = A⁺:
+With X = A⁺, N = I − X A and S = I − A X, those at constant rank are Golub and Pereyra's:
 
-    dX = −X dA X + X Xᴴ dAᴴ (I − A X) + (I − X A) dAᴴ Xᴴ X
+    dX = −X dA X + X Xᴴ dAᴴ S + N dAᴴ Xᴴ X
 
-They hold no singular vectors, so repeated values are harmless. Each rule calls `pseudoinverse`
-at the rank that was found, which gives the higher derivatives.
+With a damping λ, X = G Aᴴ for G = (AᴴA + λ²)⁻¹. As G = X Xᴴ + N²/λ², the same terms come back:
+
+    dX = −X dA X + X Xᴴ dAᴴ S + N² dAᴴ (Xᴴ X + S²/λ²) − 2λ dλ G X
+
+That holds at any rank, and only its term in 1/λ² is large. Neither has singular vectors, so
+repeated values are harmless. Each rule calls `pseudoinverse`, which gives the higher derivatives.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from ..basic.control import alike, either
 from ..basic.derivatives import with_rule
+from ..basic.lanes import Lanes
 from ..basic.products import abs2, adjoint, conjugate, dot, inner
 from ..basic.scaling import largest_entry, over_real, root_of, scale_for, times_real
 from ..basic.stacked import Routes, stacked
-from . import complete
-
-RANK = (), np.int32
-
-
-def _found(function: Callable[..., Any], results: Any, *arrays: Array, **static: Any) -> Any:
-    routes = Routes(
-        functools.partial(function, complete.ONE, **static),
-        lambda lanes, *arrays: function(complete.many(lanes), *arrays, **static),
-        (*results, RANK),
-    )
-    return stacked(routes, *lax.stop_gradient(arrays))
+from .complete import ONE, Complete, many
+from .problems import Given, Problem, Task, weighted
+from .unpivoted import attempt, has_shortcut, with_pivots
 
 
-def rank_of(a: Array, rtol: Array) -> Array:
-    return _found(complete.rank_of, (), a, rtol)[0]
+def solved(given: Given, task: Task) -> Sequence[Array]:
+    """`Task.results`."""
+    leaves, tree = jax.tree.flatten(lax.stop_gradient(given))
+
+    def one(*leaves: Array) -> Sequence[Array]:
+        given = jax.tree.unflatten(tree, alike(*leaves))
+        if not has_shortcut(given.a, task):
+            problem = Problem.of(ONE, given, task.scale)
+            return problem.results(ONE, with_pivots(problem, None), task)
+        problem, f, sure = attempt(given, task)
+        return either(
+            sure,
+            lambda: problem.results(ONE, f, task),
+            lambda: problem.results(ONE, with_pivots(problem, f), task),
+        )
+
+    def in_lanes(lanes: Lanes, *leaves: Array) -> Sequence[Array]:
+        kernel = many(lanes)
+        problem = Problem.of(kernel, jax.tree.unflatten(tree, alike(*leaves)), task.scale)
+        f = Complete.of(kernel, problem.a.entries, problem.right_sides, problem.cutoff)
+        return problem.results(kernel, f, task)
+
+    *found, rank = stacked(Routes(one, in_lanes, task.results(given)), *leaves)
+    inputs = [given.a, rank, *([] if given.damp is None else [given.damp])]
+    if task.null_size is not None:
+        found = with_rule(_null_rule, found, inputs)
+    elif given.b is not None:
+        inputs, layout = jax.tree.flatten(given._replace(cut=rank, atol=None))
+        rule = functools.partial(_solution_rule, layout, task.scale)
+        values = [*found, _least_residual(given)]
+        found = with_rule(rule, values, inputs, _with_residual_above_zero)[:2]
+    elif task.solve:
+        found = with_rule(_inverse_rule, found, inputs)
+    return *found, rank
 
 
-def pseudoinverse(a: Array, cut: Array) -> Array:
-    """``cut`` is a tolerance, or a whole number for the rank."""
-    x, rank = _found(complete.inverse, [(a.shape[::-1], a.dtype)], a, cut)
-    return with_rule(_inverse_rule, [x], [a, rank])[0]
+def pseudoinverse(a: Array, rank: Array, damp: Array | None = None) -> Array:
+    """At a rank that was found before."""
+    return solved(Given(a, rank, damp=damp), Task(solve=True))[0]
 
 
-def solution(a: Array, b: Array, rtol: Array, scale: bool) -> tuple[Array, Array, Array]:
-    """``x``, the residual's norm in each column, and the rank."""
-    results = ((a.shape[1], b.shape[1]), a.dtype), (b.shape[1:], jnp.finfo(a.dtype).dtype)
-    x, residual, rank = _found(complete.solution, results, a, rtol, b, scale=scale)
-    x, residual = with_rule(functools.partial(_solution_rule, scale), [x, residual], [a, b, rank])
-    return x, residual, rank
+class _Inverse:
+    """The operators of the formulas above, for a matrix whose entries are of size 1 or less."""
+
+    def __init__(self, a: Array, x: Array, rank: Array, rows: Any, damp: Array | None) -> None:
+        self.a, self.x, self.damp = a, x, damp
+        real = jnp.finfo(a.dtype)
+        # At full rank N or S is zero, or of size λ²/σ². Rounding must not take its place.
+        slight = True if damp is None else lax.stop_gradient(damp) ** 2 * self.norm < real.eps
+        self.has_null, self.has_rest = (~((rank >= size) & slight) for size in (a.shape[1], rows))
+        if damp is not None:
+            damped = damp * damp > real.tiny / real.eps
+            self.reciprocal = jnp.where(damped, 1 / jnp.where(damped, damp, 1), 0)
+
+    @property
+    def norm(self) -> Array:
+        return largest_entry(self.x)
+
+    def n(self, y: Array) -> Array:
+        return jnp.where(self.has_null, y - dot(self.x, dot(self.a, y)), 0)
+
+    def s(self, y: Array) -> Array:
+        return jnp.where(self.has_rest, y - dot(self.a, dot(self.x, y)), 0)
+
+    def over_square(self, y: Array) -> Array:
+        """``y / λ²``, and zero without damping."""
+        return times_real(times_real(y, self.reciprocal), self.reciprocal)
+
+    def g(self, y: Array) -> Array:
+        within = dot(self.x, inner(self.x, y))
+        return within if self.damp is None else within + self.over_square(self.n(self.n(y)))
+
+    def slope_in_damping(self, x: Array) -> Array:
+        """``−2λ G x``, for columns in the range of X."""
+        assert self.damp is not None
+        rest, eps = self.n(self.n(x)), jnp.finfo(x.dtype).eps
+        # Where N² x is only the rounding of x, 1/λ would magnify it. Its derivatives are real.
+        rounding = 8 * eps * jnp.maximum(self.norm, 1) * largest_entry(x, 0)
+        rest -= jnp.where((largest_entry(rest, 0) <= rounding)[None], lax.stop_gradient(rest), 0)
+        within = dot(self.x, inner(self.x, x))
+        return -2 * (times_real(within, self.damp) + times_real(rest, self.reciprocal))
 
 
-def null_vectors(a: Array, rtol: Array, size: int) -> tuple[Array, Array]:
-    """Orthonormal null vectors, then zero columns; and the rank."""
-    z, rank = _found(complete.null_vectors, [((a.shape[1], size), a.dtype)], a, rtol, size=size)
-    return with_rule(_null_rule, [z], [a, rank])[0], rank
-
-
-def _off_range(a: Array, x: Array, y: Array, rank: Array) -> Array:
-    """``(I − a x) y``, which at full rank is zero and not rounding."""
-    return jnp.where(rank < len(a), y - dot(a, dot(x, y)), 0)
+def _unit(a: Array, damp: Array | None) -> Array:
+    size = largest_entry(a)
+    return scale_for(size if damp is None else jnp.maximum(size, abs(lax.stop_gradient(damp))))
 
 
 def _inverse_rule(values: Any, inputs: Any, tangents: Any) -> tuple[Array]:
-    (x,), (a, rank), (da, _) = values, inputs, tangents
+    (x,), (a, rank), da = values, inputs[:2], tangents[0]
+    damp, ddamp = (inputs[2], tangents[2]) if len(inputs) > 2 else (None, None)
+    da = jnp.zeros_like(a) if da is None else da
     if a.shape[0] < a.shape[1]:  # so that no intermediate is larger than the matrix
-        return (adjoint(_inverse_rule([adjoint(x)], (adjoint(a), rank), (adjoint(da), None))[0]),)
-    scale = scale_for(largest_entry(a))
-    a, da, x = times_real(a, scale), times_real(da, scale), over_real(x, scale)
-    moved = dot(x, da)
-    within = dot(_off_range(x, a, adjoint(moved), rank) - moved, x)
-    beyond = dot(dot(x, adjoint(x)), adjoint(_off_range(a, x, da, rank)))
-    return (times_real(within + beyond, scale),)
+        flipped = (adjoint(a), rank, damp), (adjoint(da), None, ddamp)
+        return (adjoint(_inverse_rule([adjoint(x)], *flipped)[0]),)
+    unit = _unit(a, damp)
+    a, da, x = times_real(a, unit), times_real(da, unit), over_real(x, unit)
+    f = _Inverse(a, x, rank, len(a), None if damp is None else damp * unit)
+    moved, beside = dot(x, da), f.s(da)
+    dx = dot(dot(x, adjoint(x)), adjoint(beside))
+    if damp is None:
+        return (times_real(dx + dot(f.n(adjoint(moved)) - moved, x), unit),)
+    turn = dot(adjoint(moved), x) + f.over_square(adjoint(f.s(beside)))
+    dx += f.n(f.n(turn)) - dot(moved, x)
+    if ddamp is not None:
+        dx += times_real(f.slope_in_damping(x), ddamp * unit)
+    return (times_real(dx, unit),)
 
 
-def _solution_rule(scaled: bool, values: Any, inputs: Any, tangents: Any) -> tuple[Array, Array]:
-    (x, _), (a, b, rank) = values, inputs
-    da, db = (
-        jnp.zeros_like(y) if t is None else t for y, t in zip(inputs, tangents[:2], strict=False)
-    )
-    # With unit columns in a and b: the solution is then x / unit · size.
-    unit = scale_for(largest_entry(a, 0 if scaled else None)).reshape(1, -1)
-    size = scale_for(largest_entry(b, 0))[None, :]
-    if scaled:
-        lengths = root_of(jnp.sum(abs2(times_real(a, unit)), 0, keepdims=True))
-        unit /= jnp.where(lengths > 0, lengths, 1)
-    a, da, b, db = (
-        times_real(a, unit),
-        times_real(da, unit),
-        times_real(b, size),
-        times_real(db, size),
-    )
-    x, inverse = times_real(over_real(x, unit.T), size), pseudoinverse(a, rank)
-    r, change = jnp.where(rank < len(a), b - dot(a, x), 0), db - dot(da, x)
-    dx = dot(inverse, change + inner(inverse, inner(da, r)))
-    weights = inner(inverse, x)
-    turn = inner(da, weights)
-    if scaled:  # the columns' lengths weigh the norm that is least, and change too
-        turn -= times_real(x, 2 * jnp.sum((conjugate(a) * da).real, 0)[:, None])
-    dx += _off_range(inverse, a, turn, rank)
-    length = root_of(jnp.sum(abs2(r), 0))
-    slope = jnp.sum((conjugate(r) * change).real, 0) / jnp.where(length > 0, length, 1)
-    return times_real(over_real(dx, size), unit.T), slope / size[0]
+def _least_residual(given: Given) -> Array:
+    """Far below the rounding of each residual, but large enough to divide by."""
+    assert given.b is not None
+    real = jnp.finfo(given.b.dtype)
+    size = largest_entry(weighted(given.b, lax.stop_gradient(given.weights)), 0)
+    return jnp.where(size > 0, jnp.maximum(size * real.eps**2, real.tiny), real.tiny**0.5)
+
+
+def _with_residual_above_zero(values: Sequence[Array]) -> list[Array]:
+    """At zero a norm has no derivative, and the chain rule would lose those of its square."""
+    x, residual, least = values
+    return [x, jnp.where(residual == 0, least, residual), least]
+
+
+def _solution_rule(
+    layout: Any, scale: bool, values: Any, inputs: Any, tangents: Any
+) -> list[Array]:
+    x, residual, least = values
+    (a, rank, _, b, w, damp), moving = (jax.tree.unflatten(layout, y) for y in (inputs, tangents))
+    da, db = (jnp.zeros_like(y) if t is None else t for y, t in ((a, moving.a), (b, moving.b)))
+    rows: Any = len(a)
+    root = None
+    if w is not None:
+        w, dw = w[:, None], None if moving.weights is None else moving.weights[:, None]
+        usable = (w != 0) | jnp.all(jnp.isfinite(jnp.concatenate([a, b], 1)), 1, keepdims=True)
+        a, da, b, db = (jnp.where(usable, y, 0) for y in (a, da, b, db))
+        rows, root = jnp.sum(w > 0, dtype=rank.dtype), root_of(w)
+
+    def weigh(y: Array) -> Array:
+        return y if root is None else times_real(y, root)
+
+    def column_sums(y: Array) -> Array:
+        return jnp.sum(y if w is None else y * w, 0, keepdims=True)
+
+    # The matrix is scaled to size 1, but b is not: its tangents need not be small where it is.
+    if scale:
+        unit = scale_for(largest_entry(weigh(a), 0))[None, :]
+        lengths = root_of(column_sums(abs2(times_real(a, unit))))
+        unit, ddamp = unit / jnp.where(lengths > 0, lengths, 1), moving.damp
+    else:
+        unit = _unit(weigh(a), damp).reshape(1, 1)
+        damp, ddamp = (None if y is None else y * unit[0, 0] for y in (damp, moving.damp))
+    a, da, x = times_real(a, unit), times_real(da, unit), over_real(x, unit.T)
+    f = _Inverse(weigh(a), pseudoinverse(weigh(a), rank, damp), rank, rows, damp)
+    misfit, change = b - dot(a, x), db - dot(da, x)
+    misfit = jnp.where(f.has_rest if w is None else f.has_rest | (w == 0), misfit, 0)
+
+    r, push, turn = weigh(misfit), weigh(change), inner(weigh(da), inner(f.x, x))
+    if damp is not None:
+        turn = f.n(turn + f.over_square(inner(weigh(da), f.s(r))))
+    if scale:  # The columns' lengths weigh the norm that is least, and change too.
+        stretch = 2 * column_sums((conjugate(a) * da).real)
+        if w is not None and dw is not None:
+            stretch += jnp.sum(dw * abs2(a), 0, keepdims=True)
+        turn -= times_real(x, stretch.T)
+    dx = dot(f.x, push + inner(f.x, inner(weigh(da), r))) + f.n(turn)
+    if ddamp is not None:
+        dx += times_real(f.slope_in_damping(x), ddamp)
+    if w is not None:
+        dx += 0 if dw is None else _through_weights(f, a, misfit, w, dw)
+        dx += _through_idle_rows(f, a, da, misfit, change - dot(a, dx), w)
+
+    # The divisor is the very residual that was returned, which its square's derivative cancels.
+    gain = scale_for(lax.stop_gradient(residual))[None, :]
+    slope = column_sums((conjugate(times_real(misfit, gain)) * change).real)
+    if w is not None and dw is not None:
+        slope += jnp.sum(dw * (conjugate(times_real(misfit, gain)) * misfit).real, 0)[None] / 2
+    if damp is not None:  # The residual is not stationary, for Aᴴ r = λ² x.
+        slope -= jnp.sum((conjugate(times_real(x, gain * damp * damp)) * dx).real, 0, keepdims=True)
+    return [times_real(dx, unit.T), slope[0] / (residual * gain[0]), jnp.zeros_like(least)]
+
+
+def _through_weights(f: _Inverse, a: Array, misfit: Array, w: Array, dw: Array) -> Array:
+    """``G aᴴ dw misfit``. X holds ``G aᴴ √w`` more exactly, but not for very light rows."""
+    heavy = w > jnp.finfo(w.dtype).eps ** 0.5 * jnp.max(w)
+    by_inverse = jnp.where(heavy, dw, 0) * lax.rsqrt(jnp.where(heavy, w, 1))
+    light = inner(a, times_real(misfit, jnp.where(heavy, 0, dw)))
+    return dot(f.x, times_real(misfit, by_inverse)) + f.g(light)
+
+
+def _through_idle_rows(
+    f: _Inverse, a: Array, da: Array, misfit: Array, change: Array, w: Array
+) -> Array:
+    """What rows of weight zero add: nothing, but its derivative in their weights is not zero."""
+    idle = jnp.where(w == 0, w, 0)
+    pull = times_real(misfit, idle)
+    dx = f.g(inner(a, times_real(change, idle)) + inner(da, pull))
+    if f.damp is None:
+        return dx
+    moved = times_real(dot(f.a, f.g(inner(a, pull))), root_of(w))
+    return dx - f.over_square(f.n(f.n(inner(da, moved))))
 
 
 def _null_rule(values: Any, inputs: Any, tangents: Any) -> tuple[Array]:

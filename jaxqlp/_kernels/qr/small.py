@@ -17,7 +17,7 @@ from jax import Array, lax
 from ..basic.control import constant_like
 from ..basic.lanes import Lanes, first_largest, held, index_of, part_at, taken, with_part
 from ..basic.products import conjugate
-from ..basic.scaling import entry_sizes, phase_of, scale_for, times_real
+from ..basic.scaling import entry_sizes, over_real, phase_of, scale_for, times_real
 from ..basic.signs import TIED
 from .householder import least_pivot, working_exponent
 
@@ -70,14 +70,13 @@ class _Sweep(NamedTuple):
     vectors: Array
 
 
-def factored(
+def stacked_qrcp(
     lanes: Lanes,
     a: Array,
     b: Array | None = None,
     *,
     steps: int | None = None,
     rtol: Array | None = None,
-    pivot: bool = True,
 ) -> Reflected:
     """QR of ``a``, applied to ``b``. It stops at a pivot of at most ``rtol`` times the first."""
     (m, n, count), real = a.shape, jnp.finfo(a.dtype).dtype
@@ -85,13 +84,9 @@ def factored(
     rows, columns = index_of(a), index_of(a.swapaxes(0, 1))
 
     def step(j: Array, s: _Sweep) -> _Sweep:
-        if pivot:
-            squares = lanes.squares(s.a, j)[0, :n, None]
-            square, p, vacated = first_largest(jnp.where(s.place >= j, squares, -1), s.place)
-            x = taken(s.a, p, 1)
-        else:
-            x = part_at(s.a, j, 1)
-            square = lanes.squares(x, j)
+        squares = lanes.squares(s.a, j)[0, :n, None]
+        square, p, vacated = first_largest(jnp.where(s.place >= j, squares, -1), s.place)
+        x = taken(s.a, p, 1)
         length, head = jnp.sqrt(square), part_at(x, j)
         before = part_at(s.lengths, j - 1)
         live = jnp.minimum(length, before) > least_pivot(real)
@@ -100,12 +95,9 @@ def factored(
         x = jnp.where(rows == j, head + times_real(phase_of(head), length), x)
         size = lax.rsqrt(jnp.where(live, length * (length + abs(head)), np.inf))
         v = held(times_real(jnp.where(rows >= j, x, 0), size))  # H = I − v vᴴ
-        if pivot:
-            length = jnp.minimum(length, before)
-            s = _swapped(s, j, p, vacated, live)
-        return s._replace(
+        return _swapped(s, j, p, vacated, live)._replace(
             a=_reflected(lanes, s.a, v, j),
-            lengths=with_part(s.lengths, j, jnp.where(live, length, 0)),
+            lengths=with_part(s.lengths, j, jnp.where(live, jnp.minimum(length, before), 0)),
             vectors=with_part(s.vectors, j, v[None]),
         )
 
@@ -114,7 +106,7 @@ def factored(
     lengths = constant_like(both, (steps, 1, count), np.inf, real)
     start = _Sweep(both, lengths, order, order, constant_like(both, (steps, m, 1, count)))
     s = lax.fori_loop(np.int32(0), np.int32(steps), step, start)
-    r = taken(s.a[:steps], s.perm.swapaxes(0, 1), 1) if pivot else s.a[:steps, :n]
+    r = taken(s.a[:steps], s.perm.swapaxes(0, 1), 1)
     r = jnp.where((index_of(r, 0) <= index_of(r, 1)) & (s.lengths > 0), r, 0)
     return Reflected(lanes, r, s.lengths, s.perm, s.place, s.a[:steps, n:], s.vectors)
 
@@ -153,7 +145,7 @@ def at_working_size(lanes: Lanes, a: Array) -> tuple[Array, Array, Array]:
 def small_qr(lanes: Lanes, a: Array, rtol: Array, steps: int) -> tuple[Array, Array, Array]:
     """`householder_qr`."""
     a, back, poison = at_working_size(lanes, a)
-    f = factored(lanes, a, steps=steps, rtol=rtol)
+    f = stacked_qrcp(lanes, a, steps=steps, rtol=rtol)
     phases = times_real(f.phases(), poison).swapaxes(0, 1)
     q = f.columns(index_of(phases, 1), phases)
     return times_real(q, poison), held(times_real(f.with_positive_diagonal(), back)), f.perm[:, 0]
@@ -164,8 +156,8 @@ def small_qlp(
 ) -> tuple[Array, ...]:
     """Algorithm 1 with its signs fixed, where the first QR takes ``steps`` steps."""
     a, back, poison = at_working_size(lanes, a)
-    first = factored(lanes, a, steps=steps, rtol=rtol)  # 1. A P₀ = Q₀ R₀
-    second = factored(lanes, transposed(first.r), steps=k)  # 2. R₀ᴴ P₁ = Q₁ Lᴴ
+    first = stacked_qrcp(lanes, a, steps=steps, rtol=rtol)  # 1. A P₀ = Q₀ R₀
+    second = stacked_qrcp(lanes, transposed(first.r), steps=k)  # 2. R₀ᴴ P₁ = Q₁ Lᴴ
     p = taken(second.basis(), first.place)  # 3. P = P₀ Q₁
     signs = _leading_phases(p)
     l = transposed(second.with_positive_diagonal()[:, :k])
@@ -187,7 +179,7 @@ def _leading_phases(vectors: Array) -> Array:
     return conjugate(phase_of(first_largest(jnp.minimum(size, enough), vectors)[2]))
 
 
-def substituted(r: Array, c: Array, keep: Array) -> Array:
+def back_substitute(r: Array, c: Array, keep: Array) -> Array:
     """Solves with the upper triangle ``r`` in the leading rows that ``keep`` marks."""
     rows, last = index_of(c), np.int32(len(r) - 1)
 
@@ -198,3 +190,29 @@ def substituted(r: Array, c: Array, keep: Array) -> Array:
         return jnp.where(rows == j, entry, c - column * entry)
 
     return lax.fori_loop(np.int32(0), last + 1, step, c)
+
+
+def fit(lanes: Lanes, l: Array, c: Array, keep: Array, damp: Array | None) -> Array:
+    """`large.fit`, for a lower triangle that is zero in the columns that are not kept.
+
+    It is the QR of ``[damp·I; l]``. A reflection meets a fresh row of the damping, so those rows
+    need not be stored. Taken from the last column on, it touches only the rows below the diagonal.
+    """
+    k, last = len(l), np.int32(len(l) - 1)
+
+    def step(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (both, t), j = carry, last - i
+        x = held(part_at(both, j, 1))
+        w = lanes.sum(lambda _, x, both: conjugate(x) * both, x, both, first=j)
+        square = part_at(w, j, 1).real
+        length = jnp.sqrt(square if damp is None else square + damp * damp)
+        length = jnp.where(length > 0, length, 1)
+        row = over_real(w, length)
+        share = over_real(row, length if damp is None else length + damp)
+        row = jnp.where(index_of(row, 1) == j, length.astype(row.dtype), row)
+        return lanes.minus_outer(both, x, share, j), with_part(t, j, row)
+
+    both = jnp.concatenate([l, c], 1)
+    t = lax.fori_loop(np.int32(0), last + 1, step, (both, jnp.zeros_like(both)))[1]
+    t = jnp.where((index_of(t, 1) <= index_of(t)) | (index_of(t, 1) >= k), t, 0)[::-1]
+    return back_substitute(t[:, k - 1 :: -1], t[:, k:], keep[::-1])[::-1]

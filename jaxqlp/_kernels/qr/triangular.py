@@ -19,6 +19,8 @@ def tidy_triangle(r: Array) -> Array:
 
 def solve_lower(l: Array, b: Array, keep: Array) -> Array:
     """Solve ``l x = b`` in the leading rows and columns that ``keep`` marks; the rest is zero."""
+    if not len(l):
+        return b
     mask = keep[:, None] & keep[None, :] & jnp.tri(len(l), dtype=bool)
     l = jnp.where(mask, l, jnp.eye(len(l), dtype=l.dtype))
     return lax.custom_linear_solve(

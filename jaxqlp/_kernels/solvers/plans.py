@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from ..basic.operators import Matrix, is_dense, is_matrix_free
-from ..qr.factorizations import is_tall
+from ..qr.shapes import is_tall
 
 SMALL = 100  # LAPACK is faster than any iteration for a matrix with a side this short
 TINY = 2**18  # entries up to which a sparse matrix or an operator may be made dense

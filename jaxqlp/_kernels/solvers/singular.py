@@ -12,8 +12,8 @@ from ..basic.operators import is_dense, to_array
 from ..basic.products import adjoint, dot, inner
 from ..basic.random import Stream, noise
 from ..basic.reductions import running_minimum
-from ..qr.factorizations import is_tall
 from ..qr.gram_schmidt import orthonormalized_in_order
+from ..qr.shapes import is_tall
 from ..qr.svqb import orthonormalized
 from .bidiagonal import Bidiagonalization
 from .gram import gram_subspace

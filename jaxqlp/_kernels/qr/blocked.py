@@ -1,0 +1,56 @@
+"""The platform's blocked QR, for columns of any length and any number of equal rows.
+
+The matrices must be finite, of moderate magnitude and not wide. Nothing here has derivatives.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..basic.lapack import raw_qr, raw_r, triangularize
+from ..basic.products import dot, inner
+from ..basic.random import noise
+from ..basic.scaling import times_real
+from .cholesky_qr import cholesky_qr
+from .shapes import suits_blocked_qr
+
+SHORT = 48  # rows whose sums drift by less than the default cutoff, even if all terms are equal
+
+
+def thin_qr(a: Array) -> tuple[Array, Array]:
+    if not suits_blocked_qr(a):
+        v, s = cholesky_qr(a)[:2]
+        q, r = raw_qr(s)
+        return dot(v, q), r
+    q, r = raw_qr(_dithered(a))
+    return _dithered(q, back=True), r
+
+
+def triangle(a: Array) -> Array:
+    """R alone."""
+    return raw_r(_dithered(a) if suits_blocked_qr(a) else cholesky_qr(a).s)
+
+
+def triangularized(a: Array, b: Array) -> tuple[Array, Array]:
+    """``R`` and ``Qᴴ b``."""
+    if not suits_blocked_qr(a):
+        v, s = cholesky_qr(a)[:2]
+        return triangularize(s, inner(v, b))
+    return triangularize(_dithered(a), _dithered(b))
+
+
+def _dithered(a: Array, back: bool = False) -> Array:
+    """Each pair of rows is rotated by an angle of its own.
+
+    Equal rows give a reflection's sums equal terms, whose roundings all go one way. What they leave
+    of a dependent column then passes for a further direction. After the rotations they cancel.
+    """
+    (m, n), real = a.shape, jnp.finfo(a.dtype).dtype
+    if m <= SHORT:
+        return a
+    tangent = noise(jnp.uint32(0), jnp.zeros((m // 2, 1), real)) * (-0.5 if back else 0.5)
+    cosine = 1 / jnp.sqrt(1 + tangent * tangent)
+    pairs = a[: m - m % 2].reshape(m // 2, 2, n)
+    sine = (cosine * tangent * np.array([[-1, 1]], real))[:, :, None]
+    pairs = times_real(pairs, cosine[:, :, None]) + times_real(pairs[:, ::-1], sine)
+    return jnp.concatenate([pairs.reshape(m - m % 2, n), a[m - m % 2 :]])

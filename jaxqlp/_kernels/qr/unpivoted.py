@@ -1,0 +1,122 @@
+"""Least squares for one matrix. Most have full rank by a wide margin, and need no pivots.
+
+    a = Q R                     unpivoted, by the platform's blocked QR; of aᴴ if a is wide
+    if R's least singular value is clearly above the cutoff:  solve with R
+    else:                       take the complete orthogonal decomposition, of R unless a is wide
+
+Nothing here has derivatives.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..basic.control import constant_like
+from ..basic.indexing import diagonal_of
+from ..basic.lanes import index_of
+from ..basic.lapack import solve_upper
+from ..basic.products import abs2, adjoint, dot, inner
+from ..basic.random import noise
+from ..basic.scaling import largest_entry, scale_for, times_real
+from . import large
+from .blocked import thin_qr, triangle, triangularized
+from .complete import ONE, Complete, Cutoff
+from .problems import Given, Problem, Task
+
+# These find a value that is a quarter of the next, but for a chance of 1e-8.
+PROBES, ITERATIONS = 4, 3
+MARGIN = 2  # over the cutoff, for the error of that estimate
+WORTH_STOPPING = 128  # columns from which a pivoted QR stops where only rounding is left
+
+
+class Unpivoted(NamedTuple):
+    """``a = Q R``, or ``aᴴ = Q R`` if ``a`` is wide. Its methods take the rank to be full."""
+
+    r: Array
+    c: Array | None  # Qᴴ b, or b itself if a is wide
+    q: Array | None  # only if a is wide
+
+    @property
+    def rank(self) -> Array:
+        return constant_like(self.r, (1, 1), len(self.r), np.int32)
+
+    def solve(self, damp: Array | None) -> Array:
+        assert self.c is not None
+        y = solve_upper(self.r, self.c, adjoint=self.q is not None)
+        if damp is not None:
+            t = self.r if self.q is None else adjoint(self.r)
+            y = jnp.where(damp > 0, large.fit(t, self.c, jnp.ones((len(t), 1), bool), damp), y)
+        return y if self.q is None else dot(self.q, y)
+
+    def null_vectors(self, size: int) -> Array:
+        return constant_like(self.r, (len(self.r), size))
+
+
+def has_shortcut(a: Array, task: Task) -> bool:
+    """The null space of a wide matrix is not in its thin Q."""
+    return task.null_size is None or a.shape[0] >= a.shape[1]
+
+
+def attempt(given: Given, task: Task) -> tuple[Problem, Unpivoted, Array]:
+    """The last result says whether the rank is surely full."""
+    problem = Problem.of(ONE, given, task.scale)
+    a, b = problem.a.entries, problem.right_sides
+    m, n = a.shape
+    if m < n and task.solve:
+        q, r = thin_qr(adjoint(a))
+        f = Unpivoted(r, jnp.eye(m, dtype=a.dtype) + constant_like(a, ()) if b is None else b, q)
+    elif b is not None:
+        f = Unpivoted(*triangularized(a, b), None)
+    elif task.solve:
+        q, r = thin_qr(a)
+        f = Unpivoted(r, adjoint(q), None)
+    else:
+        f = Unpivoted(triangle(a if m >= n else adjoint(a)), None, None)
+    return problem, f, _has_full_rank(f.r, problem.cutoff)
+
+
+def with_pivots(problem: Problem, f: Unpivoted | None) -> Complete:
+    a, cutoff, rtol = problem.a.entries, problem.cutoff, None
+    (m, n), real = a.shape, jnp.finfo(a.dtype)
+    if min(m, n) >= WORTH_STOPPING and not cutoff.is_rank:
+        # What is left after such a pivot has a norm below the cutoff, and within rounding.
+        rtol = jnp.minimum(cutoff.cut[0, 0].astype(real.dtype), 160 * real.eps) / n**0.5
+    if f is None:
+        return Complete.of(ONE, a, None, cutoff, rtol)
+    return Complete.of(ONE, a if m < n else f.r, f.c, cutoff, rtol)
+
+
+def may_be_units(problem: Problem, f: Complete) -> Array:
+    """Whether a far shorter column than the longest may have been dropped only for its length."""
+    qr, k = f.qr_of_a, len(f.qr_of_a.r)
+    squares = ONE.squares(problem.a.entries)[0, qr.perm[:, 0]]
+    short = (squares > 0) & (squares < squares[0] / max(8.0, k) ** 2)
+    dropped = ONE.squares(jnp.where(index_of(qr.r) >= f.rank, qr.r, 0))[0]
+    stopped = (qr.lengths[-1, 0] == 0) & (k >= WORTH_STOPPING)
+    independent = jnp.sqrt(dropped) > problem.cutoff.level(jnp.sqrt(squares)[None])[0]
+    return jnp.any(short & (independent | stopped))
+
+
+def _has_full_rank(r: Array, cutoff: Cutoff) -> Array:
+    """By power iterations on ``rᴴ r`` and on its inverse. False where they overflow."""
+    if cutoff.is_rank:
+        return (cutoff.cut[0, 0] == len(r)) & jnp.all(diagonal_of(r) != 0)
+    scale = scale_for(largest_entry(diagonal_of(r)))
+    r = times_real(r, scale)
+
+    def lengths(both: Array) -> Array:
+        return jnp.sqrt(jnp.sum(abs2(both), (1, 2), keepdims=True))
+
+    def iterate(_: Array, both: Array) -> Array:
+        high, low = times_real(both, 1 / lengths(both))
+        return jnp.stack(
+            [inner(r, dot(r, high)), solve_upper(r, solve_upper(r, low, adjoint=True))]
+        )
+
+    start = noise(jnp.uint32(1 << 30), jnp.zeros((len(r), PROBES), r.dtype)) + constant_like(r, ())
+    both = lax.fori_loop(0, ITERATIONS, iterate, jnp.stack([start, start]))
+    largest, reciprocal = jnp.sqrt(lengths(both))
+    above = MARGIN * scale * cutoff.level(largest / scale) * reciprocal < 1
+    return (above & (reciprocal > 0))[0, 0]  # An iterate whose length overflowed became zero.
