@@ -4,9 +4,10 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import assert_well_formed, decaying, distance, eps, error, normal, with_spectrum
+from helpers import assert_well_formed, decaying, distance, eps, error, normal, wide, with_spectrum
 
 import jaxqlp
+from jaxqlp._kernels.qr.gram_pivots import _is_pivoted, gram_pivoted_qr
 
 
 @pytest.mark.parametrize("shape", [(300, 40), (45, 45), (40, 130)])
@@ -88,3 +89,42 @@ def test_tall_kahan_needs_the_refined_product(rng, x64):
     a = np.linalg.qr(normal(rng, (300, 40)))[0] @ triangle
     f = jaxqlp.qrcp(a)
     assert distance(a[:, f.perm], f.Q @ f.R) < 16 * eps(a.dtype)
+
+
+@pytest.mark.parametrize("shape", [(140, 130), pytest.param((260, 100), marks=pytest.mark.slow)])
+def test_qlp_has_lapacks_pivots_by_either_route(rng, dtype, shape):
+    n, plain = shape[1], normal(rng, shape, dtype)
+    kahan = np.eye(*shape) @ np.asarray(jaxqlp.gallery.kahan(n, 1.45)) * 0.999 ** np.arange(n)
+    graded = plain * np.logspace(0, -12, n)[rng.permutation(n)]
+    steep = with_spectrum(rng, *shape, np.arange(1.0, n + 1) ** -2, dtype)
+    flat = with_spectrum(rng, *shape, np.ones(n), dtype)
+    info, traced = np.finfo(dtype), jax.jit(jaxqlp.qlp)
+    others = [0 * plain, np.eye(*shape), plain * (info.max / 1e3), plain * 1e-30]
+    for i, a in enumerate([plain, graded, kahan, steep, flat, *others]):
+        a = a.astype(dtype)
+        for f in jaxqlp.qlp(a), *([traced(a)] if dtype == np.float64 else []):
+            assert_well_formed(f, dtype)
+            assert error(a, f) < 32 * eps(dtype)
+            if i < 4 and eps(dtype) < 1e-10:
+                r = scipy.linalg.qr(a, pivoting=True, mode="economic")[1]
+                values = abs(np.diagonal(scipy.linalg.qr(r.conj().T, pivoting=True)[1]))
+                np.testing.assert_allclose(f.values, values, 1e-8, 64 * eps(dtype) * values[0])
+    plain[3, 3] = np.nan
+    assert all(np.isnan(x).all() for x in jaxqlp.qlp(plain))
+
+
+@pytest.mark.parametrize("shape", [(140, 130), pytest.param((2100, 512), marks=pytest.mark.slow)])
+def test_equal_rows_drift_no_more_than_a_product(shape):
+    """A product keeps a sum of equal terms within 60 eps, and a reflection takes two in a row."""
+    a = np.ones(shape, "f4")
+    f = jaxqlp.qlp(a)
+    assert error(a, f) < 120 * eps("f4")
+    assert abs(wide(f.Q).T @ wide(f.Q) - np.eye(shape[1])).max() < 120 * eps("f4")
+
+
+def test_gram_route_is_taken_only_where_its_pivots_are_true(rng):
+    attempt, a = jax.jit(gram_pivoted_qr), normal(rng, (140, 130), "f4")
+    assert attempt(a)[1]
+    a[:, :4] = a[:, :1] + 1e-4 * a[:, 4:8] * np.float32([1, 2, 3, 4])
+    assert not attempt(a)[1]
+    assert not _is_pivoted(np.float32([[1, 0, 0], [0, 0.5, 0.4], [0, 0, 0.4]]))

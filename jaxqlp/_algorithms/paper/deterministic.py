@@ -1,6 +1,7 @@
 """Pivoted QR and Stewart's QLP (Algorithm 1)."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,16 +9,20 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ... import _checks as check
-from ..._kernels.basic.control import constant_like
+from ..._blas import with_one_thread
+from ..._kernels.basic.control import constant_like, either
+from ..._kernels.basic.derivatives import checked_when_compiled
 from ..._kernels.basic.indexing import columns_of, diagonal_of, entries_of, inverse_of
 from ..._kernels.basic.products import adjoint, dot, gram_of
 from ..._kernels.basic.scaling import largest_entry, scale_for, times_real
 from ..._kernels.basic.signs import leading_phases
-from ..._kernels.basic.stacked import Routes, stacked
-from ..._kernels.qr.factorizations import graded_qr, is_tall, orthonormalize, pivoted_qr
+from ..._kernels.basic.stacked import Routes, is_small, stacked
+from ..._kernels.qr.factorizations import Factors, graded_qr, orthonormalize, pivoted_qr
+from ..._kernels.qr.gram_pivots import gram_pivoted_qr
+from ..._kernels.qr.shapes import is_tall, suits_gram_pivots
 from ..._kernels.qr.small import small_qlp
 from ..._results import QLP, QRCP
-from ..stacks import for_each_matrix
+from ..stacks import for_each_matrix, is_one_at_hand, outermost_jit
 
 
 def qrcp(a: ArrayLike, rank: int | None = None, *, rtol: ArrayLike | None = None) -> QRCP:
@@ -51,26 +56,39 @@ def qlp(
         ``Q`` ``(..., m, rank)``, ``L`` ``(..., rank, rank)`` and ``P`` ``(..., n, rank)``.
     """
     a, k, traced = _arguments("qlp", a, rank, rtol)
-    return _qlp(a, traced, k=k, refine=check.count("refine", refine))
+    refine, (m, n) = check.count("refine", refine), a.shape[-2:]
+    whole = a.ndim == 2 and rtol is None and _steps(a, k) == n and m >= n > 0
+    if whole and not is_small(m, n) and is_one_at_hand(a):
+        first = _whole_qr(a)
+        return _joined_alone(first, _whole_qr(_adjoint(first[1])), k, refine)
+    return _qlp(a, traced, k=k, refine=refine)
 
 
 def _arguments(
     function: str, a: ArrayLike, rank: int | None, rtol: ArrayLike | None
 ) -> tuple[Array, int, dict[str, Array | None]]:
-    a = check.dense(a, function)
+    a = check.dense(a, function, may_be_empty=rank is None)
     k = min(a.shape[-2:]) if rank is None else check.rank(rank, a.shape)
     return a, k, {"rtol": None if rtol is None else check.tolerance(rtol)}
 
 
 @for_each_matrix(QRCP("mk", "kk", "k"))  # type: ignore[arg-type]
 def _qrcp(a: Array, rtol: Array | None, k: int) -> QRCP:
+    if not k:
+        return QRCP(a[:, :0], a[:0], jnp.arange(a.shape[1], dtype=jnp.int32))
     return QRCP(*pivoted_qr(a, k, rtol))
+
+
+def _steps(a: Array, k: int) -> int:
+    """The second pivoting can promote rows of R₀ from beyond k, so the first QR runs on a while."""
+    return min(2 * k + 10, *a.shape[-2:])
 
 
 @for_each_matrix()
 def _qlp(a: Array, rtol: Array | None, k: int, refine: int) -> QLP:
-    # The second pivoting can promote rows of R₀ from beyond k, so the first QR runs on a while.
-    (m, n), steps = a.shape, min(2 * k + 10, *a.shape)
+    if not k:
+        return QLP(a[:, :0], a[:0, :0], a[:0].T)
+    (m, n), steps = a.shape, _steps(a, k)
     routes = Routes(
         lambda a, rtol=None: algorithm_1(a, k, refine, steps, rtol),
         None if refine else functools.partial(small_qlp, steps=steps, k=k),
@@ -83,10 +101,20 @@ def algorithm_1(
     a: Array, k: int, refine: int, steps: int | None = None, rtol: Array | None = None
 ) -> QLP:
     """QLP(a), refined and cut to rank ``k``."""
-    q0, r0, perm0 = pivoted_qr(a, steps, rtol)  # 1. A P₀ = Q₀ R₀
+    if rtol is None and a.shape == (steps, steps):  # The two QRs are one loop, to compile it once.
+        _, both = lax.scan(lambda x, _: (adjoint((f := _try_gram(x))[1]), f), a, length=2)
+        first, second = zip(*both, strict=True)
+        return _joined(first, second, k, refine)
+    first = pivoted_qr(a, steps, rtol, try_gram=True)  # 1. A P₀ = Q₀ R₀
+    r0h = adjoint(first[1])
     # A tall R₀ᴴ = Z S is reduced first, so that the next steps work on a small matrix.
-    z, r0h = orthonormalize(adjoint(r0)) if is_tall(*r0.T.shape) else (None, adjoint(r0))
-    q1, lh, perm1 = pivoted_qr(r0h)  # 2. R₀ᴴ P₁ = Q₁ Lᴴ
+    z, r0h = orthonormalize(r0h) if is_tall(*r0h.shape) else (None, r0h)
+    second = pivoted_qr(r0h, try_gram=rtol is None and steps == a.shape[1])  # 2. R₀ᴴ P₁ = Q₁ Lᴴ
+    return _joined(first, second, k, refine, z)
+
+
+def _joined(first: Any, second: Any, k: int, refine: int, z: Array | None = None) -> QLP:
+    (q0, _, perm0), (q1, lh, perm1) = first, second
     f = QLP(columns_of(q0, perm1), adjoint(lh), q1)  # 3. Q = Q₀ P₁
     if refine:
         u, l, w = swept(f.L, refine)
@@ -94,6 +122,21 @@ def algorithm_1(
     q, l, p = f.truncate(k)
     p = p if z is None else dot(z, p)
     return with_signs_fixed(QLP(q, l, entries_of(p, inverse_of(perm0))))  # P = P₀ Q₁
+
+
+def _whole_qr(a: Array) -> Factors:
+    """`pivoted_qr` with ``try_gram``, outside ``jit``. Only what it comes to is compiled."""
+    if not suits_gram_pivots(a):
+        return _by_reflections(a)
+    call = functools.partial(_by_gram, a)
+    found, sure = with_one_thread(call, a) if a.shape[1] <= 640 else call()
+    return either(sure, lambda: found, lambda: _by_reflections(a))
+
+
+_try_gram = functools.partial(pivoted_qr, try_gram=True)
+_by_gram = outermost_jit()(lambda a: gram_pivoted_qr(checked_when_compiled(a)))
+_by_reflections, _adjoint = outermost_jit()(pivoted_qr), outermost_jit()(adjoint)
+_joined_alone = outermost_jit(static_argnums=(2, 3))(_joined)
 
 
 def swept(square: Array, count: int, *, head_start: bool = False) -> QLP:
