@@ -10,7 +10,7 @@ from typing import Any
 from unittest import mock
 
 ROOT = Path(__file__).parent.parent
-COMMIT = "e2c1681"
+COMMIT = "6fd2cb6"
 
 
 @functools.cache

@@ -16,7 +16,7 @@ from . import baseline
 from .harness import KEY, decaying, head, peer, race, ratio, row
 
 STACKS = (100_000, 3, 3), (20_000, 6, 7), (5000, 30, 10), (2000, 32, 32), (250, 85, 85)
-SINGLES = (2500, 2500), (200_000, 100)
+SINGLES = ((200_000, 100),)
 SAMPLE = 64  # matrices whose error is measured
 
 geqp3 = jax.jit(partial(lax.linalg.qr, pivoting=True, full_matrices=False))
@@ -81,12 +81,33 @@ def table(dtypes: tuple[str, ...] = ("float32", "float64"), shapes: Any = STACKS
             a[..., -1, :] = a[..., 0, :]
 
 
+def damped() -> None:
+    """At full rank, and with a repeated row and column in every tenth matrix."""
+    head("stack", "lstsq", "with damp = 1e-3", "its cost", baseline.COMMIT, "lead")
+    rng = np.random.default_rng(0)
+    for shape in STACKS:
+        a, b = (rng.standard_normal(s, "f4") for s in (shape, (*shape[:-1], 1)))
+        for singular in False, True:
+            if singular:
+                a[::10, -1], a[::10, :, -1] = a[::10, 0], a[::10, :, 0]
+            x, y = jnp.asarray(a), jnp.asarray(b)
+            contestants = {
+                "plain": partial(jaxqlp.lstsq, x, y),
+                "damped": partial(jaxqlp.lstsq, x, y, damp=1e-3),
+                "then": partial(baseline.package().lstsq, x, y),
+            }
+            t = race(contestants)
+            name = "×".join(map(str, shape)) + ", some singular" * singular
+            cost, lead = ratio(t, "damped", "plain"), ratio(t, "then", "plain")
+            row(name, t["plain"], t["damped"], cost, t["then"], lead)
+
+
 FIRST_CALL = """
 import sys, time, jax, numpy as np, jaxqlp
 name, shape = sys.argv[1], tuple(map(int, sys.argv[2:]))
 rng = np.random.default_rng(0)
 a, b = jax.device_put([rng.standard_normal(s, "f4") for s in (shape, (*shape[:2], 1))])
-call = getattr(jaxqlp, name, lambda a, b: jaxqlp.qlp(a).solve(b))
+call = getattr(jaxqlp, name)
 began = time.perf_counter()
 jax.block_until_ready(call(a, b) if name == "lstsq" else call(a))
 print(time.perf_counter() - began)
@@ -94,7 +115,6 @@ print(time.perf_counter() - began)
 
 
 def first_calls(rounds: int = 3) -> None:
-    """The earlier commit has no lstsq, and takes ``qlp(a).solve(b)``."""
     head("stack", "call", "jaxqlp", baseline.COMMIT, "lead")
     for shape, name in itertools.product(STACKS[:4], ("qrcp", "qlp", "lstsq")):
         (now,), (then,) = baseline.in_fresh_processes(FIRST_CALL, name, *shape, rounds=rounds)

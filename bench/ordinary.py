@@ -1,0 +1,74 @@
+"""One ordinary matrix: least squares beside gelsy, and the QLP beside the SVD."""
+
+import itertools
+from collections.abc import Iterator
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+import jaxqlp
+
+from . import baseline
+from .harness import head, peer, race, ratio, row
+from .stacks import distance, factor_error, gesdd, sample
+
+SHAPES = (300, 200), (1000, 500), (6000, 1000), (2500, 2500)
+
+
+def matrices() -> Iterator[tuple[str, np.ndarray]]:
+    """In float32, σ = i⁻² falls below the default cutoff after some 200 values."""
+    rng = np.random.default_rng(0)
+    for m, n in SHAPES:
+        yield f"{m}×{n}, Gaussian", rng.standard_normal((m, n), "f4")
+        u, v = (np.linalg.qr(rng.standard_normal((size, n)))[0] for size in (m, n))
+        yield f"{m}×{n}, σ = i⁻²", (u * np.arange(1.0, n + 1) ** -2 @ v.T).astype("f4")
+
+
+def least_squares() -> None:
+    """All have our cutoff. The error is that of ``a x``, which is well defined at any rank."""
+    head("matrix", "lstsq", "SciPy's gelsy", "lead", "torch's", "lead", baseline.COMMIT, "lead")
+    torch = peer("torch")
+    for name, a in matrices():
+        b = a @ np.random.default_rng(1).standard_normal((a.shape[1], 1), "f4")
+        x, y = jnp.asarray(a), jnp.asarray(b)
+        cutoff = min(12 + a.shape[1] / 4, 160) * float(np.finfo("f4").eps)
+        gelsy = partial(scipy.linalg.lstsq, check_finite=False, lapack_driver="gelsy")
+        tensors = torch and map(torch.from_numpy, (a, b))
+        contestants = {
+            "ours": partial(jaxqlp.lstsq, x, y),
+            "scipy": partial(gelsy, a, b, cutoff),
+            "torch": torch and partial(torch.linalg.lstsq, *tensors, cutoff, driver="gelsy"),
+            "then": partial(baseline.package().lstsq, x, y),
+        }
+        t = race(contestants, lambda s, a=a, b=b: distance(a @ sample(s[0]), sample(b)))
+        others = ((t.get(x), ratio(t, x, "ours")) for x in ("scipy", "torch", "then"))
+        row(name, t["ours"], *itertools.chain(*others))
+
+
+def qlp() -> None:
+    head("matrix", "qlp", "jnp.linalg.svd", "lead", baseline.COMMIT, "lead")
+    for name, a in matrices():
+        calls = {"ours": jaxqlp.qlp, "svd": gesdd, "then": baseline.package().qlp}
+        x = jnp.asarray(a)
+        t = race({k: partial(f, x) for k, f in calls.items()}, partial(factor_error, a))
+        others = ((t[x], ratio(t, x, "ours")) for x in ("svd", "then"))
+        row(name, t["ours"], *itertools.chain(*others))
+
+
+FIRST_CALL = """
+import sys, time, jax, numpy as np, jaxqlp
+rng = np.random.default_rng(0)
+a, b = jax.device_put([rng.standard_normal(s, "f4") for s in ((2500, 2500), 2500)])
+call, began = eval(sys.argv[1]), time.perf_counter()
+jax.block_until_ready(call(a, b) if "lstsq" in sys.argv[1] else call(a))
+print(time.perf_counter() - began)
+"""
+
+
+def first_calls(rounds: int = 2) -> None:
+    head("2500×2500", "jaxqlp", baseline.COMMIT, "lead")
+    for call in "jaxqlp.lstsq", "jax.jit(jaxqlp.lstsq)", "jaxqlp.qlp", "jax.jit(jaxqlp.qlp)":
+        (now,), (then,) = baseline.in_fresh_processes(FIRST_CALL, call, rounds=rounds)
+        row(call, f"{now:.2f} s", f"{then:.2f} s", then / now)
