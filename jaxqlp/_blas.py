@@ -14,13 +14,15 @@ from typing import Any
 
 import jax
 
+from ._kernels.basic.platforms import is_on_cpu
+
 _lock = threading.Lock()
 _users, _threads_before = 0, 0
 
 
 def with_one_thread(call: Callable[[], Any], a: jax.Array) -> Any:
     """``call()``, which works on the array ``a``. On a CPU it is waited for."""
-    if any(device.platform != "cpu" for device in a.devices()) or (controls := _controls()) is None:
+    if not is_on_cpu(a) or (controls := _controls()) is None:
         return call()
     with _one_thread(*controls):
         return jax.block_until_ready(call())

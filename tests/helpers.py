@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 import jaxqlp
-from jaxqlp._checks.dtypes import x64_mode as x64_mode
 from jaxqlp._files.opening import open_matrix
+from jaxqlp._kernels.basic.x64 import x64_mode as x64_mode
 from jaxqlp._streams.loading import loaded, matrix_in
 
 ROOT = Path(__file__).parent.parent

@@ -1,6 +1,5 @@
 """The dtype in which data are computed, and what they lose on the way to it."""
 
-import importlib
 import warnings
 from typing import Any
 
@@ -33,12 +32,6 @@ def working_dtype(dtype: Any, *, warn: bool = False) -> np.dtype:
             stacklevel=3,
         )
     return working
-
-
-def x64_mode(enabled: bool) -> Any:
-    """A context with JAX's x64 mode on or off. Before JAX 0.8 it was experimental."""
-    home = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
-    return home.enable_x64(enabled)
 
 
 def default_platform() -> str:

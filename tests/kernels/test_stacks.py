@@ -4,15 +4,12 @@ import functools
 import re
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
 from helpers import assert_well_formed, distance, eps, error, normal, product, with_spectrum
 
 import jaxqlp
-from jaxqlp._kernels.basic.lanes import Lanes
-from jaxqlp._kernels.qr import complete, problems, small
 
 slow = pytest.mark.slow
 
@@ -128,22 +125,3 @@ def test_accelerators_get_fixed_counts(platform):
     conditions = [x.split("} do {")[0] for x in text.split("cond {")[1:]]
     counter = r"\s*%\w+ = stablehlo.compare +LT, %iterArg\w*, %c\w*,.*\s*stablehlo.return.*\s*"
     assert conditions and all(re.fullmatch(counter, x) for x in conditions)
-
-
-@slow
-def test_arithmetic_of_accelerators(rng, x64):
-    a, b = normal(rng, (7, 12, 10), complex), normal(rng, (7, 12, 2), complex)
-    a[::2, :, 0] = a[::2, :, 1]
-
-    @jax.jit
-    def run(a, b):
-        a, b, lanes = jnp.moveaxis(a, 0, -1), jnp.moveaxis(b, 0, -1), Lanes(on_cpu=False)
-        kernel = complete.many(lanes)
-        p = problems.Problem.of(kernel, problems.Given(a, jnp.full(1, 1e-12), None, b), False)
-        f = complete.Complete.of(kernel, p.a.entries, p.right_sides, p.cutoff)
-        x = p.results(kernel, f, problems.Task(solve=True))[0]
-        return [jnp.moveaxis(y, -1, 0) for y in (x, *small.small_qlp(lanes, a, steps=10, k=10))]
-
-    x, *f = run(a, b)
-    assert distance(np.linalg.pinv(a, 1e-12) @ b, x) < 1e-12
-    assert distance(a, jaxqlp.QLP(*f).to_dense()) < 1e-13

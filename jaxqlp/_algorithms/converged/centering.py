@@ -135,7 +135,9 @@ def _summary(
     """``within`` is `moments.constant_within` if the columns are scaled, and else None."""
     mean, norms = found.origin + found.rest, found.norms
     deviation = norms / max(m - 1, 1) ** 0.5
-    constant = jnp.zeros(len(mean), bool) if within is None else deviation <= within * abs(mean)
+    constant = jnp.zeros(len(mean), bool)
+    if within is not None:
+        constant = (deviation <= within * abs(mean)) | (deviation < jnp.finfo(norms.dtype).tiny)
     spread = jnp.where(constant | (within is None), 1, deviation)
     # What rounding has left in a constant column must not count as variance.
     weights = jnp.where(constant & center, 0, 1 / spread)

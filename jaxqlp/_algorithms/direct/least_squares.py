@@ -15,10 +15,11 @@ from ... import _checks as check
 from ..._blas import with_one_thread
 from ..._kernels.basic.control import either
 from ..._kernels.basic.derivatives import checked_when_compiled
+from ..._kernels.basic.platforms import is_on_cpu
 from ..._kernels.basic.scaling import frobenius
 from ..._kernels.basic.sharding import on_any_mesh
 from ..._kernels.qr import unpivoted
-from ..._kernels.qr.complete import ONE
+from ..._kernels.qr.complete import one as kernel_for_one
 from ..._kernels.qr.problems import Given, Problem, Task, weighted
 from ..._kernels.qr.pseudoinverse import solved
 from ..._results import LeastSquares
@@ -198,13 +199,14 @@ def _run(given: Given, task: Task) -> tuple[Sequence[Array], Array | None]:
     alone = not any(_leading_axes(given).values()) and given.a.size and _columns(given) != 0
     if not (alone and unpivoted.has_shortcut(given.a, task) and is_one_at_hand(given)):
         return _over_stack(given, task), None
-    attempt = functools.partial(_attempt, given, task)
+    on_cpu = is_on_cpu(given.a)
+    attempt = functools.partial(_attempt, given, task, on_cpu)
     problem, f, sure = with_one_thread(attempt, given.a) if given.a.size <= 2**17 else attempt()
     vector = given.b is not None and given.b.ndim == 1
     return either(
         sure,
-        lambda: (_at_full_rank(problem, f, task, vector), None),
-        lambda: _with_pivots(problem, f, task, vector),
+        lambda: (_at_full_rank(problem, f, task, vector, on_cpu), None),
+        lambda: _with_pivots(problem, f, task, vector, on_cpu),
     )
 
 
@@ -228,21 +230,22 @@ def _as_given(results: Sequence[Array], vector: bool) -> Sequence[Array]:
     return (results[0][..., 0], results[1][..., 0], results[2]) if vector else results
 
 
-@outermost_jit(static_argnums=1)
-def _attempt(given: Given, task: Task) -> tuple[Problem, unpivoted.Unpivoted, Array]:
+@outermost_jit(static_argnums=(1, 2))
+def _attempt(given: Given, task: Task, on_cpu: bool) -> tuple[Problem, unpivoted.Unpivoted, Array]:
     given = _promoted(given)
-    return unpivoted.attempt(given._replace(a=checked_when_compiled(given.a)), task)
+    given = given._replace(a=checked_when_compiled(given.a))
+    return unpivoted.attempt(kernel_for_one(on_cpu), given, task)
 
 
-@outermost_jit(static_argnums=(2, 3))
-def _at_full_rank(problem: Problem, f: Any, task: Task, vector: bool) -> Sequence[Array]:
-    return _as_given(problem.results(ONE, f, task), vector)
+@outermost_jit(static_argnums=(2, 3, 4))
+def _at_full_rank(problem: Problem, f: Any, task: Task, vector: bool, on_cpu: bool) -> Any:
+    return _as_given(problem.results(kernel_for_one(on_cpu), f, task), vector)
 
 
-@outermost_jit(static_argnums=(2, 3))
-def _with_pivots(problem: Problem, f: Any, task: Task, vector: bool) -> tuple[Any, Array]:
-    complete = unpivoted.with_pivots(problem, f)
-    results = _as_given(problem.results(ONE, complete, task), vector)
+@outermost_jit(static_argnums=(2, 3, 4))
+def _with_pivots(problem: Problem, f: Any, task: Task, vector: bool, on_cpu: bool) -> Any:
+    complete = unpivoted.with_pivots(kernel_for_one(on_cpu), problem, f)
+    results = _as_given(problem.results(complete.kernel, complete, task), vector)
     return results, unpivoted.may_be_units(problem, complete)
 
 

@@ -14,7 +14,7 @@ from ..._kernels.basic.control import constant_like, either
 from ..._kernels.basic.derivatives import checked_when_compiled
 from ..._kernels.basic.indexing import columns_of, diagonal_of, entries_of, inverse_of
 from ..._kernels.basic.products import adjoint, dot, gram_of
-from ..._kernels.basic.scaling import largest_entry, scale_for, times_real
+from ..._kernels.basic.scaling import largest_entry, reciprocal_above, scale_for, times_real
 from ..._kernels.basic.signs import leading_phases
 from ..._kernels.basic.stacked import Routes, is_small, stacked
 from ..._kernels.qr.factorizations import Factors, graded_qr, orthonormalize, pivoted_qr
@@ -90,7 +90,7 @@ def _qlp(a: Array, rtol: Array | None, k: int, refine: int) -> QLP:
         return QLP(a[:, :0], a[:0, :0], a[:0].T)
     (m, n), steps = a.shape, _steps(a, k)
     routes = Routes(
-        lambda a, rtol=None: algorithm_1(a, k, refine, steps, rtol),
+        lambda _, a, rtol=None: algorithm_1(a, k, refine, steps, rtol),
         None if refine else functools.partial(small_qlp, steps=steps, k=k),
         tuple(((rows, k), a.dtype) for rows in (m, k, n)),
     )
@@ -163,9 +163,7 @@ def _about_a_sweep_later(t: Array) -> Array:
     """
     unit = times_real(t, scale_for(largest_entry(t)))
     gram = gram_of(unit)
-    square = diagonal_of(gram).real
-    above_rounding = square > (16 * jnp.finfo(t.dtype).eps) ** 2
-    weight = jnp.where(above_rounding, 1 / jnp.where(above_rounding, square, 1), 0)
+    weight = reciprocal_above(diagonal_of(gram).real, (16 * float(jnp.finfo(t.dtype).eps)) ** 2)
     return t + dot(t, times_real(jnp.tril(gram, -1), weight[None, :]))
 
 

@@ -18,6 +18,7 @@ from .control import constant_like, updated_if
 from .products import abs2
 
 GROUP, UNROLLED = 4, 12  # rows in one trip of a loop, and the most that need no loop
+STEPS_IN_A_TRIP = 4  # on an accelerator
 Term = Callable[..., Array]  # of the rows' numbers and the arrays' rows, elementwise
 
 
@@ -100,6 +101,18 @@ class Lanes(NamedTuple):
             return with_part(a, start, part_at(a, start, size=GROUP) - part * row)
 
         return _upwards(update, len(a), first, a)
+
+    def columns(self, a: Array, index: Array) -> Array:
+        """`taken` along the second axis. An accelerator gathers single entries slowly."""
+        if self.on_cpu:
+            return taken(a, index, 1)
+        chosen = index[:, :, None] == index_of(a, 1)[:, None]
+        return jnp.sum(jnp.where(chosen, a[:, None], 0), 2)
+
+    def steps(self, count: int, step: Callable[[Array, Any], Any], start: Any) -> Any:
+        """A loop of fixed length. On an accelerator, XLA fuses across the steps of one trip."""
+        unroll = 1 if self.on_cpu else STEPS_IN_A_TRIP
+        return lax.fori_loop(np.int32(0), np.int32(count), step, start, unroll=unroll)
 
     def rarely(self, flags: Array, update: Callable[[Array], Array], x: Array) -> Array:
         """``update(x)``, which changes only the matrices that are flagged."""

@@ -11,8 +11,10 @@ from jax.custom_batching import custom_vmap
 
 from .control import alike, placeholder
 from .derivatives import with_rule
+from .platforms import by_platform
 from .products import adjoint, dot, gram_of, inner
-from .scaling import largest_entry, scale_for, times_real
+from .scaling import largest_entry, reciprocal_above, scale_for, times_real
+from .x64 import without_x64
 
 TRIES = 5  # of an SVD; the second has always been enough
 
@@ -42,10 +44,8 @@ def _safely(function: Callable[..., Any], columnwise: bool = False) -> Callable[
         )
         # Two batched LAPACK calls in one program can deadlock XLA's CPU thread pool.
         with jax.default_matmul_precision("highest"):
-            result = lax.platform_dependent(
-                *arrays,
-                cpu=lambda *arrays: lax.map(lambda x: pinned(*x), arrays),
-                default=jax.vmap(function),
+            result = by_platform(
+                lambda *arrays: lax.map(lambda x: pinned(*x), arrays), jax.vmap(function), *arrays
             )
         return result, jax.tree.map(lambda _: True, result)
 
@@ -67,7 +67,7 @@ def at_any_size(function: Callable[[Array], Any], a: Array) -> tuple[Any, Array]
 
 def singular_values(a: Array) -> Array:
     """Largest first, without derivatives."""
-    return times_real(*at_any_size(_safely(jnp.linalg.svdvals), a))
+    return times_real(*at_any_size(_safely(_svdvals), a))
 
 
 def unpivoted_r(a: Array) -> Array:
@@ -94,7 +94,7 @@ def _svd_with_retries(a: Array) -> tuple[Array, Array, Array]:
     def attempt(c: tuple[Any, Any]) -> tuple[Any, Any]:
         factor = 1 - c[0].astype(real.dtype) * real.eps
         x = _finite(times_real(entries, factor)).reshape(m, n)
-        v, s, ut = lax.linalg.svd(x.T, full_matrices=False)
+        v, s, ut = without_x64(lambda x: list(lax.linalg.svd(x, full_matrices=False)), x.T)
         return c[0] + 1, (ut.T.ravel(), s, v.T.ravel())
 
     # Vectors have no layout, which XLA would otherwise change at each end of the loop.
@@ -104,8 +104,14 @@ def _svd_with_retries(a: Array) -> tuple[Array, Array, Array]:
     return u.reshape(m, size), s, vh.reshape(size, n)
 
 
+def _svdvals(a: Array) -> Array:
+    return without_x64(lambda x: [jnp.linalg.svdvals(x)], a)[0]
+
+
 def _eigh(a: Array) -> tuple[Array, Array]:
-    v, values = lax.linalg.eigh(_finite(a).T, symmetrize_input=False)
+    v, values = without_x64(
+        lambda x: list(lax.linalg.eigh(x, symmetrize_input=False)), _finite(a).T
+    )
     return values, v.T
 
 
@@ -115,6 +121,8 @@ raw_svd, raw_eigh = _safely(_svd_with_retries), _safely(_eigh)
 # The factors of an unpivoted QR factorization of a finite matrix.
 raw_qr = _safely(lambda a: tuple(jnp.linalg.qr(a)))
 raw_r = _safely(lambda a: jnp.linalg.qr(a, "r"))
+# The upper triangle ``r`` with ``rᴴ r = a``. It holds NaN unless ``a`` is positive definite.
+raw_cholesky = _safely(lambda a: lax.linalg.cholesky(a.T, symmetrize_input=False).T)
 
 
 def _triangularize(a: Array, b: Array) -> tuple[Array, Array]:
@@ -170,5 +178,4 @@ def svd_rotations(d: Array, s: Array) -> tuple[Array, Array]:
 
 def over_gaps(x: Array, gaps: Array, largest: Array) -> Array:
     """``x / gaps``, but zero for gaps below rounding: such vectors are held still."""
-    apart = abs(gaps) > 4 * jnp.finfo(gaps.dtype).eps * largest
-    return times_real(x, jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0))
+    return times_real(x, reciprocal_above(gaps, 4 * jnp.finfo(gaps.dtype).eps * largest))

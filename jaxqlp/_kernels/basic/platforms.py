@@ -1,10 +1,52 @@
-"""What a TPU cannot do. It holds float64 as two float32s, and complex128 aborts its compiler."""
+"""The choice between code for a CPU and code for an accelerator, and what a TPU cannot do.
 
+A TPU holds float64 as two float32s, and complex128 aborts its compiler.
+"""
+
+import contextlib
 import warnings
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
+from jax import lax
+
+T = TypeVar("T")
+_accelerator_code_everywhere = False
+
+
+def by_platform(on_cpu: Callable[..., T], on_accelerator: Callable[..., T], *args: Any) -> T:
+    """One of two equal functions of ``args``, chosen as the program is lowered.
+
+    On an accelerator each operation is a launch, and each trip of a loop of unknown length a wait
+    for the host. On a CPU both are cheap, while a call to LAPACK stalls the products after it.
+    """
+    if not cpu_has_own_code():
+        return on_accelerator(*args)
+    return lax.platform_dependent(*args, cpu=on_cpu, default=on_accelerator)
+
+
+def is_on_cpu(x: jax.Array) -> bool:
+    """The same choice for an array that is at hand."""
+    return cpu_has_own_code() and all(device.platform == "cpu" for device in x.devices())
+
+
+def cpu_has_own_code() -> bool:
+    return not _accelerator_code_everywhere
+
+
+@contextlib.contextmanager
+def accelerator_code() -> Iterator[None]:
+    """Lets tests and benchmarks run on a CPU what an accelerator would. It clears JAX's caches."""
+    global _accelerator_code_everywhere
+    jax.clear_caches()
+    _accelerator_code_everywhere = True
+    try:
+        yield
+    finally:
+        _accelerator_code_everywhere = False
+        jax.clear_caches()
 
 
 def is_double(dtype: Any) -> bool:

@@ -83,8 +83,19 @@ def rescue_scale(sketch: Array) -> Array:
     return jnp.where(is_safe(square), 1, jnp.where(square < 1, edge, 1 / edge))
 
 
+def is_nonzero(size: Array) -> Array:
+    """Whether a size can be divided by. A GPU keeps subnormal numbers, whose reciprocal is Inf."""
+    return size >= jnp.finfo(size.dtype).tiny
+
+
+def reciprocal_above(x: Array, floor: Array | float = 0) -> Array:
+    """``1 / x`` for a real ``x`` whose magnitude is above the ``floor``, and else zero."""
+    large = (abs(x) > floor) & is_nonzero(abs(x))
+    return jnp.where(large, 1 / jnp.where(large, x, 1), 0)
+
+
 def phase_of(x: Array) -> Array:
     """``x / |x|``, and 1 for zero."""
     if not jnp.iscomplexobj(x):
         return jnp.where(x < 0, -1, jnp.ones_like(x))
-    return jnp.where(abs(x) > 0, times_real(x, 1 / abs(x)), 1)
+    return jnp.where(is_nonzero(abs(x)), times_real(x, 1 / abs(x)), 1)

@@ -21,6 +21,7 @@ from .chunks import mapped
 from .control import constant_like
 from .derivatives import checked_when_compiled, jvp_of, moving_only
 from .lanes import Lanes
+from .platforms import cpu_has_own_code
 
 # Within these a chunk stays in a CPU's last cache, and its sums do not drift.
 SIDE, ENTRIES = 256, 2**14
@@ -37,7 +38,7 @@ Results = tuple[tuple[tuple[int, ...], Any], ...]  # the shape and dtype of each
 class Routes(NamedTuple):
     """Equal functions of a matrix and further arrays, which give a tuple of arrays."""
 
-    one: Callable[..., Sequence[Array]]
+    one: Callable[..., Sequence[Array]]  # Takes first whether it is for a CPU.
     # Takes `Lanes` first. Each array has a last axis for the stack, of length 1 if it is shared.
     many: Callable[..., Sequence[Array]] | None
     results: Results
@@ -49,7 +50,7 @@ def is_small(m: int, n: int) -> bool:
 
 
 def stacked(routes: Routes, a: Array, *others: Array) -> list[Array]:
-    """``routes.one(a, *others)``, with its derivatives. On a CPU a stack goes through in chunks."""
+    """``routes.one``, with its derivatives. On a CPU a stack goes through in chunks."""
     routes = routes if is_small(*a.shape) else routes._replace(many=None)
     return _stacked.bind(a, *others, routes=routes, depth=0)
 
@@ -63,11 +64,11 @@ def _batch_of(operands: Sequence[Array], depth: int) -> tuple[int, ...]:
     return np.broadcast_shapes(*(x.shape[:depth] for x in operands))
 
 
-def _one_by_one(*operands: Array, routes: Routes, depth: int) -> list[Array]:
+def _one_by_one(*operands: Array, routes: Routes, depth: int, on_cpu: bool = True) -> list[Array]:
     if not depth:
-        return list(routes.one(*operands))
+        return list(routes.one(on_cpu, *operands))
     axes = [0 if x.shape[:1] == _batch_of(operands, 1) else None for x in operands]
-    inner = functools.partial(_one_by_one, routes=routes, depth=depth - 1)
+    inner = functools.partial(_one_by_one, routes=routes, depth=depth - 1, on_cpu=on_cpu)
     return jax.vmap(inner, tuple(axes))(
         *(x if axis == 0 else x[0] for x, axis in zip(operands, axes, strict=True))
     )
@@ -75,7 +76,7 @@ def _one_by_one(*operands: Array, routes: Routes, depth: int) -> list[Array]:
 
 def _together(*operands: Array, routes: Routes, depth: int, on_cpu: bool) -> list[Array]:
     if not depth:
-        return list(routes.one(*operands))
+        return list(routes.one(on_cpu, *operands))
     batch, size = _batch_of(operands, depth), math.prod(operands[0].shape[depth:])
     if not (count := math.prod(batch)):
         return _placeholders(*operands, routes=routes, depth=depth)
@@ -105,7 +106,7 @@ def _together(*operands: Array, routes: Routes, depth: int, on_cpu: bool) -> lis
 
 def _on_chunk(routes: Routes, depth: int, on_cpu: bool, chunk: list[Array]) -> list[Array]:
     if routes.many is None:
-        return _one_by_one(*chunk, routes=routes, depth=depth)
+        return _one_by_one(*chunk, routes=routes, depth=depth, on_cpu=on_cpu)
     batch = _batch_of(chunk, depth)
 
     def in_lanes(x: Array) -> Array:
@@ -129,8 +130,9 @@ def _types(*operands: Any, **params: Any) -> Any:
     return jax.make_jaxpr(functools.partial(_placeholders, **params))(*operands).out_avals
 
 
-def _lowered(a: Array, *others: Array, **params: Any) -> list[Array]:
-    return _together(checked_when_compiled(a), *others, **params)
+def _lowered(a: Array, *others: Array, on_cpu: bool, **params: Any) -> list[Array]:
+    on_cpu &= cpu_has_own_code()
+    return _together(checked_when_compiled(a), *others, on_cpu=on_cpu, **params)
 
 
 def _jvp(primals: Any, tangents: Any, **params: Any) -> Any:

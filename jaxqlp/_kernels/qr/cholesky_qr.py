@@ -8,7 +8,7 @@ Only Gram matrices cross between devices, and no LAPACK call stalls XLA's thread
 make it backward stable:
 
 - A column that is too dependent for this round is only cleared of the others. The next round
-  scales what is left of it up (`_pivoted_cholesky`).
+  scales what is left of it up (`gram_cholesky`).
 - A column that has shrunk below rounding is replaced by noise, with a zero row in ``s``
   (`_factor_gram`).
 - Multiplying by ``r⁻¹`` is as accurate as solving if ``r`` is graded, and pivoting nearly always
@@ -24,14 +24,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..basic.control import any_lane, constant_like, updated_if
-from ..basic.indexing import diagonal_of, entries_of, first_argmax, slice_at, with_row
+from ..basic.indexing import diagonal_of, entries_of
 from ..basic.products import abs2, adjoint, dot, gram_of
 from ..basic.random import noise
 from ..basic.reductions import max_of, sum_of
 from ..basic.scaling import largest_entry, scale_for, times_real
+from .gram_cholesky import gram_cholesky
 
 MAX_ROUNDS = 16  # 1 or 2 are usual, and exactly singular input takes about 4
-TRUSTED = 32  # a pivot is used if it is this many times its own rounding error
 GROWTH = 32  # the residual, in eps, beyond which the product is refined
 
 
@@ -78,7 +78,9 @@ def cholesky_qr(
         return (c.number < MAX_ROUNDS) & any_lane(c.distance > near)  # false for NaN
 
     def run_round(c: _Round) -> _Round:
-        small, share, division = _factor_gram(c.qr._replace(v=c.gram), c.share, norms)
+        small, share, division = _factor_gram(
+            c.qr._replace(v=c.gram), c.share, norms, c.number == 0
+        )
         v = confine(_divided(c.qr.v, division, c.number if refill else None))
         gram = gram_of(v)
         distance = sum_of(abs2(_excess(gram, refill)))
@@ -110,7 +112,9 @@ def _first_round(gram: Array, scale: Array) -> tuple[TallQR, Array, Array]:
 
 
 @jax.jit
-def _factor_gram(qr: TallQR, share: Array, norms: Array) -> tuple[TallQR, Array, _Division]:
+def _factor_gram(
+    qr: TallQR, share: Array, norms: Array, first: Array
+) -> tuple[TallQR, Array, _Division]:
     length = jnp.sqrt(diagonal_of(qr.v).real)
     # Noise has no share in y, and vanishes only by its own length.
     dead = jnp.where(share > 0, share, 1) * length < jnp.finfo(share.dtype).eps / 16
@@ -118,7 +122,8 @@ def _factor_gram(qr: TallQR, share: Array, norms: Array) -> tuple[TallQR, Array,
     unit = jnp.where(dead, 0, 1 / length)
     # A row's largest entry is its pivot, so later rounds keep the order of earlier ones.
     weight = max_of(abs(qr.s) * norms[None, :], 1) * length
-    r, z, order = _pivoted_cholesky(times_real(qr.v, unit[:, None] * unit[None, :]), weight)
+    gram = times_real(qr.v, unit[:, None] * unit[None, :])
+    r, z, order = gram_cholesky(gram, weight, first)
     r, inverse = times_real(r, length[None, :]), times_real(adjoint(z), unit[:, None])
     s, dead = dot(r, qr.s), entries_of(dead, order)
     share = max_of(abs(s), 1)
@@ -142,37 +147,6 @@ def _excess(gram: Array, refill: bool) -> Array:
     """The Gram matrix less what it should be."""
     diagonal = jnp.eye(len(gram), dtype=bool)
     return jnp.where(diagonal if refill else diagonal & (gram != 0), gram - 1, gram)
-
-
-def _pivoted_cholesky(gram: Array, weight: Array) -> tuple[Array, Array, Array]:
-    """``r``, ``z = r⁻ᴴ`` and the order in which the columns of ``r`` are triangular.
-
-    ``gram`` has a unit diagonal, but in the choice of pivots its columns count as ``weight`` long.
-    """
-    l = len(gram)
-    index = jnp.arange(l, dtype=jnp.int32)
-    both = jnp.concatenate([gram, jnp.eye(l, dtype=gram.dtype)], axis=1)
-    rounding = TRUSTED * jnp.finfo(gram.dtype).eps
-
-    def step(j: Array, c: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        rz, left, order = c  # `left` is each column's remaining length, or −1 once it is taken
-        p = first_argmax(left)
-        row = slice_at(both, p) - dot(jnp.conj(slice_at(rz, p, axis=1)), rz)
-        pivot = slice_at(row, p).real
-        trusted = pivot > rounding * sum_of(abs2(row[l:]))
-        r, z = (jnp.where(trusted, times_real(x, lax.rsqrt(pivot)), x) for x in (row[:l], row[l:]))
-        # An untrusted column keeps its length, and takes nothing out of the others.
-        is_pivot = index == p
-        r = jnp.where(trusted & (left >= 0), r, is_pivot.astype(r.dtype))
-        square = jnp.where(weight > 0, left / weight, 0) ** 2 - abs2(r)
-        left = jnp.where(
-            (left < 0) | is_pivot, -1, weight * jnp.sqrt(jnp.maximum(square, rounding))
-        )
-        return with_row(rz, j, jnp.concatenate([r, z])), left, with_row(order, j, p)
-
-    order = index + constant_like(gram, (), 0, jnp.int32)
-    rz, _, order = lax.fori_loop(0, l, step, (jnp.zeros_like(both), weight, order))
-    return rz[:, :l], rz[:, l:], order
 
 
 def _divided(y: Array, division: _Division, number: Array | None) -> Array:

@@ -40,15 +40,16 @@ class Kernel(NamedTuple):
         return self.squares(flags.astype(np.float32)).astype(np.int32)
 
 
-ONE = Kernel(
-    large.blocked_qrcp,
-    large.back_substitute,
-    large.fit,
-    lambda a, whole: largest_entry(a, None if whole else 0).reshape(1, -1),
-    lambda a: jnp.sum(abs2(a), 0, keepdims=True),
-    dot,
-    updated_if,
-)
+def one(on_cpu: bool) -> Kernel:
+    return Kernel(
+        functools.partial(large.blocked_qrcp, on_cpu),
+        large.back_substitute,
+        large.fit,
+        lambda a, whole: largest_entry(a, None if whole else 0).reshape(1, -1),
+        lambda a: jnp.sum(abs2(a), 0, keepdims=True),
+        dot,
+        updated_if,
+    )
 
 
 def many(lanes: Lanes) -> Kernel:
@@ -57,7 +58,7 @@ def many(lanes: Lanes) -> Kernel:
 
     return Kernel(
         functools.partial(small.stacked_qrcp, lanes),
-        small.back_substitute,
+        functools.partial(small.back_substitute, lanes),
         functools.partial(small.fit, lanes),
         lambda a, whole: small.largest_entries(lanes, a, whole),
         lanes.squares,

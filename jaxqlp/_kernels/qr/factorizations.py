@@ -42,18 +42,18 @@ def pivoted_qr(
     # Reducing costs m n², but in products, which run some eight times as fast as the steps.
     reduce = is_tall(*a.shape) and a.shape[1] <= 8 * (steps if rtol is None else min(steps, 32))
 
-    def by_reflections(a: Array, rtol: Array) -> Factors:
+    def by_reflections(on_cpu: bool, a: Array, rtol: Array) -> Factors:
         if not reduce:
-            return householder_qr(a, steps, rtol)
+            return householder_qr(a, steps, rtol, on_cpu)
         v, s = _reduced(a)
-        q, r, perm = householder_qr(s, steps, rtol)
+        q, r, perm = householder_qr(s, steps, rtol, on_cpu)
         return dot(v, q), r, perm
 
-    def one(a: Array, rtol: Array) -> Factors:
+    def one(on_cpu: bool, a: Array, rtol: Array) -> Factors:
         if not try_gram:
-            return by_reflections(a, rtol)
+            return by_reflections(on_cpu, a, rtol)
         found, sure = gram_pivoted_qr(a)
-        return either(sure, lambda: found, lambda: by_reflections(a, rtol))
+        return either(sure, lambda: found, lambda: by_reflections(on_cpu, a, rtol))
 
     return _pivoted(one, a, steps, rtol)
 
@@ -67,7 +67,7 @@ def _reduced(a: Array) -> tuple[Array, Array]:
 
 
 def _pivoted(one: Callable[..., Factors], a: Array, steps: int, rtol: Array | None) -> Factors:
-    """``one(a, rtol)`` for one matrix, the kernel for stacks for many, and the derivatives."""
+    """``one`` for one matrix, the kernel for stacks for many, and the derivatives."""
     m, n = a.shape
     results = ((m, steps), a.dtype), ((steps, n), a.dtype), ((n,), jnp.int32)
     routes = Routes(one, functools.partial(small_qr, steps=steps), results)
@@ -82,7 +82,7 @@ def graded_qr(a: Array) -> Factors:
     Its columns are then far from dependent, so their Gram matrix gives the pivots to rounding.
     """
 
-    def one(a: Array, _: Array) -> Factors:
+    def one(on_cpu: bool, a: Array, rtol: Array) -> Factors:
         q, s, perm, _ = cholesky_qr(a)
         return q, tidy_triangle(columns_of(s, perm)), perm
 

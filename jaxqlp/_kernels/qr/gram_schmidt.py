@@ -27,7 +27,7 @@ def orthonormalized_in_order(y: Array, stream: Stream) -> Array:
         y, rounds_left = c
         gram = gram_of(y)
         squares = diagonal_of(gram).real
-        lost = squares <= (LOST * real.eps) ** 2 * squares[0]
+        lost = squares <= jnp.maximum((LOST * real.eps) ** 2 * squares[0], real.tiny)
         lengths = jnp.sqrt(jnp.where(lost, np.inf, squares))
         cosines = over_real(gram, lengths[:, None] * lengths[None, :])
         cosines = jnp.where(np.tri(l, k=-1, dtype=bool).T, cosines, 0)

@@ -19,7 +19,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..basic.control import any_lane, constant_like, updated_if
-from ..basic.indexing import columns_of, diagonal_of, first_argmax, inverse_of, slice_at, with_row
+from ..basic.indexing import (
+    columns_of,
+    diagonal_of,
+    entries_of,
+    first_argmax,
+    inverse_of,
+    slice_at,
+    with_row,
+)
 from ..basic.products import abs2, adjoint, dot
 from ..basic.scaling import largest_entry, phase_of, scale_for, times_real
 from .triangular import tidy_triangle
@@ -30,7 +38,8 @@ BLOCK = 64
 # ties then come out in the wrong order by more than rounding, and ours must not.
 STALE = 2.0**-9
 # Shapes are static, so the working window shrinks in stages, each compiled apart. A window with
-# a side shorter than this is finished in one, and so is the last of so many.
+# a side shorter than this is finished in one, and so is the last of so many. An accelerator's time
+# goes into its launches and not into reading the window, so it has one stage.
 SMALL_WINDOW, MAX_STAGES = 640, 4
 # In a window of more than CACHED entries, up to RUN steps at a time read only the SHORTLIST longest
 # columns. That saves 10 to 50 % of the time there, and nothing in a smaller window.
@@ -77,21 +86,24 @@ def least_pivot(dtype: Any) -> float:
     return float(jnp.finfo(dtype).tiny / jnp.finfo(dtype).eps) ** 0.5
 
 
-def householder_qr(a: Array, steps: int, rtol: Array) -> tuple[Array, Array, Array]:
+def householder_qr(a: Array, steps: int, rtol: Array, on_cpu: bool) -> tuple[Array, Array, Array]:
     """``a[:, perm] ≈ q @ r`` after ``steps`` steps, or when a pivot is ``rtol`` of the first."""
     size = largest_entry(a)
     scale, finite = scale_for(size, working_exponent(a.dtype)), jnp.isfinite(size)
-    stages, r, perm = reflections(times_real(a, scale), steps, finite, rtol.astype(size.dtype))
+    a, rtol = times_real(a, scale), rtol.astype(size.dtype)
+    stages, r, perm = reflections(a, steps, finite, rtol, on_cpu)
     poison = jnp.where(finite, jnp.ones_like(size), jnp.nan)
     phase = times_real(phase_of(diagonal_of(r)), poison)
     r = tidy_triangle(r * jnp.conj(phase)[:, None])
     return basis_of(stages, steps) * phase[None, :], times_real(r, poison / scale), perm
 
 
-def reflections(a: Array, steps: int, live: Array, rtol: Array) -> tuple[list[Stage], Array, Array]:
+def reflections(
+    a: Array, steps: int, live: Array, rtol: Array, on_cpu: bool
+) -> tuple[list[Stage], Array, Array]:
     """`householder_qr` of a scaled matrix, with Q as its stages and any phases in ``r``."""
     floor = constant_like(a, (), least_pivot(a.dtype), rtol.dtype)
-    return _stages(a.T, steps, live, floor, rtol, 0, MAX_STAGES)
+    return _stages(a.T, steps, live, floor, rtol, 0, MAX_STAGES if on_cpu else 1, on_cpu)
 
 
 def basis_of(stages: list[Stage], count: int) -> Array:
@@ -119,7 +131,14 @@ def times_adjoint_q(stages: list[Stage], x: Array) -> Array:
 
 
 def _stages(
-    at: Array, steps: int, live: Array, limit: Array, rtol: Array, offset: int, left: int
+    at: Array,
+    steps: int,
+    live: Array,
+    limit: Array,
+    rtol: Array,
+    offset: int,
+    left: int,
+    on_cpu: bool,
 ) -> tuple[list[Stage], Array, Array]:
     n, m = at.shape
     now = -(-min(m, n) // (4 * BLOCK)) * BLOCK
@@ -128,21 +147,21 @@ def _stages(
     block = math.ceil(now / math.ceil(now / BLOCK))
     place = jnp.arange(n, dtype=jnp.int32) + constant_like(at, (), 0, jnp.int32)
     s = _Sweep(jnp.int32(0), live, limit, place, constant_like(at, (now, n)))
-    at, s, reflectors = _sweep(at, s, block, rtol, keep_rest=now < steps)
+    at, s, reflectors = _sweep(at, s, block, rtol, keep_rest=now < steps, on_cpu=on_cpu)
     perm, stage = inverse_of(s.place), Stage(offset, reflectors, s.j)
     if now == steps:
         return [stage], columns_of(s.r, perm), perm
-    window = at[perm[now:], now:]
+    window = entries_of(at[:, now:], perm[now:])
     later, r2, perm2 = _stages(
-        window, steps - now, s.live, s.limit, 0 * rtol, offset + now, left - 1
+        window, steps - now, s.live, s.limit, 0 * rtol, offset + now, left - 1, on_cpu
     )
-    perm = perm.at[now:].set(perm[now:][perm2])
+    perm = jnp.concatenate([perm[:now], entries_of(perm[now:], perm2)])
     r = jnp.concatenate([columns_of(s.r, perm), jnp.pad(r2, ((0, 0), (now, 0)))])
     return [stage, *later], r, perm
 
 
 def _sweep(
-    at: Array, s: _Sweep, block: int, rtol: Array, *, keep_rest: bool
+    at: Array, s: _Sweep, block: int, rtol: Array, *, keep_rest: bool, on_cpu: bool
 ) -> tuple[Array, _Sweep, _Reflectors]:
     """Take a step for each row of ``s.r``, block by block."""
     steps, m = len(s.r), at.shape[1]
@@ -170,7 +189,13 @@ def _sweep(
                 return _shortlist_steps(at, first, b, goes_on)
             return _step(at, first, b, lambda q: dot(at, q))
 
-        s, u, v, _, _ = lax.while_loop(goes_on, advance, start)
+        def step_if_due(_: Array, b: _Block) -> _Block:
+            return _step(at, first, b, lambda q: dot(at, q), goes_on(b))
+
+        if on_cpu:
+            s, u, v, _, _ = lax.while_loop(goes_on, advance, start)
+        else:  # A fixed count needs no wait for the host.
+            s, u, v, _, _ = lax.fori_loop(0, block, step_if_due, start)
 
         def update(at: Array) -> Array:
             rest = jnp.arange(m, dtype=jnp.int32)[None, :] >= s.j
@@ -181,7 +206,7 @@ def _sweep(
             lax.dynamic_update_slice_in_dim(kept.v, v, first, 0),
             jnp.where(jnp.arange(steps, dtype=jnp.int32) >= first, first, kept.start),
         )
-        return updated_if(keep_rest | unfinished(s), update, at), s, kept
+        return updated_if(keep_rest | unfinished(s), update, at) if on_cpu else update(at), s, kept
 
     store = constant_like(at, (steps + block, m))
     kept = _Reflectors(store, store, jnp.zeros(steps, jnp.int32))
@@ -221,8 +246,14 @@ def _shortlist_steps(
     return _Block(s._replace(r=r), u, v, norms, first_argmax(norms))
 
 
-def _step(at: Array, first: Array, b: _Block, product: Callable[[Array], Array]) -> _Block:
-    """One reflection. ``product(q)`` is ``at @ q``, or a part of it."""
+def _step(
+    at: Array,
+    first: Array,
+    b: _Block,
+    product: Callable[[Array], Array],
+    active: Array | None = None,
+) -> _Block:
+    """One reflection, if it is ``active``. ``product(q)`` is ``at @ q``, or a part of it."""
     s, u, v, norms, p = b
     j = s.j
     columns, rows = (jnp.arange(size, dtype=jnp.int32) for size in at.shape)
@@ -230,6 +261,7 @@ def _step(at: Array, first: Array, b: _Block, product: Callable[[Array], Array])
     x = jnp.where(rows >= j, x - dot(dot(jnp.conj(u), x), v), 0)
     length = jnp.sqrt(jnp.sum(abs2(x)))
     live = s.live & (length > s.limit)
+    live = live if active is None else live & active
 
     head = slice_at(x, j)
     pivot = times_real(phase_of(head), -length)
@@ -242,7 +274,11 @@ def _step(at: Array, first: Array, b: _Block, product: Callable[[Array], Array])
 
     swapped = jnp.where(columns == p, j, jnp.where(s.place == j, slice_at(s.place, p), s.place))
     norms = jnp.where(columns == p, -jnp.inf, norms - abs2(row))
-    s = _Sweep(j + 1, live, s.limit, jnp.where(live, swapped, s.place), with_row(s.r, j, row))
+    place, taken = jnp.where(live, swapped, s.place), j + 1
+    if active is not None:
+        now, before = (taken, live, row, norms), (j, s.live, slice_at(s.r, j), b.norms)
+        taken, live, row, norms = (jnp.where(active, *x) for x in zip(now, before, strict=True))
+    s = _Sweep(taken, live, s.limit, place, with_row(s.r, j, row))
     return _Block(s, u, v, norms, first_argmax(norms))
 
 

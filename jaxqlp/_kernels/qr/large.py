@@ -26,10 +26,12 @@ class Blocked(NamedTuple):
         return times_q(self.stages, x)
 
 
-def blocked_qrcp(a: Array, b: Array | None = None, *, rtol: Array | None = None) -> Blocked:
+def blocked_qrcp(
+    on_cpu: bool, a: Array, b: Array | None = None, *, rtol: Array | None = None
+) -> Blocked:
     """QR of ``a``, applied to ``b``. It stops at a pivot of at most ``rtol`` times the first."""
     k, zero = min(a.shape), constant_like(a, (), 0, a.real.dtype)
-    stages, r, perm = reflections(a, k, zero == 0, zero if rtol is None else zero + rtol)
+    stages, r, perm = reflections(a, k, zero == 0, zero if rtol is None else zero + rtol, on_cpu)
     carried = r[:, :0] if b is None else times_adjoint_q(stages, b + constant_like(a, ()))[:k]
     lengths = running_minimum(abs(diagonal_of(r)))[:, None]
     return Blocked(jnp.triu(r), lengths, perm[:, None], inverse_of(perm)[:, None], carried, stages)

@@ -26,7 +26,7 @@ from ..basic.lanes import Lanes
 from ..basic.products import abs2, adjoint, conjugate, dot, inner
 from ..basic.scaling import largest_entry, over_real, root_of, scale_for, times_real
 from ..basic.stacked import Routes, stacked
-from .complete import ONE, Complete, many
+from .complete import Complete, many, one
 from .problems import Given, Problem, Task, weighted
 from .unpivoted import attempt, has_shortcut, with_pivots
 
@@ -35,16 +35,16 @@ def solved(given: Given, task: Task) -> Sequence[Array]:
     """`Task.results`."""
     leaves, tree = jax.tree.flatten(lax.stop_gradient(given))
 
-    def one(*leaves: Array) -> Sequence[Array]:
-        given = jax.tree.unflatten(tree, alike(*leaves))
+    def alone(on_cpu: bool, *leaves: Array) -> Sequence[Array]:
+        kernel, given = one(on_cpu), jax.tree.unflatten(tree, alike(*leaves))
         if not has_shortcut(given.a, task):
-            problem = Problem.of(ONE, given, task.scale)
-            return problem.results(ONE, with_pivots(problem, None), task)
-        problem, f, sure = attempt(given, task)
+            problem = Problem.of(kernel, given, task.scale)
+            return problem.results(kernel, with_pivots(kernel, problem, None), task)
+        problem, f, sure = attempt(kernel, given, task)
         return either(
             sure,
-            lambda: problem.results(ONE, f, task),
-            lambda: problem.results(ONE, with_pivots(problem, f), task),
+            lambda: problem.results(kernel, f, task),
+            lambda: problem.results(kernel, with_pivots(kernel, problem, f), task),
         )
 
     def in_lanes(lanes: Lanes, *leaves: Array) -> Sequence[Array]:
@@ -53,7 +53,7 @@ def solved(given: Given, task: Task) -> Sequence[Array]:
         f = Complete.of(kernel, problem.a.entries, problem.right_sides, problem.cutoff)
         return problem.results(kernel, f, task)
 
-    *found, rank = stacked(Routes(one, in_lanes, task.results(given)), *leaves)
+    *found, rank = stacked(Routes(alone, in_lanes, task.results(given)), *leaves)
     inputs = [given.a, rank, *([] if given.damp is None else [given.damp])]
     if task.null_size is not None:
         found = with_rule(_null_rule, found, inputs)

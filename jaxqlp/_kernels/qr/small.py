@@ -40,7 +40,7 @@ class Reflected(NamedTuple):
         def step(i: Array, x: Array) -> Array:
             return _reflected(self.lanes, x, part_at(self.vectors, last - i)[0], last - i)
 
-        return lax.fori_loop(np.int32(0), last + 1, step, x)
+        return self.lanes.steps(len(self.vectors), step, x)
 
     def columns(self, index: Array, factor: Array) -> Array:
         """Those columns of Q, each times a factor. Both arguments are ``(1, count, lanes)``."""
@@ -86,7 +86,7 @@ def stacked_qrcp(
     def step(j: Array, s: _Sweep) -> _Sweep:
         squares = lanes.squares(s.a, j)[0, :n, None]
         square, p, vacated = first_largest(jnp.where(s.place >= j, squares, -1), s.place)
-        x = taken(s.a, p, 1)
+        x = lanes.columns(s.a, p)
         length, head = jnp.sqrt(square), part_at(x, j)
         before = part_at(s.lengths, j - 1)
         live = jnp.minimum(length, before) > least_pivot(real)
@@ -95,9 +95,10 @@ def stacked_qrcp(
         x = jnp.where(rows == j, head + times_real(phase_of(head), length), x)
         size = lax.rsqrt(jnp.where(live, length * (length + abs(head)), np.inf))
         v = held(times_real(jnp.where(rows >= j, x, 0), size))  # H = I − v vᴴ
+        kept = jnp.where(live, jnp.minimum(length, before), 0)
         return _swapped(s, j, p, vacated, live)._replace(
             a=_reflected(lanes, s.a, v, j),
-            lengths=with_part(s.lengths, j, jnp.where(live, jnp.minimum(length, before), 0)),
+            lengths=jnp.where(index_of(s.lengths) == j, kept, s.lengths),
             vectors=with_part(s.vectors, j, v[None]),
         )
 
@@ -105,8 +106,8 @@ def stacked_qrcp(
     order = columns + constant_like(both, (n, 1, count), 0, np.int32)
     lengths = constant_like(both, (steps, 1, count), np.inf, real)
     start = _Sweep(both, lengths, order, order, constant_like(both, (steps, m, 1, count)))
-    s = lax.fori_loop(np.int32(0), np.int32(steps), step, start)
-    r = taken(s.a[:steps], s.perm.swapaxes(0, 1), 1)
+    s = lanes.steps(steps, step, start)
+    r = lanes.columns(s.a[:steps], s.perm.swapaxes(0, 1))
     r = jnp.where((index_of(r, 0) <= index_of(r, 1)) & (s.lengths > 0), r, 0)
     return Reflected(lanes, r, s.lengths, s.perm, s.place, s.a[:steps, n:], s.vectors)
 
@@ -179,7 +180,7 @@ def _leading_phases(vectors: Array) -> Array:
     return conjugate(phase_of(first_largest(jnp.minimum(size, enough), vectors)[2]))
 
 
-def back_substitute(r: Array, c: Array, keep: Array) -> Array:
+def back_substitute(lanes: Lanes, r: Array, c: Array, keep: Array) -> Array:
     """Solves with the upper triangle ``r`` in the leading rows that ``keep`` marks."""
     rows, last = index_of(c), np.int32(len(r) - 1)
 
@@ -189,7 +190,7 @@ def back_substitute(r: Array, c: Array, keep: Array) -> Array:
         entry = jnp.where(kept, part_at(c, j), 0) / jnp.where(kept, part_at(column, j), 1)
         return jnp.where(rows == j, entry, c - column * entry)
 
-    return lax.fori_loop(np.int32(0), last + 1, step, c)
+    return lanes.steps(len(r), step, c)
 
 
 def fit(lanes: Lanes, l: Array, c: Array, keep: Array, damp: Array | None) -> Array:
@@ -213,6 +214,6 @@ def fit(lanes: Lanes, l: Array, c: Array, keep: Array, damp: Array | None) -> Ar
         return lanes.minus_outer(both, x, share, j), with_part(t, j, row)
 
     both = jnp.concatenate([l, c], 1)
-    t = lax.fori_loop(np.int32(0), last + 1, step, (both, jnp.zeros_like(both)))[1]
+    t = lanes.steps(k, step, (both, jnp.zeros_like(both)))[1]
     t = jnp.where((index_of(t, 1) <= index_of(t)) | (index_of(t, 1) >= k), t, 0)[::-1]
-    return back_substitute(t[:, k - 1 :: -1], t[:, k:], keep[::-1])[::-1]
+    return back_substitute(lanes, t[:, k - 1 :: -1], t[:, k:], keep[::-1])[::-1]

@@ -22,7 +22,7 @@ from ..basic.random import noise
 from ..basic.scaling import largest_entry, scale_for, times_real
 from . import large
 from .blocked import thin_qr, triangle, triangularized
-from .complete import ONE, Complete, Cutoff
+from .complete import Complete, Cutoff, Kernel
 from .problems import Given, Problem, Task
 
 # These find a value that is a quarter of the next, but for a chance of 1e-8.
@@ -59,9 +59,9 @@ def has_shortcut(a: Array, task: Task) -> bool:
     return task.null_size is None or a.shape[0] >= a.shape[1]
 
 
-def attempt(given: Given, task: Task) -> tuple[Problem, Unpivoted, Array]:
+def attempt(kernel: Kernel, given: Given, task: Task) -> tuple[Problem, Unpivoted, Array]:
     """The last result says whether the rank is surely full."""
-    problem = Problem.of(ONE, given, task.scale)
+    problem = Problem.of(kernel, given, task.scale)
     a, b = problem.a.entries, problem.right_sides
     m, n = a.shape
     if m < n and task.solve:
@@ -77,23 +77,23 @@ def attempt(given: Given, task: Task) -> tuple[Problem, Unpivoted, Array]:
     return problem, f, _has_full_rank(f.r, problem.cutoff)
 
 
-def with_pivots(problem: Problem, f: Unpivoted | None) -> Complete:
+def with_pivots(kernel: Kernel, problem: Problem, f: Unpivoted | None) -> Complete:
     a, cutoff, rtol = problem.a.entries, problem.cutoff, None
     (m, n), real = a.shape, jnp.finfo(a.dtype)
     if min(m, n) >= WORTH_STOPPING and not cutoff.is_rank:
         # What is left after such a pivot has a norm below the cutoff, and within rounding.
         rtol = jnp.minimum(cutoff.cut[0, 0].astype(real.dtype), 160 * real.eps) / n**0.5
     if f is None:
-        return Complete.of(ONE, a, None, cutoff, rtol)
-    return Complete.of(ONE, a if m < n else f.r, f.c, cutoff, rtol)
+        return Complete.of(kernel, a, None, cutoff, rtol)
+    return Complete.of(kernel, a if m < n else f.r, f.c, cutoff, rtol)
 
 
 def may_be_units(problem: Problem, f: Complete) -> Array:
     """Whether a far shorter column than the longest may have been dropped only for its length."""
     qr, k = f.qr_of_a, len(f.qr_of_a.r)
-    squares = ONE.squares(problem.a.entries)[0, qr.perm[:, 0]]
+    squares = f.kernel.squares(problem.a.entries)[0, qr.perm[:, 0]]
     short = (squares > 0) & (squares < squares[0] / max(8.0, k) ** 2)
-    dropped = ONE.squares(jnp.where(index_of(qr.r) >= f.rank, qr.r, 0))[0]
+    dropped = f.kernel.squares(jnp.where(index_of(qr.r) >= f.rank, qr.r, 0))[0]
     stopped = (qr.lengths[-1, 0] == 0) & (k >= WORTH_STOPPING)
     independent = jnp.sqrt(dropped) > problem.cutoff.level(jnp.sqrt(squares)[None])[0]
     return jnp.any(short & (independent | stopped))

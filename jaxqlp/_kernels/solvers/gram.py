@@ -18,7 +18,7 @@ from ..basic.indexing import diagonal_of
 from ..basic.lapack import polished, raw_eigh, raw_svd
 from ..basic.products import abs2, adjoint, dot
 from ..basic.reductions import max_of, sum_of
-from ..basic.scaling import times_real
+from ..basic.scaling import is_nonzero, reciprocal_above, times_real
 from .convergence import relative_error
 from .lanczos import Goal
 from .tall import Tall
@@ -52,7 +52,7 @@ def gram_subspace(a: Tall, goal: Goal) -> Subspace:
 
 def _error(gram: Array, vh: Array, squares: Array, goal: Goal) -> Array:
     """A perturbation e turns a vector out of the span by e/gap, which costs its square e²/gap."""
-    top, width = jnp.where(squares[0] > 0, squares[0], 1), len(vh)
+    top, width = jnp.where(is_nonzero(squares[0]), squares[0], 1), len(vh)
     # The residuals add the error of eigh itself, which a GPU's Jacobi method makes large.
     residuals = times_real(dot(vh, gram) - times_real(vh, squares[:width, None]), 1 / top)
     e = ROUNDING * jnp.finfo(top.dtype).eps + jnp.sqrt(max_of(sum_of(abs2(residuals), 1)))
@@ -66,8 +66,9 @@ def _error(gram: Array, vh: Array, squares: Array, goal: Goal) -> Array:
 def _refined(a: Tall, v: Array) -> tuple[Array, Array]:
     """All the right singular vectors, from a guess at them, and whether that was good enough."""
     gram = a.gram(v)
-    lengths = jnp.sqrt(diagonal_of(gram).real)[None, :]
-    unit = jnp.where(lengths > 0, 1 / lengths, 0)
+    diagonal = diagonal_of(gram).real[None, :]
+    lengths = jnp.sqrt(jnp.where(is_nonzero(diagonal), diagonal, 0))
+    unit = reciprocal_above(lengths)
     scaled = times_real(times_real(gram, unit), unit.T)
     squares, vh = raw_eigh(jnp.where(np.eye(len(gram), dtype=bool), 1, scaled))
     root = times_real(vh, jnp.sqrt(abs(squares))[:, None] * lengths)

@@ -18,7 +18,7 @@ from ..basic.derivatives import tangent_of, with_rule
 from ..basic.lapack import over_gaps, svd_rotations
 from ..basic.operators import Matrix, adjoint_product, right_product
 from ..basic.products import HIGHEST, abs2, adjoint, dot, inner
-from ..basic.scaling import largest_entry, scale_for, times_real
+from ..basic.scaling import largest_entry, reciprocal_above, scale_for, times_real
 
 Linear = Callable[[Array], Array]
 NULL = 16  # in eps of the norm: smaller values are rounding
@@ -124,8 +124,7 @@ def _outside(basis: Array, x: Array) -> Array:
 
 def _reciprocal(s: Array) -> Array:
     """Zero for values at the level of rounding, whose vectors are held still."""
-    large = abs(s) > NULL * jnp.finfo(s.dtype).eps * abs(s[0])
-    return jnp.where(large, 1 / jnp.where(large, s, 1), 0)
+    return reciprocal_above(s, NULL * jnp.finfo(s.dtype).eps * abs(s[0]))
 
 
 def _hermitian_solve(

@@ -9,7 +9,7 @@ from ..basic.control import any_lane
 from ..basic.indexing import slice_at, with_row
 from ..basic.products import abs2
 from ..basic.random import Use, gaussian
-from ..basic.scaling import times_real
+from ..basic.scaling import reciprocal_above, times_real
 
 STEPS = 6  # between looks at the estimate
 MAX_STEPS = 240
@@ -27,7 +27,7 @@ def spectral_norm(gram: Callable[[Array], Array], like: Array) -> Array:
         y = y - times_real(x, alpha)
         beta = jnp.sqrt(jnp.sum(abs2(y)))
         return (
-            times_real(y, jnp.where(beta > 0, 1 / beta, 0)),
+            times_real(y, reciprocal_above(beta)),
             x,
             with_row(alphas, j, alpha),
             with_row(betas, j + 1, beta),
