@@ -359,3 +359,65 @@ def test_conjugate_gradients_around_a_callback():
     times = jax.jit(lambda x: jax.pure_callback(np.asarray, x, x) + d * x)
     op = from_function(lambda v: jax.scipy.sparse.linalg.cg(times, v, tol=1e-7)[0], d)
     assert all(distance(np.diag(1 / (1 + d)), x) < 1e-5 for x in both_sides(op))
+
+
+@jax.custom_vjp
+def square(x):
+    return x * x
+
+
+square.defvjp(lambda x: (x * x, x), lambda x, g: (2 * x * g,))
+
+
+@pytest.mark.parametrize("inner", [lambda w: jax.nn.relu(w * w), square], ids=["jvp", "vjp"])
+def test_custom_rules_are_widened_and_keep_their_derivatives(rng, inner):
+    w, v = jnp.asarray(normal(rng, 50), jnp.bfloat16), jnp.ones((50, 1))
+
+    def products(w):
+        return from_function(lambda v: inner(w) * v, w).matmat(v)[:, 0]
+
+    exact = np.asarray(w, float)
+    assert distance(exact**2, products(w)) < 1e-6
+    assert distance(2 * exact, np.asarray(jax.grad(lambda w: products(w).sum())(w), float)) < 1e-6
+
+
+def test_linear_custom_rule_is_widened_in_the_adjoint_too(rng):
+    w = jnp.asarray(normal(rng, (6, 6)), jnp.bfloat16)
+    times = jax.custom_vjp(lambda v: w @ (w @ v))
+    times.defvjp(lambda v: (times(v), None), lambda _, g: (w.T @ (w.T @ g),))
+    op, exact = from_function(times, w[0]), np.asarray(w, float)
+    assert distance((exact @ exact).T, adjoint_product(op, jnp.eye(6))) < 1e-6
+
+
+@pytest.mark.parametrize("setting", [None, "bfloat16", "tensorfloat32"])
+def test_products_that_name_a_low_precision_are_pinned(setting):
+    def products(x, w):
+        def attend(w):
+            return jax.nn.dot_product_attention(x @ w, x, x)
+
+        return from_function(jax.linearize(attend, w)[1], w).matmat(jnp.ones((64, 2)))
+
+    types = (jax.ShapeDtypeStruct(s, jnp.bfloat16) for s in ((1, 16, 1, 8), (8, 8)))
+    with jax.default_matmul_precision(setting):
+        text = jax.export.export(jax.jit(products), platforms=["cuda"])(*types).mlir_module()
+    lines = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    pinned = [x for x in lines if "HIGHEST, HIGHEST" in x and "bf16" not in x.lower()]
+    assert len(pinned) >= 3 >= len(lines) - len(pinned)  # The others are the user's forward pass.
+
+
+@slow
+def test_rounding_that_cannot_be_widened_is_not_called_converged(key):
+    d = np.arange(1.0, 9).astype(jnp.bfloat16)
+
+    def on_host(v):
+        return jax.pure_callback(lambda v: d * v, v, v, vmap_method="sequential")
+
+    def cast(x):
+        return (jnp.asarray(d)[:, None] * x.astype(jnp.bfloat16)).astype("f4")
+
+    for op in from_function(on_host, d), LinearOperator((8, 8), "f4", cast):
+        with pytest.warns(RuntimeWarning, match="rounds its products to 0.0078"):
+            jaxqlp.eigh(key, op, 2)
+        assert jaxqlp.eigh(key, op, 2, rtol=0.01, return_info=True)[1].converged
+    exact = LinearOperator((8, 8), "f4", lambda x: jnp.asarray(d)[:, None] * x)
+    assert jaxqlp.eigh(key, exact, 2, return_info=True)[1].converged

@@ -16,7 +16,8 @@ from jax.typing import ArrayLike
 from ... import _checks as check
 from ..._blas import with_one_thread
 from ..._kernels.basic.derivatives import checked_when_compiled
-from ..._kernels.basic.operators import Matrix, is_matrix_free
+from ..._kernels.basic.operators import Matrix, is_matrix_free, rounding_of
+from ..._kernels.basic.platforms import by_platform
 from ..._kernels.basic.products import adjoint
 from ..._kernels.basic.random import Stream, data_of
 from ..._kernels.basic.signs import leading_phases
@@ -100,7 +101,7 @@ def _solve_triplets(
 ) -> tuple[Any, ConvergenceInfo]:
     goal = Goal(plan, counts[0], check.as_real(rtol, a.dtype), counts[1])
     found = leading_triplets(Tall.of(a, Stream(seed), norm), _guess(start), goal, Stream(seed))
-    return found[:3], _info(found.error, found.passes, goal)
+    return found[:3], _info(a, found.error, found.passes, goal)
 
 
 @for_each_matrix((("k", "mk", ""), INFO_AXES), data_of, quick=True)
@@ -110,14 +111,17 @@ def _solve_pairs(
     goal = Goal(plan, counts[0], check.as_real(rtol, a.dtype), counts[1])
     tall = Tall.of(_hermitian_part(lax.stop_gradient(a)), Stream(seed))
     found = leading_pairs(tall, _guess(start), goal, direction, Stream(seed))
-    return found[:3], _info(found.error, found.passes, goal)
+    return found[:3], _info(a, found.error, found.passes, goal)
 
 
 def _guess(start: Array | None) -> Array | None:
     return None if start is None else usable_guess(lax.stop_gradient(start))
 
 
-def _info(error: Array, passes: Array, goal: Goal) -> ConvergenceInfo:
+def _info(a: Matrix, error: Array, passes: Array, goal: Goal) -> ConvergenceInfo:
+    if rounding_of(a, on_cpu=False):
+        floors = (functools.partial(jnp.maximum, rounding_of(a, x)) for x in (True, False))
+        error = by_platform(next(floors), next(floors), error)
     return ConvergenceInfo(error <= goal.rtol, checked_when_compiled(error), passes)
 
 

@@ -13,6 +13,7 @@ from ..._results import ConvergenceInfo
 from .solving import MAX_PASSES, eigenpairs, request_for, singular_triplets
 
 RTOL = 1e-5
+NARROW_FLOATS = 2.0**-7, 2.0**-10, 2.0**-23  # the eps of bfloat16, float16 and float32
 SVD = tuple[Array, Array, Array]
 Eigh = tuple[Array, Array]
 
@@ -147,7 +148,12 @@ def warn_unless_converged(name: str, converged: Array, error: Array) -> None:
     worst = jax.device_get(lax.stop_gradient(error)).max()
     which = f" for {flags.size - flags.sum()} of {flags.size} matrices" * (flags.size > 1)
     cause = f"its values may be off by {worst:.2g}, relatively. Raise max_passes or rtol"
-    if worst == float("inf"):
+    if worst in NARROW_FLOATS:
+        cause = (
+            f"the operator rounds its products to {worst:.2g}, relatively. Compute them in the "
+            "operator's own dtype, or raise rtol"
+        )
+    elif worst == float("inf"):
         cause = "a value may be missing, or the solver failed. Raise max_passes or try another key"
     elif worst != worst:
         cause = "the matrix holds NaN or Inf, or its norm overflows. Clean or rescale it"

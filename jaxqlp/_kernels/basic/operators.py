@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 from ..functions.closures import AnyWidth, lifted
 from ..functions.layouts import Layout
 from ..functions.linear import Linear, product_of
+from ..functions.rounding import coarsest_rounding
 from .compressed import Compressed
 from .control import axes_of, updated_if, varying
 from .derivatives import with_derivative_of
@@ -140,6 +141,13 @@ def is_dense(a: Matrix) -> bool:
 
 def is_matrix_free(a: Matrix) -> bool:
     return isinstance(a.a if isinstance(a, Standardized) else a, LinearOperator)
+
+
+def rounding_of(a: Matrix, on_cpu: bool) -> float:
+    """The relative error of an operator's products, where it is known to exceed the dtype's."""
+    x = a.a if isinstance(a, Standardized) else a
+    products = (x.matmat, x.rmatmat) if isinstance(x, LinearOperator) else (None,)
+    return max(coarsest_rounding(f, a.dtype, on_cpu) for f in products)
 
 
 def right_product(a: Matrix, x: Array, precision: lax.Precision) -> Array:

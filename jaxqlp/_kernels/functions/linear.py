@@ -114,10 +114,10 @@ def _soundness(linear: Linear, arrays: list[Array]) -> Array:
 
 def _stages(program: Program, arrays: int) -> tuple[list[Any], list[Any], int]:
     """The operations that are done ahead, their results, and how many columns go at once."""
-    moving = _reached_from(program.inputs[arrays:], program.eqns)
+    moving = reached_from(program.inputs[arrays:], program.eqns)
     # What depends on no array is left to XLA, which can often fold it away.
     still = {id(e) for e in program.eqns} - set(map(id, moving))
-    ahead = [e for e in _reached_from(program.inputs[:arrays], program.eqns) if id(e) in still]
+    ahead = [e for e in reached_from(program.inputs[:arrays], program.eqns) if id(e) in still]
     kept, used = [x for e in ahead for x in e.outvars], _operands(moving)
     if (shared := _bytes(used.intersection(kept))) > ROOM:  # XLA may never store them
         kept, shared = [], 0
@@ -137,7 +137,7 @@ def _bytes(variables: Any) -> int:
     return sum(math.prod(x.aval.shape) * x.aval.dtype.itemsize for x in variables)
 
 
-def _reached_from(sources: Sequence[Any], eqns: Sequence[Any]) -> list[Any]:
+def reached_from(sources: Sequence[Any], eqns: Sequence[Any]) -> list[Any]:
     """The operations that depend on them. One with a side effect counts as such."""
     live, reached = set(sources), []
     for eqn in eqns:

@@ -14,11 +14,14 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from ..basic.control import axes_of, varying
+from .custom_rules import with_custom_rule
 from .keys import bound, is_jaxpr, key_of, opened
 
 DTYPES = "dtype", "new_dtype", "out_dtype", "preferred_element_type"  # names of parameters
-BITWISE = "bitcast_convert_type", "nextafter", "ffi_call"  # mean something else in another dtype
-RETYPED = "jit", "scan", "while", "cond", "remat", "custom_linear_solve", "scatter"  # prefixes
+BITWISE = "bitcast_convert_type", "nextafter"  # mean something else in another dtype
+CUSTOM = "custom_jvp_call", "custom_vjp_call"
+# Prefixes of the operations whose inner programs are run in other types too.
+RETYPED = "jit", "scan", "while", "cond", "remat", "custom_linear_solve", "scatter", *CUSTOM
 PRODUCTS = "dot_general", "conv_general_dilated"
 
 
@@ -84,7 +87,7 @@ def all_eqns(eqns: Sequence[Any]) -> Iterator[Any]:
 
 
 class Types(NamedTuple):
-    """Runs a jaxpr in other types. A product with no precision gets JAX's current default."""
+    """Runs a jaxpr in other types. Products get JAX's current default precision at least."""
 
     least: np.dtype | None = None  # narrower floats are computed in this dtype
     axes: frozenset[Any] = frozenset()  # further ones along which all values vary
@@ -113,14 +116,15 @@ class Types(NamedTuple):
             return self.call(p["jaxpr"], *args)
         if name == "pvary":
             return varying(args, frozenset(p["axes"]))
-        parts = any(map(is_jaxpr, jax.tree.leaves(p)))
-        if name in BITWISE or "callback" in p or parts and not name.startswith(RETYPED):
+        if name in CUSTOM and self._replace(axes=frozenset())._changes(eqn) and not self.inline:
+            return with_custom_rule(eqn, self.call)(*args)
+        if name in BITWISE or is_opaque(eqn):
             self = self._replace(least=None)
             args = [self._cast(x, v.aval) for x, v in zip(args, eqn.invars, strict=True)]
         changed = {key: self._wide(p[key]) for key in DTYPES if p.get(key) is not None}
-        if _is_unpinned(eqn):
+        if is_unpinned(eqn):
             changed["precision"] = (lax.Precision(_default_precision()),) * 2
-        if parts and name.startswith((*RETYPED, "custom")) and self._changes(eqn):
+        if _has_parts(eqn) and name.startswith((*RETYPED, "custom")) and self._changes(eqn):
             inner = self._replace(axes=frozenset()) if name.startswith("scatter") else self
             nested = {k: x for k, x in p.items() if any(map(is_jaxpr, jax.tree.leaves(x)))}
             changed |= jax.tree.map(inner._replace(inline=False)._retraced, nested)
@@ -134,7 +138,7 @@ class Types(NamedTuple):
 
     def _changes(self, eqn: Any) -> bool:
         return bool(self.axes) or any(
-            _is_unpinned(e) or any(self._wide(x.aval.dtype) != x.aval.dtype for x in e.invars)
+            is_unpinned(e) or any(self._wide(x.aval.dtype) != x.aval.dtype for x in e.invars)
             for e in all_eqns([eqn])
         )
 
@@ -156,7 +160,23 @@ def _default_precision() -> Any:
     return jax.config.values["jax_default_matmul_precision"]
 
 
-def _is_unpinned(eqn: Any) -> bool:
-    """As in a function from ``jax.linearize``, which was traced before it got here."""
-    lacks = eqn.primitive.name in PRODUCTS and eqn.params["precision"] is None
-    return lacks and _default_precision() in ("highest", "high")
+def is_unpinned(eqn: Any) -> bool:
+    """Whether it is a product below JAX's current default precision.
+
+    It may name its own, as attention does, or have been traced earlier, as by ``jax.linearize``.
+    """
+    if eqn.primitive.name not in PRODUCTS or _default_precision() not in ("highest", "high"):
+        return False
+    enough = lax.Precision.HIGHEST, lax.Precision(_default_precision())
+    given = eqn.params["precision"]
+    return not isinstance(given, tuple) or any(x not in enough for x in given)
+
+
+def is_opaque(eqn: Any) -> bool:
+    """Whether it runs in the types that it was traced in."""
+    name, p = eqn.primitive.name, eqn.params
+    return name == "ffi_call" or "callback" in p or _has_parts(eqn) and not name.startswith(RETYPED)
+
+
+def _has_parts(eqn: Any) -> bool:
+    return any(map(is_jaxpr, jax.tree.leaves(eqn.params)))
