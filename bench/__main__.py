@@ -6,6 +6,7 @@ import importlib.metadata
 import jax
 
 from . import (
+    accelerators,
     cholesky,
     compiled,
     converged,
@@ -50,7 +51,7 @@ SECTIONS = {
     "keys": stacks.many_keys,
     "cutoff": stacks.cutoff,
     "compile": compiled.first_calls,
-    "steps": compiled.steps,
+    "accelerators": accelerators.table,
     "gradients": studies.gradients,
     "adaptive": studies.adaptive,
     "sparse": studies.sparse,

@@ -1,0 +1,76 @@
+"""Counts the kernels that a compiled program launches, and its waits for the host.
+
+A call to a library counts as one kernel, whatever it launches itself.
+"""
+
+import re
+from typing import Any
+
+import numpy as np
+
+KERNEL = re.compile(
+    r" (fusion|custom-call|copy|sort|dot|convolution|cholesky|triangular-solve|reduce|reduce-window"
+    r"|gather|scatter|transpose|dynamic-slice|dynamic-update-slice|pad|concatenate)\("
+)
+
+
+def launches(text: str, tally: dict[str, int]) -> dict[str, Any]:
+    """``open`` says that a loop of unknown length was counted as one trip."""
+    bodies = dict(re.findall(r"^(?:ENTRY )?%?([\w.\-]+) \(.*\{\n((?:  .*\n)*)\}", text, re.M))
+
+    def runs(line: str, body: int) -> float | None:
+        """For each time that the line is reached."""
+        if not (site := re.search(r'op_name="[^"]*(site\d+)\)*/(while|cond)"', line)):
+            return None
+        return tally.get(f"{site[1]}/{body}", 0) / tally[site[1]] if site[1] in tally else None
+
+    def loop(line: str) -> np.ndarray:
+        body, test = (re.search(rf"{x}=%?([\w.\-]+)", line)[1] for x in ("body", "condition"))
+        if (count := _fixed_count(line, bodies[test])) is not None:
+            return count * cost(body)
+        trips, test_and_wait = runs(line, 0), cost(test) + [0, 1, 0]
+        each = cost(body) + test_and_wait
+        return test_and_wait + (each + [0, 0, 1] if trips is None else trips * each)
+
+    def choice(line: str) -> np.ndarray:
+        listed = re.search(r"branch_computations=\{(.*?)\}", line)
+        names = re.findall(r"[\w.\-]+", listed[1]) if listed else _false_and_true(line)
+        shares = [runs(line, i) for i in range(len(names))]
+        if None in shares:
+            return min(map(cost, names), key=tuple) + [0, 1, 1]
+        return sum(share * cost(name) for share, name in zip(shares, names, strict=True)) + [
+            0,
+            1,
+            0,
+        ]
+
+    def cost(name: str) -> np.ndarray:
+        total = np.zeros(3)
+        for line in bodies[name].splitlines():
+            if " while(" in line:
+                total += loop(line)
+            elif " conditional(" in line:
+                total += choice(line)
+            elif " call(" in line:
+                total += cost(re.search(r"to_apply=%?([\w.\-]+)", line)[1])
+            else:
+                total[0] += bool(KERNEL.search(line))
+        return total
+
+    kernels, waits, unknown = cost(re.search(r"^ENTRY %?([\w.\-]+)", text, re.M)[1])
+    return {"kernels": round(kernels), "waits": round(waits), "open": bool(unknown)}
+
+
+def _fixed_count(line: str, test: str) -> int | None:
+    """A TPU's text does not state it, but compares a counter with it and does nothing else."""
+    if known := re.search(r'known_trip_count":\{"n":"(\d+)"', line):
+        return int(known[1])
+    operations = set(re.findall(r"[})\]] ([a-z\-]+)\(", test))
+    if operations == {"parameter", "get-tuple-element", "constant", "compare"} and "=LT" in test:
+        limit = re.search(r" s\d\d\[\]\S* constant\((\d+)\)", test)
+        return limit and int(limit[1])
+    return None
+
+
+def _false_and_true(line: str) -> list[str]:
+    return [re.search(rf"{x}_computation=%?([\w.\-]+)", line)[1] for x in ("false", "true")]
