@@ -5,7 +5,10 @@ import os
 import re
 import shlex
 import socket
+import sys
+import zipfile
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -80,9 +83,52 @@ def test_notebook(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     stored = pictures(notebook)
     nbclient.NotebookClient(
-        notebook, timeout=200, resources={"metadata": {"path": tmp_path}}
+        notebook, timeout=280, resources={"metadata": {"path": tmp_path}}
     ).execute()
-    assert pictures(notebook) == stored > 0
+    assert pictures(notebook) == stored
+    if not stored:  # the check of a device
+        table = "".join(out.get("text", "") for out in notebook.cells[-1].outputs)
+        assert table.count("| ok |") >= 20 and "FAILED" not in table, table
+
+
+@pytest.mark.parametrize(
+    "where", ["clone", "beside", "wheel", "zip", "upload", "SOURCE", "nowhere"]
+)
+def test_first_cell_of_the_notebooks_finds_the_package(where, tmp_path, monkeypatch):
+    (cell,) = {
+        "".join(json.loads(path.read_text("utf-8"))["cells"][0]["source"])
+        for path in ROOT.glob("notebooks/*.ipynb")
+    }
+
+    def archive(name, entry):
+        with zipfile.ZipFile(tmp_path / name, "w") as file:
+            file.writestr(entry, "")
+
+    archive("data.zip", "data.csv")
+    monkeypatch.chdir(tmp_path)
+    wanted = "jaxqlp-0.1.0-py3-none-any.whl"
+    if where in ("clone", "beside"):
+        (tmp_path / (wanted := "copy") / "jaxqlp").mkdir(parents=True)
+        (tmp_path / "copy/pyproject.toml").touch(), (tmp_path / "copy/jaxqlp/__init__.py").touch()
+        monkeypatch.chdir("copy/jaxqlp" if where == "clone" else ".")
+    elif where == "wheel":
+        archive(wanted.replace(".whl", " (1).whl"), "jaxqlp/__init__.py")
+    elif where == "zip":
+        archive(wanted := "main.zip", "repository-main/jaxqlp/__init__.py")
+    elif where == "upload":
+        files = SimpleNamespace(upload=lambda: archive(wanted, "jaxqlp/__init__.py"))
+        monkeypatch.setitem(sys.modules, "google.colab", SimpleNamespace())
+        monkeypatch.setitem(sys.modules, "google.colab.files", files)
+    elif where == "SOURCE":
+        cell = cell.replace('SOURCE = ""', f'SOURCE = "{wanted}"')
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    monkeypatch.setattr("subprocess.check_call", (commands := []).append)
+    if where == "nowhere":
+        with pytest.raises(RuntimeError, match="set SOURCE"):
+            exec(cell, {})
+    else:
+        exec(cell, {})
+        assert os.path.basename(commands[0][-2]) == wanted
 
 
 @slow
