@@ -101,11 +101,12 @@ def algorithm_1(
     a: Array, k: int, refine: int, steps: int | None = None, rtol: Array | None = None
 ) -> QLP:
     """QLP(a), refined and cut to rank ``k``."""
+    qr = functools.partial(pivoted_qr, try_gram=True, in_qlp_of=k if steps else 0)
     if rtol is None and a.shape == (steps, steps):  # The two QRs are one loop, to compile it once.
-        _, both = lax.scan(lambda x, _: (adjoint((f := _try_gram(x))[1]), f), a, length=2)
+        _, both = lax.scan(lambda x, _: (adjoint((f := qr(x))[1]), f), a, length=2)
         first, second = zip(*both, strict=True)
         return _joined(first, second, k, refine)
-    first = pivoted_qr(a, steps, rtol, try_gram=True)  # 1. A P₀ = Q₀ R₀
+    first = qr(a, steps, rtol)  # 1. A P₀ = Q₀ R₀
     r0h = adjoint(first[1])
     # A tall R₀ᴴ = Z S is reduced first, so that the next steps work on a small matrix.
     z, r0h = orthonormalize(r0h) if is_tall(*r0h.shape) else (None, r0h)
@@ -133,7 +134,6 @@ def _whole_qr(a: Array) -> Factors:
     return either(sure, lambda: found, lambda: _by_reflections(a))
 
 
-_try_gram = functools.partial(pivoted_qr, try_gram=True)
 _by_gram = outermost_jit()(lambda a: gram_pivoted_qr(checked_when_compiled(a)))
 _by_reflections, _adjoint = outermost_jit()(pivoted_qr), outermost_jit()(adjoint)
 _joined_alone = outermost_jit(static_argnums=(2, 3))(_joined)

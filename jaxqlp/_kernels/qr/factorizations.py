@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..basic.control import either
-from ..basic.derivatives import with_rule
+from ..basic.derivatives import Rule, with_rule
 from ..basic.indexing import columns_of, inverse_of
 from ..basic.lapack import at_any_size
 from ..basic.products import adjoint, dot
@@ -31,11 +31,17 @@ Factors = tuple[Array, Array, Array]
 
 
 def pivoted_qr(
-    a: Array, steps: int | None = None, rtol: Array | None = None, *, try_gram: bool = False
+    a: Array,
+    steps: int | None = None,
+    rtol: Array | None = None,
+    *,
+    try_gram: bool = False,
+    in_qlp_of: int = 0,
 ) -> Factors:
     """``a[:, perm] ≈ q @ r``; the diagonal of ``r`` is real, non-negative and non-increasing.
 
     With ``try_gram``, a whole factorization first tries `gram_pivoted_qr` where that suits it.
+    ``in_qlp_of`` is the rank of a QLP of which this is the first step: see `_qlp_rule`.
     """
     steps = min(a.shape) if steps is None else steps
     try_gram &= rtol is None and steps == a.shape[1] and suits_gram_pivots(a)
@@ -55,7 +61,8 @@ def pivoted_qr(
         found, sure = gram_pivoted_qr(a)
         return either(sure, lambda: found, lambda: by_reflections(on_cpu, a, rtol))
 
-    return _pivoted(one, a, steps, rtol)
+    rule = functools.partial(_qlp_rule, in_qlp_of) if in_qlp_of and rtol is None else _qr_rule
+    return _pivoted(one, a, steps, rtol, rule)
 
 
 def _reduced(a: Array) -> tuple[Array, Array]:
@@ -66,13 +73,15 @@ def _reduced(a: Array) -> tuple[Array, Array]:
     return v, times_real(s, size)
 
 
-def _pivoted(one: Callable[..., Factors], a: Array, steps: int, rtol: Array | None) -> Factors:
+def _pivoted(
+    one: Callable[..., Factors], a: Array, steps: int, rtol: Array | None, rule: Rule
+) -> Factors:
     """``one`` for one matrix, the kernel for stacks for many, and the derivatives."""
     m, n = a.shape
     results = ((m, steps), a.dtype), ((steps, n), a.dtype), ((n,), jnp.int32)
     routes = Routes(one, functools.partial(small_qr, steps=steps), results)
     q, r, perm = stacked(routes, *lax.stop_gradient((a, jnp.zeros(()) if rtol is None else rtol)))
-    q, r = with_rule(_qr_rule, (q, r), (a, perm))
+    q, r = with_rule(rule, (q, r), (a, perm))
     return q, r, perm
 
 
@@ -86,7 +95,7 @@ def graded_qr(a: Array) -> Factors:
         q, s, perm, _ = cholesky_qr(a)
         return q, tidy_triangle(columns_of(s, perm)), perm
 
-    return _pivoted(one, a, a.shape[1], None)
+    return _pivoted(one, a, a.shape[1], None, _qr_rule)
 
 
 def orthonormalize(y: Array, kept: int | None = None) -> tuple[Array, Array]:
@@ -149,6 +158,26 @@ def _qr_rule(
     dr = jnp.triu(columns_of(dot(adjoint(dq), a) + dot(adjoint(q), da), perm))
     dr = jnp.where(jnp.eye(steps, r.shape[1], dtype=bool), dr.real.astype(r.dtype), dr)
     return dq, jnp.where(diagonal[:, None] == 0, 0, dr)
+
+
+def _qlp_rule(k: int, values: Any, inputs: Any, tangents: Any) -> tuple[Array, Array]:
+    """Below rank ``k``, no finite tangents can follow the part of ``da`` that raises the rank.
+
+    `_qr_rule` drops it along the pivot columns, which disturbs the leading singular vectors. Here
+    it is first projected away orthogonally.
+    """
+    (q, r), (_, perm), (da, _) = values, inputs, tangents
+    real = _has_effect(lax.stop_gradient(jnp.diagonal(r).real), None)
+
+    def keeping_the_rank() -> Array:
+        rows = jnp.where(real[:, None], columns_of(r, inverse_of(perm)), 0)
+        left, right = (
+            jnp.where(real[None, :], x, 0) for x in (q, orthonormalize(adjoint(rows))[0])
+        )
+        outside = da - dot(left, dot(adjoint(left), da))
+        return jnp.where(real[k - 1], da, da - outside + dot(dot(outside, right), adjoint(right)))
+
+    return _qr_rule(values, inputs, (either(real[k - 1], lambda: da, keeping_the_rank), None))
 
 
 def _basis_rule(kept: int | None, values: Any, inputs: Any, tangents: Any) -> tuple[Array, Array]:
