@@ -42,6 +42,22 @@ def decaying(rng, m, n, dtype=float):
     return with_spectrum(rng, m, n, np.arange(1.0, min(m, n) + 1) ** -1.5, dtype)
 
 
+def hard_stack(rng, m, n, dtype):
+    """LAPACK's kinds of test matrix at three scales, and then some Gaussian ones."""
+    k, real = min(m, n), np.finfo(dtype)
+    ramp, first = np.linspace(0, 1, k), np.arange(k) == 0
+    spectra = [ramp**0, real.eps**ramp, 1 - ramp, 1 + 8 * real.eps * ramp, 1.0 + first, 1.0 * first]
+    spectra += [np.where(first, 1, real.eps), 1 + real.eps**0.5 * ramp]
+    kinds = [with_spectrum(rng, m, n, s, dtype) for s in spectra for _ in range(3)]
+    x, row, column = normal(rng, (m, n), dtype), np.arange(m)[:, None], np.arange(n)
+    kinds += [0 * x, 0 * x + 1, np.eye(m, n), np.eye(m, n) * x, np.eye(m, n, 1), np.eye(m, n)[::-1]]
+    kinds += [x * (row > 0), x * (column > 0), x * (row == 0), x[:, column // 2], x[row[:, 0] // 2]]
+    kinds += [x * 0.01**row, x * 0.01**column, 1 / (1 + row + column), np.triu(0 * x + 1)]
+    scales = 1, float(real.tiny / real.eps**2), float(real.max) / 2**14
+    scaled = [wide(kind) * scale for scale in scales for kind in kinds]
+    return np.stack([*scaled, *normal(rng, (20, m, n), dtype)]).astype(dtype)
+
+
 def wide(x):
     x = np.asarray(x)
     return x.astype(np.result_type(x.dtype, np.float64))

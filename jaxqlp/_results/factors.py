@@ -11,11 +11,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .. import _checks as check
-from .._kernels.basic.lapack import small_svd
 from .._kernels.basic.products import adjoint, dot
 from .._kernels.basic.sharding import coordinates
 from .._kernels.basic.signs import phases_on_any_mesh
 from .._kernels.qr.triangular import solve_lower
+from .._kernels.solvers.dense import dense_svd
+from .._kernels.solvers.rules import as_svd_of
 from .operands import on_columns, operand
 
 ROUNDING = 512  # in eps of the first value: a larger one is taken to be real
@@ -177,10 +178,15 @@ def _truncate(f: QLP, k: int) -> QLP:
 def _svd(f: QLP) -> tuple[Array, Array, Array]:
     if not f.L.shape[-1]:
         return f.Q, _diagonal(f.L), adjoint(f.P)
-    u, s, vh = jnp.vectorize(small_svd, signature="(k,k)->(k,k),(k),(k,k)")(f.L)
-    v = dot(f.P, adjoint(vh))
+    u, s, v = jnp.vectorize(_whole_svd, signature="(k,k)->(k,k),(k),(k,k)")(f.L)
+    v = dot(f.P, v)
     phase = phases_on_any_mesh(v)[..., None, :]
     return dot(f.Q, u * phase), s, adjoint(v * phase)
+
+
+def _whole_svd(square: Array) -> tuple[Array, ...]:
+    u, s, vh, _ = dense_svd(square, len(square))
+    return tuple(as_svd_of(square, u, s, adjoint(vh), max_steps=0))
 
 
 @jax.jit

@@ -13,14 +13,24 @@ from ..._kernels.solvers.convergence import relative_error
 from ..._results import PCA, with_exact_mean
 from ..stacks import for_each_matrix
 from .centering import Shift, Statistics, standardized
-from .solving import MAX_PASSES, cut_triplets, request_for, uncut_triplets
+from .solving import (
+    MAX_PASSES,
+    cut_triplets,
+    dense_triplets,
+    is_done_at_once,
+    request_for,
+    run_at_once,
+    uncut_triplets,
+)
 from .truncated import RTOL, SVD, warn_unless_converged
+
+PCA_AXES = PCA("kn", "mk", "k", "k", "k", "n", "n", "", "")  # type: ignore[arg-type]
 
 
 def pca(
     key: Array,
     a: Any,
-    rank: int,
+    rank: int | None = None,
     *,
     center: bool = True,
     scale: bool = False,
@@ -48,7 +58,7 @@ def components_about(
     earlier: Shift | None,
     key: Array,
     a: Any,
-    rank: int,
+    rank: int | None,
     center: bool,
     scale: bool,
     rtol: ArrayLike = RTOL,
@@ -57,14 +67,25 @@ def components_about(
     """`pca` of data that may have been shifted and rounded ``earlier``."""
     x, statistics, exact = standardized(a, "pca", center, scale, earlier)
     request = request_for(key, x, rank, rtol, None, max_passes)
-    found, info = uncut_triplets(x, request, None if is_matrix_free(x) else statistics.norm)
-    traced = {"found": (found, info.error), "statistics": statistics, "rtol": request.rtol}
-    p = _cut_components(x, traced, **request.static)
+    if is_done_at_once(x, request):
+        p = run_at_once(_dense_components, x, {"statistics": statistics}, **request.static)
+    else:
+        found, info = uncut_triplets(x, request, None if is_matrix_free(x) else statistics.norm)
+        traced = {"found": (found, info.error), "statistics": statistics, "rtol": request.rtol}
+        p = _cut_components(x, traced, **request.static)
     warn_unless_converged("pca", p.converged, p.error)
     return with_exact_mean(p, exact)
 
 
-@for_each_matrix(PCA("kn", "mk", "k", "k", "k", "n", "n", "", ""), quick=True)  # type: ignore[arg-type]
+@for_each_matrix(PCA_AXES)
+def _dense_components(
+    a: Matrix, statistics: Statistics, k: int, max_steps: int, alone: bool
+) -> PCA:
+    svd, info = dense_triplets(a, k, max_steps, alone)
+    return components_of(svd, *statistics[:3], info.converged, info.error)
+
+
+@for_each_matrix(PCA_AXES, quick=True)
 def _cut_components(
     a: Matrix, found: Any, statistics: Statistics, rtol: Array, k: int, max_steps: int
 ) -> PCA:

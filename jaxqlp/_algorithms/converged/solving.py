@@ -1,7 +1,8 @@
 """Runs the solvers behind `svd`, `eigh` and `pca`, as two programs.
 
 The large one serves several ranks, and has no derivatives. The small one cuts its result to the
-rank, fixes the signs, and gives it its derivatives.
+rank, fixes the signs, and gives it its derivatives. For small dense matrices and their stacks,
+one program does both.
 """
 
 import functools
@@ -15,16 +16,20 @@ from jax.typing import ArrayLike
 
 from ... import _checks as check
 from ..._blas import with_one_thread
-from ..._kernels.basic.derivatives import checked_when_compiled
-from ..._kernels.basic.operators import Matrix, is_matrix_free, rounding_of
+from ..._kernels.basic.derivatives import checked_when_compiled, with_lazy_derivative_of
+from ..._kernels.basic.operators import Matrix, is_dense, is_matrix_free, rounding_of
 from ..._kernels.basic.platforms import by_platform
 from ..._kernels.basic.products import adjoint
 from ..._kernels.basic.random import Stream, data_of
-from ..._kernels.basic.signs import leading_phases
+from ..._kernels.basic.signs import leading_phases, phases_or_nan
+from ..._kernels.basic.stacked import SIDE
+from ..._kernels.jacobi.decompositions import suits_jacobi
+from ..._kernels.qr.shapes import is_tall
 from ..._kernels.sketches.sketching import usable_guess
+from ..._kernels.solvers.dense import dense_eigh, dense_svd
 from ..._kernels.solvers.hermitian import DIRECTIONS, leading_pairs
 from ..._kernels.solvers.lanczos import Goal
-from ..._kernels.solvers.plans import Plan, plan_for
+from ..._kernels.solvers.plans import Method, Plan, plan_for
 from ..._kernels.solvers.rules import as_eigh_of, as_svd_of
 from ..._kernels.solvers.singular import leading_triplets
 from ..._kernels.solvers.tall import Tall
@@ -60,14 +65,22 @@ class Request(NamedTuple):
 
 
 def request_for(
-    key: Array, a: Matrix, rank: int, rtol: ArrayLike, start: Any, max_passes: int
+    key: Array, a: Matrix, rank: int | None, rtol: ArrayLike, start: Any, max_passes: int
 ) -> Request:
-    k, max_passes = check.rank(rank, a.shape), check.count("max_passes", max_passes, 1)
+    if rank is None and not is_dense(a):
+        raise TypeError(
+            "a sparse matrix or an operator needs a rank, since all its vectors would take as much "
+            "memory as a dense matrix. Pass rank, or make the matrix dense."
+        )
+    k = min(a.shape[-2:]) if rank is None else check.rank(rank, a.shape)
+    max_passes = check.count("max_passes", max_passes, 1)
     return Request(key, k, check.tolerance(rtol), check.start(start, a), max_passes)
 
 
 def singular_triplets(a: Matrix, request: Request) -> tuple[Any, ConvergenceInfo]:
     """``U, S, Vh``."""
+    if is_done_at_once(a, request):
+        return run_at_once(_dense_triplets, a, {}, **request.static)
     found, info = uncut_triplets(a, request)
     return _cut_triplets(a, {"found": found}, **request.static), info
 
@@ -81,6 +94,8 @@ def uncut_triplets(a: Matrix, request: Request, norm: Array | None = None) -> tu
 
 def eigenpairs(a: Matrix, request: Request, which: str) -> tuple[Any, ConvergenceInfo]:
     """``w, V``."""
+    if is_done_at_once(a, request):
+        return run_at_once(_dense_pairs, a, {}, direction=DIRECTIONS[which], **request.static)
     plan = request.plan(a, hermitian=True)
     traced = request.traced(plan, request.max_passes - 1)
     found, info = _run(_solve_pairs, a, traced, plan, direction=DIRECTIONS[which])
@@ -133,7 +148,7 @@ def cut_triplets(a: Matrix, found: Any, k: int, max_steps: int) -> tuple[Array, 
     """``U, S, Vh`` of one matrix."""
     u, s, v = (x[..., :k] for x in found)
     u, s, v = as_svd_of(a, u, s, v, max_steps)
-    phase = _phases(v, s)
+    phase = phases_or_nan(v, s)
     return u * phase, s, adjoint(v * phase)
 
 
@@ -146,9 +161,59 @@ def _cut_pairs(
 ) -> tuple[Array, Array]:
     w, v, norm = found
     w, v = as_eigh_of(_hermitian_part(a), w[:k], v[:, :k], norm, direction, max_steps)
-    return w, v * _phases(v, w)
+    return w, v * phases_or_nan(v, w)
 
 
-def _phases(v: Array, values: Array) -> Array:
-    """A row that fixes the signs, and makes the vectors NaN where the values are."""
-    return jnp.where(jnp.isnan(values[0]), np.nan, leading_phases(v))[None, :]
+def is_done_at_once(a: Matrix, request: Request) -> bool:
+    """Whether one program does everything. One matrix at hand would rather share the large one."""
+    if is_dense(a) and suits_jacobi(*a.shape[-2:]):
+        return True
+    whole = (
+        is_dense(a)
+        and request.plan(a).method is Method.WHOLE
+        and not is_tall(*sorted(a.shape[-2:])[::-1])
+    )
+    return whole and (len(a.shape) > 2 or not is_outermost(a))
+
+
+def run_at_once(program: Any, a: Matrix, traced: dict[str, Any], **static: Any) -> Any:
+    """For a ``program`` of `dense_triplets` or `_dense_pairs`."""
+    call = functools.partial(program, a, traced, alone=is_outermost(a, traced), **static)
+    by_lapack = len(a.shape) > 2 and not suits_jacobi(*a.shape[-2:])
+    if by_lapack and call.keywords["alone"] and min(a.shape[-2:]) <= SIDE:
+        return with_one_thread(call, jax.tree.leaves(a)[0])
+    return call()
+
+
+def dense_triplets(a: Matrix, k: int, max_steps: int, alone: bool) -> tuple[Any, ConvergenceInfo]:
+    """``U, S, Vh`` of one matrix."""
+    u, s, vh, error = dense_svd(a, k, alone)
+    u, s, v = as_svd_of(a, u, s, adjoint(vh), max_steps)
+    u, v = _with_phases_held(u, v)
+    return (u, s, adjoint(v)), _direct_info(error)
+
+
+_dense_triplets = for_each_matrix((("mk", "k", "kn"), INFO_AXES))(dense_triplets)
+
+
+@for_each_matrix((("k", "mk"), INFO_AXES))
+def _dense_pairs(
+    a: Array, direction: int, k: int, max_steps: int, alone: bool
+) -> tuple[Any, ConvergenceInfo]:
+    w, v, norm, error = dense_eigh(a, k, direction, alone)
+    w, v = as_eigh_of(_hermitian_part(a), w, v, norm, direction, max_steps)
+    return (w, *_with_phases_held(v)), _direct_info(error)
+
+
+def _with_phases_held(*vectors: Array) -> Any:
+    """They obey the sign rule, by the last of them. Now their derivatives do too."""
+
+    def fixed(*vectors: Array) -> Any:
+        return [x * leading_phases(vectors[-1])[None, :] for x in vectors]
+
+    is_real = not jnp.iscomplexobj(vectors[0])
+    return vectors if is_real else with_lazy_derivative_of(fixed, list(vectors), *vectors)
+
+
+def _direct_info(error: Array) -> ConvergenceInfo:
+    return ConvergenceInfo(error == 0, error, jnp.full_like(error, 2, jnp.int32))

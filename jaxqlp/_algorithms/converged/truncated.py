@@ -22,7 +22,7 @@ Eigh = tuple[Array, Array]
 def svd(
     key: Array,
     a: Any,
-    rank: int,
+    rank: int | None = ...,
     *,
     rtol: ArrayLike = ...,
     start: ArrayLike | None = ...,
@@ -33,7 +33,7 @@ def svd(
 def svd(
     key: Array,
     a: Any,
-    rank: int,
+    rank: int | None = ...,
     *,
     rtol: ArrayLike = ...,
     start: ArrayLike | None = ...,
@@ -43,7 +43,7 @@ def svd(
 def svd(
     key: Array,
     a: Any,
-    rank: int,
+    rank: int | None = None,
     *,
     rtol: ArrayLike = RTOL,
     start: ArrayLike | None = None,
@@ -55,7 +55,7 @@ def svd(
     Args:
         key: A PRNG key. Over leading axes each matrix gets its own split of it.
         a: ``(..., m, n)``: an array, a SciPy sparse matrix, a ``BCOO`` or a `LinearOperator`.
-        rank: The number of values. Static.
+        rank: The number of values; ``None`` means all those of a dense matrix. Static.
         rtol: Each value is within this of the true one, relatively, plus a few eps of the
             largest. Vectors can be off by √(rtol / their relative gap). May be traced.
         start: ``(..., n, j)``, a guess at the right vectors, such as an earlier ``Vh.conj().T``.
@@ -77,7 +77,7 @@ def svd(
 def eigh(
     key: Array,
     a: Any,
-    rank: int,
+    rank: int | None = ...,
     *,
     which: str = ...,
     rtol: ArrayLike = ...,
@@ -89,7 +89,7 @@ def eigh(
 def eigh(
     key: Array,
     a: Any,
-    rank: int,
+    rank: int | None = ...,
     *,
     which: str = ...,
     rtol: ArrayLike = ...,
@@ -100,7 +100,7 @@ def eigh(
 def eigh(
     key: Array,
     a: Any,
-    rank: int,
+    rank: int | None = None,
     *,
     which: str = "magnitude",
     rtol: ArrayLike = RTOL,

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from .control import constant_like, updated_if
-from .products import abs2
+from .products import abs2, conjugate
 
 GROUP, UNROLLED = 4, 12  # rows in one trip of a loop, and the most that need no loop
 STEPS_IN_A_TRIP = 4  # on an accelerator
@@ -64,6 +64,11 @@ def first_largest(x: Array, *others: Array) -> list[Array]:
     return [lax.expand_dims(y, (0,)) for y in lax.reduce(arrays, starts, better, (0,))]
 
 
+def times_conjugate(x: Array, y: Array) -> Array:
+    """A term of ``xᴴ y``."""
+    return conjugate(x) * y
+
+
 def held(x: Array) -> Array:
     """``x``, stored. XLA would compute it again for each entry that it is broadcast to.
 
@@ -80,6 +85,13 @@ class Lanes(NamedTuple):
     def sum(self, term: Term, *arrays: Array, first: Any = 0) -> Array:
         """Of ``term`` over the rows from ``first`` on."""
         return self._folded(lax.add, 0, term, arrays, first)
+
+    def along(self, axis: int, term: Callable[..., Array], *arrays: Array) -> Array:
+        """The sum of ``term(*arrays)`` along a short axis. With no loop, it fuses with its use."""
+        if not self.on_cpu:
+            return jnp.sum(term(*arrays), axis, keepdims=True)
+        parts = ([part_at(x, i, axis) for x in arrays] for i in range(arrays[0].shape[axis]))
+        return _tree(lax.add, [term(*each) for each in parts])
 
     def squares(self, x: Array, first: Any = 0) -> Array:
         """The squared length of each column."""

@@ -10,10 +10,9 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from .control import alike, placeholder
-from .derivatives import with_rule
 from .platforms import by_platform
-from .products import adjoint, dot, gram_of, inner
-from .scaling import largest_entry, reciprocal_above, scale_for, times_real
+from .products import dot, gram_of, inner
+from .scaling import largest_entry, scale_for, times_real
 from .x64 import without_x64
 
 TRIES = 5  # of an SVD; the second has always been enough
@@ -75,12 +74,6 @@ def unpivoted_r(a: Array) -> Array:
     return times_real(*at_any_size(raw_r, a))
 
 
-def plain_svd(a: Array) -> tuple[Array, Array, Array]:
-    """The thin ``u, s, vh``, without derivatives."""
-    (u, s, vh), size = at_any_size(raw_svd, a)
-    return u, s * size, vh
-
-
 def _svd_with_retries(a: Array) -> tuple[Array, Array, Array]:
     """LAPACK's divide and conquer can fail on clustered values, by an accident of rounding.
 
@@ -118,6 +111,10 @@ def _eigh(a: Array) -> tuple[Array, Array]:
 # ``u, s, vh``, and ``values, vh`` in ascending order, of a matrix of moderate magnitude. Entries
 # that are not finite count as zero. LAPACK stores by columns, so it is given the transpose.
 raw_svd, raw_eigh = _safely(_svd_with_retries), _safely(_eigh)
+# The same under ``vmap`` in one call, for a program that has no other.
+batched_svd, batched_eigh = _svd_with_retries, _eigh
+# The sign of a real matrix's determinant.
+determinant_sign = _safely(lambda a: jnp.linalg.slogdet(a)[0])
 # The factors of an unpivoted QR factorization of a finite matrix.
 raw_qr = _safely(lambda a: tuple(jnp.linalg.qr(a)))
 raw_r = _safely(lambda a: jnp.linalg.qr(a, "r"))
@@ -154,28 +151,3 @@ def polished(q: Array) -> Array:
     LAPACK's rounding adds up over restarts, and a GPU's Jacobi method is hundreds of eps off.
     """
     return 1.5 * q - 0.5 * dot(q, gram_of(q))
-
-
-def small_svd(a: Array) -> tuple[Array, Array, Array]:
-    """``a = u @ diag(s) @ vh`` for square ``a``, with a derivative that is always finite."""
-    u, s, vh = with_rule(_svd_rule, plain_svd(a), (a,))
-    return u, s, vh
-
-
-def _svd_rule(values: Any, inputs: Any, tangents: Any) -> tuple[Array, Array, Array]:
-    u, s, vh = values
-    d = dot(dot(adjoint(u), tangents[0]), adjoint(vh))
-    turn_u, turn_v = svd_rotations(d, s)
-    return dot(u, turn_u), jnp.diagonal(d).real, dot(adjoint(turn_v), vh)
-
-
-def svd_rotations(d: Array, s: Array) -> tuple[Array, Array]:
-    """``uᴴ du`` and ``vᴴ dv``, for ``d = uᴴ da v``."""
-    together = over_gaps((d + adjoint(d)) / 2, s[None, :] - s[:, None], s[0])
-    opposed = over_gaps((d - adjoint(d)) / 2, s[None, :] + s[:, None], s[0])
-    return together + opposed, together - opposed
-
-
-def over_gaps(x: Array, gaps: Array, largest: Array) -> Array:
-    """``x / gaps``, but zero for gaps below rounding: such vectors are held still."""
-    return times_real(x, reciprocal_above(gaps, 4 * jnp.finfo(gaps.dtype).eps * largest))

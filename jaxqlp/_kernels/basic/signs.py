@@ -22,6 +22,11 @@ def leading_phases(vectors: Array) -> Array:
     return jnp.sign(entry)
 
 
+def phases_or_nan(vectors: Array, values: Array) -> Array:
+    """`leading_phases` as a row, which makes the vectors NaN where the values are."""
+    return jnp.where(jnp.isnan(values[0]), jnp.nan, leading_phases(vectors))[None, :]
+
+
 def phases_on_any_mesh(vectors: Array) -> Array:
     """`leading_phases` for a stack whose mesh axes may be explicit."""
     return on_any_mesh(jnp.vectorize(leading_phases, signature="(n,k)->(k)"), vectors, result="k")

@@ -42,6 +42,7 @@ class Routes(NamedTuple):
     # Takes `Lanes` first. Each array has a last axis for the stack, of length 1 if it is shared.
     many: Callable[..., Sequence[Array]] | None
     results: Results
+    many_on_accelerators: bool = True
 
 
 def is_small(m: int, n: int) -> bool:
@@ -83,6 +84,8 @@ def _together(*operands: Array, routes: Routes, depth: int, on_cpu: bool) -> lis
     counts = [math.prod(x.shape[:depth]) for x in operands]
     # Lanes would factor a matrix again for each use of it. That pays only for a few.
     if shared := counts[0] == 1 < count or count > FEW_USES * counts[0]:
+        routes = routes._replace(many=None)
+    if not (on_cpu or routes.many_on_accelerators):
         routes = routes._replace(many=None)
     if set(counts) <= {1, count}:
         arrays = [x.reshape(c, *x.shape[depth:]) for x, c in zip(operands, counts, strict=True)]

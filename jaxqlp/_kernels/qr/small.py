@@ -8,6 +8,7 @@ The norms are exact at each step, and columns move only at the end. The entries 
 `at_working_size` leaves them.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..basic.control import constant_like
-from ..basic.lanes import Lanes, first_largest, held, index_of, part_at, taken, with_part
+from ..basic.lanes import UNROLLED, Lanes, first_largest, held, index_of, part_at, taken, with_part
 from ..basic.products import conjugate
 from ..basic.scaling import entry_sizes, over_real, phase_of, scale_for, times_real
 from ..basic.signs import TIED
@@ -135,10 +136,12 @@ def largest_entries(lanes: Lanes, a: Array, whole: bool) -> Array:
     return first_largest(sizes.swapaxes(0, 1))[0] if whole else sizes
 
 
-def at_working_size(lanes: Lanes, a: Array) -> tuple[Array, Array, Array]:
+def at_working_size(
+    lanes: Lanes, a: Array, exponent: int | None = None
+) -> tuple[Array, Array, Array]:
     """``a`` scaled, or zero if it is not finite; the factor that undoes it; and 1, or else NaN."""
     size = largest_entries(lanes, a, whole=True)
-    scale, finite = scale_for(size, working_exponent(a.dtype)), size < np.inf
+    scale, finite = scale_for(size, exponent or working_exponent(a.dtype)), size < np.inf
     poison = jnp.where(finite, jnp.ones_like(size), np.nan)
     return jnp.where(finite, times_real(a, scale), 0), poison / scale, poison
 
@@ -160,7 +163,7 @@ def small_qlp(
     first = stacked_qrcp(lanes, a, steps=steps, rtol=rtol)  # 1. A P₀ = Q₀ R₀
     second = stacked_qrcp(lanes, transposed(first.r), steps=k)  # 2. R₀ᴴ P₁ = Q₁ Lᴴ
     p = taken(second.basis(), first.place)  # 3. P = P₀ Q₁
-    signs = _leading_phases(p)
+    signs = leading_phases(lanes, p)
     l = transposed(second.with_positive_diagonal()[:, :k])
     turn = signs * transposed(second.phases())
     l = jnp.where(index_of(l, 0) == index_of(l, 1), l, transposed(turn) * l * turn)
@@ -173,11 +176,15 @@ def transposed(a: Array) -> Array:
     return conjugate(a).swapaxes(0, 1)
 
 
-def _leading_phases(vectors: Array) -> Array:
+def leading_phases(lanes: Lanes, vectors: Array) -> Array:
     """`signs.leading_phases`."""
-    size = abs(vectors)
-    enough = (1 - TIED * jnp.finfo(size.dtype).eps) * first_largest(size)[0]
-    return conjugate(phase_of(first_largest(jnp.minimum(size, enough), vectors)[2]))
+    enough = (1 - TIED * jnp.finfo(vectors.dtype).eps) * lanes.max(vectors, lambda _, x: abs(x))
+    if len(vectors) > UNROLLED:
+        entry = first_largest(jnp.minimum(abs(vectors), enough), vectors)[2]
+    else:  # Unlike that reduction, this is vectorized.
+        rows = [part_at(vectors, i) for i in reversed(range(len(vectors)))]
+        entry = functools.reduce(lambda later, x: jnp.where(abs(x) >= enough, x, later), rows)
+    return held(conjugate(phase_of(entry)))
 
 
 def back_substitute(lanes: Lanes, r: Array, c: Array, keep: Array) -> Array:

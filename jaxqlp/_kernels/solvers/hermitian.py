@@ -11,7 +11,7 @@ from ..basic.lapack import polished, raw_eigh
 from ..basic.products import abs2, adjoint, conjugate, dot, inner
 from ..basic.random import Stream
 from ..basic.reductions import max_of, running_minimum, sum_of
-from ..basic.scaling import times_real
+from ..basic.scaling import largest_entry, times_real
 from .convergence import Spectrum
 from .lanczos import Goal, Ritz, lanczos, with_padding_apart
 from .plans import Method
@@ -36,20 +36,33 @@ def leading_pairs(
     """``goal.plan.width`` of them, without derivatives."""
     process, width = Hermitian(a, direction), goal.plan.width
     if goal.plan.method is Method.WHOLE:
-        x = a.dense()
-        t = x / 2 + adjoint(x) / 2
-        values, ritz = process.ritz(t, np.int32(len(t)))
-        norm = max_of(abs(values))
-        v = polished(columns_of(ritz.left, ritz.order[:width]))
-        error = process.inexactness(x - t, jnp.sqrt(sum_of(abs2(x))))
-        t, passes = inner(v, dot(t, v)), jnp.full_like(a.gain, 2, jnp.int32)
-    else:
-        basis, check = lanczos(process, guess, goal, stream)
-        v, t = polished(adjoint(basis.vh[:width])), basis.t
-        norm, error, passes = check.norm, check.error, check.step + 1
-    # Rayleigh quotients, whose error is of second order in LAPACK's. Rounding may unsort them.
-    quotients = diagonal_of(t).real[:width]
-    scores = running_minimum(process.scores(quotients) / a.gain)
+        return _by_lapack(process, width)
+    basis, check = lanczos(process, guess, goal, stream)
+    v = polished(adjoint(basis.vh[:width]))
+    return _pairs(process, basis.t, v, check.norm, check.error, check.step + 1)
+
+
+def exact_pairs(a: Array, k: int, direction: int, eigh: Any) -> Pairs:
+    """Of a dense matrix, without derivatives."""
+    return _by_lapack(Hermitian(Tall.of(a, Stream(None), largest_entry(a)), direction, eigh), k)
+
+
+def _by_lapack(process: "Hermitian", width: int) -> Pairs:
+    x = process.a.dense()
+    t = x / 2 + adjoint(x) / 2
+    values, ritz = process.ritz(t, np.int32(len(t)))
+    v = polished(columns_of(ritz.left, ritz.order[:width]))
+    error = process.inexactness(x - t, jnp.sqrt(sum_of(abs2(x))))
+    passes = jnp.full_like(error, 2, jnp.int32)
+    return _pairs(process, inner(v, dot(t, v)), v, max_of(abs(values)), error, passes)
+
+
+def _pairs(
+    process: "Hermitian", t: Array, v: Array, norm: Array, error: Array, passes: Array
+) -> Pairs:
+    """The values are Rayleigh quotients, whose error is of second order in LAPACK's."""
+    a, direction, quotients = process.a, process.direction, diagonal_of(t).real[: v.shape[1]]
+    scores = running_minimum(process.scores(quotients) / a.gain)  # Rounding may have unsorted them.
     w = direction * scores if direction else jnp.where(quotients < 0, -scores, scores)
     return Pairs(w, v, norm / a.gain, a.judged(error, quotients[0]), passes)
 
@@ -59,8 +72,8 @@ class Hermitian:
 
     degree = 1
 
-    def __init__(self, a: Tall, direction: int) -> None:
-        self.a, self.direction, self.two_sided = a, direction, not direction
+    def __init__(self, a: Tall, direction: int, eigh: Any = raw_eigh) -> None:
+        self.a, self.direction, self.two_sided, self.eigh = a, direction, not direction, eigh
 
     def step(self, v: Array, old: Array, new: Array, stream: Stream) -> tuple[Array, Array, Array]:
         y = self.a.times(v) - old - new
@@ -72,7 +85,7 @@ class Hermitian:
         return jnp.where(np.tri(len(t), k=-1, dtype=bool), adjoint(t), t)
 
     def ritz(self, t: Array, size: Any) -> tuple[Array, Ritz]:
-        values, vh = raw_eigh(with_padding_apart(t, size))
+        values, vh = self.eigh(with_padding_apart(t, size))
         places: Any = np.arange(len(t), dtype=np.int32)
         rank = jnp.where(places < size, -self.scores(values), np.inf)
         return values, Ritz(adjoint(vh), vh, lax.sort((rank, places), num_keys=1)[1])

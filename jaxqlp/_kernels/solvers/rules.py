@@ -15,7 +15,6 @@ from jax import Array, lax
 
 from ..basic.control import any_lane
 from ..basic.derivatives import tangent_of, with_rule
-from ..basic.lapack import over_gaps, svd_rotations
 from ..basic.operators import Matrix, adjoint_product, right_product
 from ..basic.products import HIGHEST, abs2, adjoint, dot, inner
 from ..basic.scaling import largest_entry, reciprocal_above, scale_for, times_real
@@ -60,11 +59,11 @@ def _svd_rule(jaxpr: Any, max_steps: int, values: Any, inputs: Any, tangents: An
         x = _conjugate_gradients(lambda x: backward(forward(x)), b[1] + backward(b[0]), max_steps)
         return [b[0] + forward(x), x]
 
-    du, dv = _hermitian_solve(
-        lambda x: [x[0] - forward(x[1]), x[1] - backward(x[0])],
-        eliminate,
-        [times_real(_outside(u, dav), inverse), times_real(_outside(v, dahu), inverse)],
-    )
+    du, dv = times_real(_outside(u, dav), inverse), times_real(_outside(v, dahu), inverse)
+    if len(s) < min(len(u), len(v)):  # Otherwise one of the two is zero, and the other is right.
+        du, dv = _hermitian_solve(
+            lambda x: [x[0] - forward(x[1]), x[1] - backward(x[0])], eliminate, [du, dv]
+        )
     turn_u, turn_v = svd_rotations(d, s)
     return [du + dot(u, turn_u), jnp.diagonal(d).real, dv + dot(v, turn_v)]
 
@@ -83,11 +82,13 @@ def _eigh_rule(
         y = y + times_real(x, (reach - w)[None, :]) if direction else y
         return times_real(_outside(v, y), unit)
 
-    (dv,) = _hermitian_solve(
-        lambda x: [x[0] - shrink(x[0])],
-        lambda b: [_conjugate_gradients(shrink, b[0], max_steps)],
-        [times_real(_outside(v, dav), unit)],
-    )
+    dv = times_real(_outside(v, dav), unit)
+    if len(w) < len(v):
+        (dv,) = _hermitian_solve(
+            lambda x: [x[0] - shrink(x[0])],
+            lambda b: [_conjugate_gradients(shrink, b[0], max_steps)],
+            [dv],
+        )
     null = abs(w) <= NULL * jnp.finfo(w.dtype).eps * norm
     gaps = jnp.where(null[None, :] & null[:, None], 0, w[None, :] - w[:, None])
     turn = over_gaps((d + adjoint(d)) / 2, gaps, jnp.max(abs(w)))
@@ -119,6 +120,8 @@ def _with_ties_parted(values: Sequence[Array], direction: int = 0) -> list[Array
 
 
 def _outside(basis: Array, x: Array) -> Array:
+    if basis.shape[0] == basis.shape[1]:
+        return jnp.zeros_like(x)
     return x - dot(basis, inner(basis, x))
 
 
@@ -172,3 +175,15 @@ def _conjugate_gradients(shrink: Linear, b: Array, max_steps: int) -> Array:
     start: tuple[Array, ...] = (jnp.int32(0), enough > 0, 0 * b, b, b)
     x = lax.while_loop(lambda c: (c[0] < max_steps) & any_lane(c[1]), step, start)[2]
     return times_real(x, 1 / scale)
+
+
+def svd_rotations(d: Array, s: Array) -> tuple[Array, Array]:
+    """``uᴴ du`` and ``vᴴ dv``, for ``d = uᴴ da v``."""
+    together = over_gaps((d + adjoint(d)) / 2, s[None, :] - s[:, None], s[0])
+    opposed = over_gaps((d - adjoint(d)) / 2, s[None, :] + s[:, None], s[0])
+    return together + opposed, together - opposed
+
+
+def over_gaps(x: Array, gaps: Array, largest: Array) -> Array:
+    """``x / gaps``, but zero for gaps below rounding: such vectors are held still."""
+    return times_real(x, reciprocal_above(gaps, 4 * jnp.finfo(gaps.dtype).eps * largest))

@@ -1,6 +1,6 @@
 """The leading singular triplets. Each method has a function here."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,16 +44,16 @@ def leading_triplets(a: Tall, guess: Array | None, goal: Goal, stream: Stream) -
     return _by_lanczos(a, guess, goal, stream)
 
 
-def exact_triplets(a: Array, k: int) -> Triplets:
+def exact_triplets(a: Array, k: int, svd: Any = raw_svd) -> Triplets:
     """Of a dense matrix with a short side, without derivatives."""
     stream = Stream(np.zeros(1, np.uint32))
-    found = _by_lapack(Tall.of(a, stream), k, stream)
+    found = _by_lapack(Tall.of(a, stream), k, stream, svd)
     u, v = (jnp.where(jnp.isnan(found.error), np.nan, x) for x in (found.u, found.v))
     return found._replace(u=u, v=v)
 
 
-def _by_lapack(a: Tall, width: int, stream: Stream) -> Triplets:
-    u, s, v = _svd(a.dense(), width, stream)
+def _by_lapack(a: Tall, width: int, stream: Stream, svd: Any = raw_svd) -> Triplets:
+    u, s, v = _svd(a.dense(), width, stream, svd)
     return _triplets(a, u, s, v, jnp.zeros_like(a.gain), jnp.full_like(a.gain, 2, jnp.int32))
 
 
@@ -88,11 +88,11 @@ def _dithered_product(a: Tall, v: Array, stream: Stream) -> Array:
     return y[:, :-1] - y[:, -1:]
 
 
-def _svd(y: Array, width: int, stream: Stream) -> tuple[Array, Array, Array]:
+def _svd(y: Array, width: int, stream: Stream, svd: Any = raw_svd) -> tuple[Array, Array, Array]:
     """The values are Rayleigh quotients, whose error is of second order in LAPACK's."""
     q = orthonormalized(y, stream) if is_tall(*y.shape) else None
     small = y if q is None else inner(q, y)
-    left, _, right = raw_svd(small)
+    left, _, right = svd(small)
     u, v = polished(left[:, :width]), polished(adjoint(right[:width]))
     return u if q is None else dot(q, u), diagonal_of(inner(u, dot(small, v))), v
 

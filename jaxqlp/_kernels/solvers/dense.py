@@ -1,0 +1,108 @@
+"""The SVD and the eigenpairs of a dense matrix, with no iteration on a subspace.
+
+One matrix goes to the platform's library, and a stack of small ones to Jacobi's rotations. Nothing
+here has derivatives. Each last result is an error, as in `singular.Triplets`.
+
+``alone`` says that the program holds nothing else. LAPACK may then take a whole batch, on all
+cores. Beside another such call it could deadlock.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..basic import lapack
+from ..basic.indexing import entries_of
+from ..basic.lanes import Lanes
+from ..basic.operators import Matrix, to_array
+from ..basic.products import adjoint
+from ..basic.signs import leading_phases, phases_or_nan
+from ..basic.stacked import Routes, stacked
+from ..jacobi.decompositions import jacobi_eigh, jacobi_svd, suits_jacobi
+from ..qr.small import transposed
+from .hermitian import exact_pairs
+from .singular import exact_triplets
+
+# A GPU's library takes a stack of matrices with sides up to this in one call. With its refinement
+# that is about 30 kernels, where the rotations launch 50 at 3×3 and 500 at 16×16.
+BATCHED = 32
+SHORT = 200  # On equal rows, LAPACK's values drift by an eps for each 12 of them.
+
+
+def dense_svd(a: Matrix, k: int, alone: bool = False) -> Sequence[Array]:
+    """``u, s, vh`` at rank ``k``, with the signs fixed, and the error."""
+    (m, n), real = a.shape, jnp.finfo(a.dtype).dtype
+
+    def many(lanes: Lanes, a: Array) -> Sequence[Array]:
+        u, s, v, error = jacobi_svd(lanes, a, k)
+        return u, s, transposed(v), error
+
+    results = ((m, k), a.dtype), ((k,), real), ((k, n), a.dtype), ((), real)
+    return by_shape(a, functools.partial(library_svd, k=k, alone=alone), many, results)
+
+
+def dense_eigh(a: Matrix, k: int, direction: int, alone: bool = False) -> Sequence[Array]:
+    """``w, v`` of the Hermitian part, with the signs fixed; its norm; and the error."""
+    real = jnp.finfo(a.dtype).dtype
+    one = functools.partial(_library_eigh, k=k, direction=direction, alone=alone)
+    results = ((k,), real), ((a.shape[0], k), a.dtype), ((), real), ((), real)
+    return by_shape(a, one, functools.partial(jacobi_eigh, k=k, direction=direction), results)
+
+
+def by_shape(a: Matrix, one: Callable[..., Any], many: Callable[..., Any], results: Any) -> Any:
+    """``one`` or ``many`` of the entries of ``a``, which is centered only a chunk at a time."""
+    leaves, tree = jax.tree.flatten(lax.stop_gradient(a))
+
+    def of_entries(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda where, *leaves: function(where, to_array(jax.tree.unflatten(tree, leaves)))
+
+    in_lanes = of_entries(many) if suits_jacobi(*a.shape) else None
+    everywhere = max(a.shape) > BATCHED
+    return stacked(Routes(of_entries(one), in_lanes, results, everywhere), *leaves)
+
+
+def library_svd(on_cpu: bool, a: Array, k: int, alone: bool) -> Sequence[Array]:
+    """`dense_svd` of one matrix."""
+    svd = lapack.batched_svd if alone and on_cpu else lapack.raw_svd
+    if _needs_refinement(on_cpu, a):
+        u, s, v, error, _ = exact_triplets(a, k, svd)
+        phases = phases_or_nan(v, s := jnp.where(jnp.isnan(error), np.nan, s))
+        return u * phases, s, adjoint(v * phases), error
+    u, s, vh = svd(a)
+    error, poison = _judged(a, s[0])
+    phases = leading_phases(vh[:k].T) * poison.astype(a.dtype)
+    return u[:, :k] * jnp.conj(phases)[None, :], s[:k] * poison, vh[:k] * phases[:, None], error
+
+
+def _library_eigh(on_cpu: bool, a: Array, k: int, direction: int, alone: bool) -> Sequence[Array]:
+    a = a / 2 + adjoint(a) / 2
+    eigh = lapack.batched_eigh if alone and on_cpu else lapack.raw_eigh
+    if _needs_refinement(on_cpu, a):
+        w, v, norm, error, _ = exact_pairs(a, k, direction, eigh)
+        w = jnp.where(jnp.isnan(error), np.nan, w)
+        return w, v * phases_or_nan(v, w), norm, error
+    w, vh = eigh(a)
+    error, poison = _judged(a, norm := jnp.maximum(-w[0], w[-1]))
+    if direction:
+        w, vh = (x[::-direction][:k] for x in (w, vh))
+    else:
+        order = lax.top_k(abs(w), k)[1]
+        w, vh = entries_of(w, order), entries_of(vh, order)
+    phases = leading_phases(vh.T) * poison.astype(a.dtype)
+    return w * poison, adjoint(vh * phases[:, None]), norm, error
+
+
+def _needs_refinement(on_cpu: bool, a: Array) -> bool:
+    """LAPACK is accurate while its sums are too short to drift. A GPU's library is not."""
+    return not on_cpu or max(a.shape) > SHORT
+
+
+def _judged(a: Array, norm: Array) -> tuple[Array, Array]:
+    """The error; and 1, or NaN if the matrix is not finite."""
+    poison = 1 + jnp.sum(jnp.where(jnp.isfinite(a), 0, jnp.full_like(norm, np.nan)))
+    return jnp.where(jnp.isnan(norm), np.inf, 0 * norm) * poison, poison
