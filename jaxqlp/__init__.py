@@ -6,6 +6,7 @@ from ._algorithms.converged.components import pca
 from ._algorithms.converged.truncated import eigh, svd
 from ._algorithms.direct.cholesky import pivoted_cholesky
 from ._algorithms.direct.least_squares import lstsq, matrix_rank, null_space, pinv
+from ._algorithms.direct.polar import polar
 from ._algorithms.paper.adaptive import adaptive_qlp
 from ._algorithms.paper.deterministic import qlp, qrcp
 from ._algorithms.paper.randomized import rqlp, sorqlp, sprqlp
@@ -48,6 +49,7 @@ __all__ = [
     "pinv",
     "pivoted_cholesky",
     "plot",
+    "polar",
     "qlp",
     "qrcp",
     "rqlp",

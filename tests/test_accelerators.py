@@ -107,6 +107,20 @@ class TestBranchesOnTheCpu:
             assert (np.asarray(found.rank) == min(shape[-2:]) - 1).all()
 
     @single
+    @pytest.mark.parametrize("shape", [(9, 3, 3), (9, 40, 5), (9, 34, 2)])
+    def test_small_svd_eigh_and_polar(self, shape, kind, rng, key):
+        a = normal(rng, shape, kind)
+        a[0], a[1, :, 0] = 0, a[1, :, 1]
+        u, s, vh = map(wide, jaxqlp.svd(key, a))
+        assert distance(a, u * s[:, None] @ vh) <= 64 * eps(kind)
+        assert abs(u.conj().mT @ u - np.eye(shape[2])).max() <= 64 * eps(kind)
+        assert distance(s**2, jaxqlp.eigh(key, a.conj().mT @ a)[0]) <= 64 * eps(kind)
+        assert (
+            distance((u @ vh)[2:], jaxqlp.polar(a)[0][2:])
+            <= 64 * eps(kind) * s[2:].max() / s[2:].min()
+        )
+
+    @single
     def test_qlp_of_a_stack(self, kind, rng):
         f = jaxqlp.qlp(a := normal(rng, (7, 18, 14), kind))
         assert_well_formed(jax.tree.map(lambda x: x[3], f), np.dtype(kind))

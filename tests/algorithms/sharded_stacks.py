@@ -21,7 +21,9 @@ a, truth = jax.device_put(host, spread), np.linalg.pinv(host, 1e-10) @ b
 
 
 def run(a):
-    return jaxqlp.qlp(a).to_dense(), jaxqlp.lstsq(a, b).x
+    key, corner = jax.random.key(0), a[..., :3, :3]
+    small = jaxqlp.svd(key, corner)[1], jaxqlp.eigh(key, corner)[0], jaxqlp.polar(corner)[1]
+    return jaxqlp.qlp(a).to_dense(), jaxqlp.lstsq(a, b).x, small
 
 
 if mode == "manual":
@@ -40,7 +42,13 @@ if mode == "explicit":
     jax.set_mesh(mesh)
 for function in functions:
     program = jax.jit(function).lower(a).compile()
-    dense, x = program(a)
+    dense, x, (s, w, h) = program(a)
+    corner = host[:, :3, :3]
+    assert (
+        distance(np.linalg.svdvals(corner), s) < 1e-13
+        and distance(corner.mT @ corner, np.asarray(h) @ np.asarray(h)) < 1e-13
+    )
+    assert distance(np.linalg.eigvalsh(corner + corner.mT) / 2, np.sort(w)) < 1e-13
     assert distance(host, dense) < 1e-13 and distance(truth, x) < 1e-10
     assert x.sharding.is_equivalent_to(spread, 2)
     assert max(traffic(program.as_text()), default=0) <= 4 * 256  # flags, but no matrix
