@@ -36,13 +36,13 @@ def package() -> Any:
     return module
 
 
+def printed(script: str, *arguments: Any, place: Path = ROOT) -> list[float]:
+    """The numbers that ``script`` prints in a fresh process."""
+    command = [sys.executable, "-c", script, *map(str, arguments)]
+    return list(map(float, subprocess.check_output(command, cwd=place).split()))
+
+
 def in_fresh_processes(script: str, *arguments: Any, rounds: int = 3) -> list[list[float]]:
-    """The numbers that ``script`` prints with this commit and with that one: each one's least."""
-
-    def run(place: Path) -> list[float]:
-        command = [sys.executable, "-c", script, *map(str, arguments)]
-        return list(map(float, subprocess.check_output(command, cwd=place).split()))
-
-    return [
-        min(runs) for runs in zip(*((run(ROOT), run(folder())) for _ in range(rounds)), strict=True)
-    ]
+    """`printed` with this commit and with that one: each one's least."""
+    both = ([printed(script, *arguments, place=x) for x in (ROOT, folder())] for _ in range(rounds))
+    return [min(runs) for runs in zip(*both, strict=True)]

@@ -63,8 +63,21 @@ CASES = {
     "qrcp of a stack": Case(lambda _, a: q.qrcp(a), STACK, True),
     "qlp of a stack": Case(lambda _, a: q.qlp(a), STACK, True),
     "lstsq of a stack": Case(least_squares, STACK, True),
+    "svd of 3×3": Case(q.svd, (100_000, 3, 3), True),
+    "svd of 16×16": Case(q.svd, (4000, 16, 16), True),
+    "svd of 100×3": Case(q.svd, (4000, 100, 3), True),
+    "eigh of 3×3": Case(q.eigh, (100_000, 3, 3), True),
+    "polar of 3×3": Case(lambda _, a: q.polar(a, proper=True), (100_000, 3, 3), True),
 }
-for name in "rqlp", "svd", "eigh", "pivoted_cholesky", "qrcp of a stack", "lstsq of a stack":
+for name in (
+    "rqlp",
+    "svd",
+    "eigh",
+    "pivoted_cholesky",
+    "qrcp of a stack",
+    "lstsq of a stack",
+    "polar of 3×3",
+):
     CASES[f"gradient of {name}"] = gradient(CASES[name])
 
 # Those that the tests compile.
