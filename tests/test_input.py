@@ -25,7 +25,7 @@ KEY = jax.random.key(0)
         (lambda: jq.qrcp(A, True), TypeError, "rank must be an integer"),
         (lambda: jax.jit(jq.qlp)(A, 2), TypeError, "rank is traced.*static"),
         (lambda: jq.qlp(A[0]), ValueError, r"shape \(..., m, n\)"),
-        (lambda: jq.qlp(A[:0]), ValueError, "empty"),
+        (lambda: jq.qlp(A[:0], 1), ValueError, "empty"),
         (lambda: jq.qlp(A.astype(str)), TypeError, "dtype"),
         (lambda: jq.qlp(None), TypeError, "numeric array"),
         (lambda: jq.qlp(np.ma.masked_equal(A, 1)), ValueError, "masked"),

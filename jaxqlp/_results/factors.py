@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from .._kernels.basic.signs import phases_on_any_mesh
 from .._kernels.qr.triangular import solve_lower
 from .._kernels.solvers.dense import dense_svd
 from .._kernels.solvers.rules import as_svd_of
+from . import arithmetic
 from .operands import on_columns, operand
 
 ROUNDING = 512  # in eps of the first value: a larger one is taken to be real
@@ -43,6 +44,10 @@ class QRCP(NamedTuple):
 class QLP(NamedTuple):
     """``a ≈ Q @ L @ Pᴴ``. The largest entry of each column of ``P`` is real and positive.
 
+    It can stand for its matrix: ``f + g``, ``f - g``, ``-f``, ``c * f`` and ``f / c`` are exact,
+    and are QLPs again. A sum has the columns of both, up to ``min(m, n)``; `compress` cuts it back.
+    ``c`` is a number, or an array of the stack's shape. None of them forms the matrix.
+
     Attributes:
         Q: ``(..., m, rank)``, orthonormal columns.
         L: ``(..., rank, rank)``, lower triangular; its diagonal is as ``QRCP.R``'s.
@@ -52,6 +57,14 @@ class QLP(NamedTuple):
     Q: Array
     L: Array
     P: Array
+
+    @classmethod
+    def from_factors(cls, x: ArrayLike, y: ArrayLike) -> "QLP":
+        """The QLP of ``x @ y``, for ``(..., m, k)`` and ``(..., k, n)``, in O((m + n)·k²).
+
+        It has ``min(m, n, k)`` columns, and a diagonal ``L``.
+        """
+        return cls(*arithmetic.of_product(x, y))
 
     @property
     def values(self) -> Array:
@@ -70,12 +83,48 @@ class QLP(NamedTuple):
         """``x @ to_dense()`` without forming the product; ``x`` is ``(m,)`` or ``(..., p, m)``."""
         return _apply_from_left(self, operand(x, "x", self.Q.shape[-2], axis=-1))
 
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, tuple) and not isinstance(other, QLP | QRCP):
+            return tuple(self) + tuple(other)
+        return QLP(*arithmetic.added(self, _term(other)))
+
+    def __radd__(self, other: Any) -> Any:
+        if isinstance(other, tuple):
+            return tuple(other) + tuple(self)
+        return self if type(other) is int and other == 0 else self + other  # `sum` starts from 0
+
+    def __sub__(self, other: Any) -> "QLP":
+        return self + -_term(other)
+
+    def __rsub__(self, other: Any) -> "QLP":
+        return _term(other) - self
+
+    def __neg__(self) -> "QLP":
+        return QLP(-self.Q, self.L, self.P)
+
+    def __mul__(self, c: Any) -> "QLP":  # type: ignore[override]
+        return QLP(*arithmetic.scaled(self, c))
+
+    def __rmul__(self, c: Any) -> "QLP":  # type: ignore[override]
+        return self * c
+
+    def __truediv__(self, c: Any) -> "QLP":
+        return QLP(*arithmetic.scaled(self, c, divide=True))
+
+    def compress(self, rank: int | None = None, *, rtol: ArrayLike | None = None) -> "QLP":
+        """The best approximation at that rank. Its ``L`` is diagonal, and holds singular values.
+
+        Args:
+            rank: The number of columns; ``None`` keeps all. Static.
+            rtol: Keep the fewest values whose loss is within ``rtol·‖f‖_F``, and no more than
+                ``rank``. The others are zero. May be traced.
+        """
+        k = self.L.shape[-1] if rank is None else _columns("rank", rank, self)
+        return QLP(*arithmetic.compressed(self, k, rtol))
+
     def truncate(self, k: int) -> "QLP":
         """The leading ``k`` columns of ``Q`` and ``P`` and the leading block of ``L``."""
-        k, limit = check.count("k", k, 1), self.L.shape[-1]
-        if k > limit:
-            raise ValueError(f"k must be between 1 and the factorization's rank, {limit}, got {k}.")
-        return _truncate(self, k)
+        return _truncate(self, _columns("k", k, self))
 
     def svd(self) -> tuple[Array, Array, Array]:
         """``(U, S, Vh)`` of the approximation: ``(m, rank)``, ``(rank,)`` and ``(rank, n)``.
@@ -114,9 +163,27 @@ class LeastSquares(NamedTuple):
     rank: Array
 
 
-# NumPy would take square factors for a stack of three. Now it leaves `x @ f` to us, and refuses
-# `a - f`.
+# NumPy would take square factors for a stack of three. Now it leaves `x @ f` and `c * f` to us.
 QRCP.__array_ufunc__ = QLP.__array_ufunc__ = None  # type: ignore[attr-defined]
+
+
+def _term(other: Any) -> QLP:
+    if not isinstance(other, QLP):
+        raise TypeError(
+            f"only a QLP can be added to or subtracted from a QLP, got a {type(other).__name__}. "
+            "Use f.to_dense() for a dense result, or factor the other term first, with "
+            "QLP.from_factors(x, y) or jaxqlp.rqlp."
+        )
+    return other
+
+
+def _columns(name: str, value: Any, f: QLP) -> int:
+    k, limit = check.count(name, value, 1), f.L.shape[-1]
+    if k > limit:
+        raise ValueError(
+            f"{name} must be between 1 and the factorization's rank, {limit}, got {k}."
+        )
+    return k
 
 
 @jax.jit

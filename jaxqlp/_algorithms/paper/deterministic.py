@@ -15,7 +15,7 @@ from ..._kernels.basic.derivatives import checked_when_compiled
 from ..._kernels.basic.indexing import columns_of, diagonal_of, entries_of, inverse_of
 from ..._kernels.basic.products import adjoint, dot, gram_of
 from ..._kernels.basic.scaling import largest_entry, reciprocal_above, scale_for, times_real
-from ..._kernels.basic.signs import leading_phases
+from ..._kernels.basic.signs import with_signs_fixed
 from ..._kernels.basic.stacked import Routes, is_small, stacked
 from ..._kernels.qr.factorizations import Factors, graded_qr, orthonormalize, pivoted_qr
 from ..._kernels.qr.gram_pivots import gram_pivoted_qr
@@ -122,7 +122,7 @@ def _joined(first: Any, second: Any, k: int, refine: int, z: Array | None = None
         f = QLP(dot(f.Q, u), l, dot(f.P, w))
     q, l, p = f.truncate(k)
     p = p if z is None else dot(z, p)
-    return with_signs_fixed(QLP(q, l, entries_of(p, inverse_of(perm0))))  # P = P₀ Q₁
+    return QLP(*with_signs_fixed(q, l, entries_of(p, inverse_of(perm0))))  # P = P₀ Q₁
 
 
 def _whole_qr(a: Array) -> Factors:
@@ -165,10 +165,3 @@ def _about_a_sweep_later(t: Array) -> Array:
     gram = gram_of(unit)
     weight = reciprocal_above(diagonal_of(gram).real, (16 * float(jnp.finfo(t.dtype).eps)) ** 2)
     return t + dot(t, times_real(jnp.tril(gram, -1), weight[None, :]))
-
-
-def with_signs_fixed(f: QLP) -> QLP:
-    """The same product, with the largest entry of each column of P positive."""
-    phase = leading_phases(f.P)[None, :]
-    l = jnp.where(jnp.eye(len(f.L), dtype=bool), f.L, adjoint(phase) * f.L * phase)
-    return QLP(f.Q * phase, l, f.P * phase)

@@ -14,12 +14,13 @@ from ... import _checks as check
 from ..._kernels.basic.operators import Matrix, first_sketch, product_at_scale, products
 from ..._kernels.basic.products import adjoint, dot
 from ..._kernels.basic.scaling import times_real
+from ..._kernels.basic.signs import with_signs_fixed
 from ..._kernels.qr.factorizations import as_basis_of, orthonormalize, pseudo_inverse
 from ..._kernels.sketches.row_blocks import Projection, project_in_one_pass
 from ..._kernels.sketches.sketching import Gaussian, column_test, guided_test, row_test
 from ..._results import QLP
 from ..stacks import for_each_matrix
-from .deterministic import algorithm_1, swept, with_signs_fixed
+from .deterministic import algorithm_1, swept
 
 Precision = str | lax.Precision
 
@@ -202,7 +203,7 @@ def qlp_of_product(
         # Pivoting on the wide B buys nothing once L is refined, so B = Sᴴ Zᴴ is reduced first.
         z, s = orthonormalize(adjoint(b), kept)
         q, l, p = swept(adjoint(s), refine, head_start=True).truncate(k)
-        q, l, p = with_signs_fixed(QLP(q, l, dot(z, p)))
+        q, l, p = with_signs_fixed(q, l, dot(z, p))
     else:
         q, l, p = algorithm_1(b, k, refine)  # 5. [Q̂, L, P] = QLP(B)
     return QLP(dot(v, q), times_real(l, jnp.asarray(1 / scale)), p)  # 6. Q = V Q̂

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .indexing import first_argmax
+from .products import adjoint
 from .reductions import max_of
 from .scaling import times_real
 from .sharding import on_any_mesh
@@ -20,6 +21,13 @@ def leading_phases(vectors: Array) -> Array:
     if jnp.iscomplexobj(entry):
         return times_real(jnp.conj(entry), 1 / abs(entry))
     return jnp.sign(entry)
+
+
+def with_signs_fixed(q: Array, l: Array, p: Array) -> tuple[Array, Array, Array]:
+    """The same product ``q l pᴴ``, with the rule applied to ``p``."""
+    phase = leading_phases(p)[None, :]
+    l = jnp.where(jnp.eye(len(l), dtype=bool), l, adjoint(phase) * l * phase)
+    return q * phase, l, p * phase
 
 
 def phases_or_nan(vectors: Array, values: Array) -> Array:
