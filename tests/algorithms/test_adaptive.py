@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import assert_well_formed, eps, error, normal, with_spectrum
+from helpers import assert_well_formed, eps, error, normal, singular_values, with_spectrum
 
 import jaxqlp
 
@@ -31,6 +31,47 @@ def test_slow_decay_is_not_overshot(rng):
     assert not jaxqlp.adaptive_qlp(jax.random.key(0), a, 1e-9, max_rank=140, return_info=True)[
         1
     ].converged
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("operator", [False, True])
+def test_two_iterations_come_within_a_tenth_of_the_least_rank(rng, key, operator):
+    slow_decay = with_spectrum(rng, 400, 300, np.arange(1.0, 301) ** -0.4, np.float32)
+    for a in slow_decay, normal(rng, (400, 300), np.float32):
+        given = jaxqlp.LinearOperator(a.shape, a.dtype, lambda x, a=a: a @ x) if operator else a
+        for rtol in 0.9, 0.8, 0.5:
+            f = jaxqlp.adaptive_qlp(key, given, rtol, max_rank=250, power_iters=2)
+            assert_well_formed(f, a.dtype)
+            # An operator's error is only estimated, with a margin of up to a tenth of its square.
+            least = least_rank(singular_values(a), rtol * 0.9 ** (operator / 2))
+            assert error(a, f) <= rtol and int(f.numerical_rank(0)) <= 1.1 * least + 1
+
+
+def test_warnings_name_the_cause(rng, key):
+    a = with_spectrum(rng, 200, 150, np.ones(150), np.float32)
+    for given, rtol, words in [
+        (a, 0.1, "Raise max_rank"),
+        (a, 20, "third argument is a relative error"),
+        (np.ones_like(a), 1e-9, "rounding"),
+        (np.nan * a, 0.1, "NaN"),
+    ]:
+        with pytest.warns(Warning, match=words):
+            jaxqlp.adaptive_qlp(key, given, rtol, max_rank=140)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [float, complex])
+def test_gradient_through_iterations_and_several_blocks(rng, key, kind, x64):
+    a = with_spectrum(rng, 70, 60, 0.9 ** np.arange(60), kind)
+    da, weights = normal(rng, (2, 70, 60), kind)
+
+    @jax.jit
+    def loss(a):
+        f = jaxqlp.adaptive_qlp(key, a, 0.1, max_rank=30, power_iters=1)
+        return (f.to_dense() * weights).sum().real + f.Q[0, 0].real + f.values[3]
+
+    truth = float(loss(a + 1e-6 * da) - loss(a - 1e-6 * da)) / 2e-6
+    assert np.sum(np.asarray(jax.grad(loss)(a)) * da).real == pytest.approx(truth, rel=1e-6)
 
 
 @pytest.mark.slow

@@ -1,25 +1,30 @@
 """Randomized QLP to a tolerance instead of a rank."""
 
 import functools
+import warnings
 from typing import Any, Literal, overload
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ... import _checks as check
 from ..._kernels.basic.control import any_lane
-from ..._kernels.basic.operators import Matrix
-from ..._kernels.basic.products import abs2, adjoint, dot
+from ..._kernels.basic.derivatives import with_lazy_derivative_of
+from ..._kernels.basic.operators import Matrix, products
+from ..._kernels.basic.products import abs2, adjoint, dot, inner
 from ..._kernels.basic.random import Use, gaussian
-from ..._kernels.basic.scaling import times_real
+from ..._kernels.basic.scaling import frobenius, reciprocal_above, times_real
+from ..._kernels.basic.signs import with_signs_fixed
+from ..._kernels.qr.factorizations import as_basis_of
 from ..._kernels.sketches.growing_basis import Basis, completed, grow_basis
-from ..._kernels.sketches.row_blocks import Projection
 from ..._kernels.sketches.sketching import column_test
+from ..._kernels.solvers.factored import as_svd_of_product, core_svd
 from ..._results import QLP, AdaptiveInfo
 from ..stacks import QLP_AXES, for_each_matrix
-from .deterministic import with_signs_fixed
-from .randomized import Precision, as_projection_of, qlp_of_product
+from .randomized import Precision
 
 
 @overload
@@ -30,6 +35,7 @@ def adaptive_qlp(
     *,
     max_rank: int,
     oversample: int = ...,
+    power_iters: int = ...,
     refine: int = ...,
     precision: Precision = ...,
     return_info: Literal[False] = ...,
@@ -42,6 +48,7 @@ def adaptive_qlp(
     *,
     max_rank: int,
     oversample: int = ...,
+    power_iters: int = ...,
     refine: int = ...,
     precision: Precision = ...,
     return_info: Literal[True],
@@ -53,72 +60,132 @@ def adaptive_qlp(
     *,
     max_rank: int,
     oversample: int = 10,
+    power_iters: int = 0,
     refine: int = 1,
     precision: Precision = "highest",
     return_info: bool = False,
 ) -> QLP | tuple[QLP, AdaptiveInfo]:
-    """Randomized QLP of about the least rank with ``‖a − QLPᴴ‖_F ≲ rtol·‖a‖_F``.
+    """A randomized QLP with ``‖a − QLPᴴ‖_F ≲ rtol·‖a‖_F``, at a rank that it finds itself.
 
-    The factors have ``max_rank`` columns, and ``L`` is zero past the rank found, which is
-    ``f.numerical_rank(0)``. If that is below ``max_rank`` and ``rtol`` is above rounding, the
-    tolerance was met; ``return_info`` tells in every case.
+    With ``power_iters=2`` that rank is within about a tenth of the least possible. Without
+    iterations it can be three times the least where the singular values fall slowly.
+
+    The factors have ``max_rank`` columns. ``L`` is diagonal, and zero past the rank found.
 
     Args:
         rtol: The relative Frobenius error wanted, down to about 20 eps. May be traced.
         max_rank: The most columns to keep. Static.
         oversample: How far the basis may grow past ``max_rank`` before the cut.
-        return_info: Also return an `AdaptiveInfo`: ``rank``, ``error`` and ``converged``.
+        refine: Has no effect. The cut is made by an SVD, which no sweep could improve.
+        return_info: Also return an `AdaptiveInfo`. Without it, a call that misses the tolerance
+            warns, unless it is being traced: **under jit or vmap, ask for it**.
 
     The other arguments are as in `rqlp`.
     """
     traced = {"key": check.key(key), "rtol": check.tolerance(rtol)}
     a = check.matrix(a, "adaptive_qlp")
     k = check.rank(max_rank, a.shape, "max_rank")
-    l, refine = check.column_samples(a.shape, k, oversample), check.count("refine", refine)
+    check.count("refine", refine)
+    if not check.is_traced(rtol) and (given := float(jax.device_get(rtol))) >= 1:  # type: ignore[arg-type]
+        warnings.warn(
+            f"rtol = {given:g} allows an error as large as the matrix, so the result is zero. The "
+            "third argument is a relative error, such as 0.1. For a rank, use rqlp or max_rank.",
+            stacklevel=2,
+        )
     f, info = _adaptive_qlp(
-        a, traced, k=k, l=l, refine=refine, precision=check.precision(precision)
+        a,
+        traced,
+        k=k,
+        l=check.column_samples(a.shape, k, oversample),
+        power_iters=check.count("power_iters", power_iters),
+        precision=check.precision(precision),
     )
-    return (f, info) if return_info else f
+    if return_info:
+        return f, info
+    if check.is_readable(info.converged):
+        _warn_unless_met(jax.device_get(lax.stop_gradient(info)), k, min(a.shape[-2:]))
+    return f
 
 
-@for_each_matrix((QLP_AXES, AdaptiveInfo("", "", "")))  # type: ignore[arg-type]
+def _warn_unless_met(info: AdaptiveInfo, k: int, most: int) -> None:
+    if (missed := ~np.asarray(info.converged)).any():
+        which = f" for {missed.sum()} of {missed.size} matrices" * (missed.size > 1)
+        worst = np.asarray(info.error)[missed].max()
+        cause = (
+            f"its error may be {worst:.2g} at max_rank = {k}. Raise max_rank, power_iters or rtol"
+        )
+        if np.isnan(worst):
+            cause = "the matrix holds NaN or Inf. Clean it"
+        elif k == most or worst < 64 * np.finfo(worst.dtype).eps:
+            cause = f"rounding leaves an error of {worst:.2g}. Raise rtol, or use float64"
+        warnings.warn(
+            f"adaptive_qlp did not converge{which}: {cause}.", RuntimeWarning, stacklevel=3
+        )
+
+
+@for_each_matrix((QLP_AXES, AdaptiveInfo("", "", "")), quick=True)  # type: ignore[arg-type]
 def _adaptive_qlp(
-    a: Matrix, seed: Array, rtol: Array, k: int, l: int, refine: int, precision: lax.Precision
+    a: Matrix, seed: Array, rtol: Array, k: int, l: int, power_iters: int, precision: lax.Precision
 ) -> tuple[QLP, AdaptiveInfo]:
-    rtol = lax.stop_gradient(rtol).astype(jnp.finfo(a.dtype).dtype)
-    basis = grow_basis(lax.stop_gradient(a), column_test(seed, l, None, a.dtype), rtol, precision)
+    rtol, test = check.as_real(rtol, a.dtype), column_test(seed, l, None, a.dtype)
+    basis = grow_basis(lax.stop_gradient(a), test, rtol, power_iters, precision)
     norm = jnp.hypot(basis.captured, basis.residual)
-    unit = jnp.where(norm == 0, 1, 1 / norm)
+    unit = reciprocal_above(norm)
+    residual = jnp.hypot(
+        basis.residual * unit, 4 * jnp.finfo(norm.dtype).eps * (norm > 0).astype(norm.dtype)
+    )
 
-    def finish(size: int, basis: Basis) -> tuple[QLP, Array]:
-        """The QLP of the first ``size`` columns, and the squared error of cutting it at each."""
-        order = jnp.arange(size, dtype=jnp.int32)
-        omega = gaussian(seed, Use.COLUMNS, basis.order[:size], jnp.arange(a.shape[1]), a.dtype).T
-        omega = jnp.where(order[None, :] < basis.used, omega, 0)
-        v, b = adjoint(basis.vh[:size]), basis.b[:size]
-        found = Projection(v, dot(b, omega), order, b, basis.scale)
-        v, b, _ = as_projection_of(a, omega, found, precision)
-        f = qlp_of_product(v, b, size, refine)
-        tails = lax.cumsum(jnp.sum(abs2(times_real(f.L, unit)), axis=1), reverse=True)
-        q, t, p = f.truncate(min(size, k))
-        more = (0, k - len(t))
-        padded = QLP(jnp.pad(q, ((0, 0), more)), jnp.pad(t, more), jnp.pad(p, ((0, 0), more)))
-        return padded, jnp.pad(lax.stop_gradient(tails), (0, l + 1 - size))
+    def finish(size: int, basis: Basis) -> tuple[QLP, Array, Array]:
+        """The SVD of the first ``size`` columns, cut to the tolerance; its rank; and its loss."""
+        found = adjoint(basis.left.rows[-1, :size]), basis.b[:size]
+        iterated = functools.partial(_as_iterated, size, precision)
+        v, b = with_lazy_derivative_of(iterated, found, a, seed, basis)
+        q, t, p = as_svd_of_product(v, b, *_svd_of_projection(basis, size))
+        tails = lax.cumsum(abs2(lax.stop_gradient(jnp.diagonal(t).real) * unit), reverse=True)
+        kept = min(size, k)
+        keep = ~(tails[:kept] <= jnp.maximum(rtol**2 - residual**2, 0))  # NaN is kept
+        keep &= jnp.arange(kept, dtype=jnp.int32) < basis.used
+        rank = jnp.sum(keep)
+        t = jnp.pad(jnp.where(keep[:, None] & keep[None, :], t[:kept, :kept], 0), (0, k - kept))
+        q, p = (completed(x[:, :kept], keep, k) for x in (q, p))
+        return QLP(q, t, p), rank, jnp.pad(tails, (0, 1))[rank]
 
     # Shapes are static, so the work follows the rank through a few compiled sizes.
-    sizes = [size for size in (64, 256, 1024, 4096) if 2 * size <= l] + [l]
+    sizes = [size for size in (128, 384, 1152, 3456) if 1.5 * size <= l] + [l]
     which = sum(any_lane(basis.used > size).astype(jnp.int32) for size in sizes)
-    f, tails = lax.switch(which, [functools.partial(finish, size) for size in sizes], basis)
-
-    rounding = 4 * jnp.finfo(norm.dtype).eps * norm
-    residual = jnp.hypot(basis.residual, rounding) * unit
-    allowed = jnp.maximum(rtol**2 - residual**2, 0)
-    keep = ~(tails[:k] <= allowed)  # NaN is kept
-    rank = jnp.sum(keep)
-    error = jnp.sqrt(residual**2 + tails[rank])
-    t = jnp.where(keep[:, None], times_real(f.L, 1 / basis.scale), 0)
-    f = with_signs_fixed(QLP(completed(f.Q, keep), t, completed(f.P, keep)))
+    f, rank, loss = lax.switch(which, [functools.partial(finish, size) for size in sizes], basis)
     poison = jnp.where(jnp.isfinite(norm), jnp.ones_like(norm), jnp.nan)
-    return QLP(*(times_real(x, poison) for x in f)), AdaptiveInfo(
-        rank, error * poison, error <= rtol
-    )
+    error = jnp.sqrt(residual**2 + loss) * poison
+    factors = with_signs_fixed(f.Q, times_real(f.L, 1 / basis.scale), f.P)
+    return QLP(*(times_real(x, poison) for x in factors)), AdaptiveInfo(rank, error, error <= rtol)
+
+
+def _svd_of_projection(basis: Basis, size: int) -> tuple[Array, Array, Array]:
+    """``u, s, v`` of ``V B``. The columns that are not in use come last, and are zero."""
+    v, z = (adjoint(x.rows[-1, :size]) for x in (basis.left, basis.right))
+    core, unused = dot(basis.b[:size], z), jnp.arange(size, dtype=jnp.int32) >= basis.used
+    # Far above the others, the unused values cannot mix with those near zero.
+    apart = jnp.where(basis.captured > 0, 2 * frobenius(core), 1)
+    left, s, right = core_svd(core + jnp.diag(jnp.where(unused, apart, 0)).astype(core.dtype))
+    left, s, right = (jnp.roll(x, basis.used, -1) for x in (left, s, right))
+    return dot(v, left), jnp.where(unused, 0, s), dot(z, right)
+
+
+def _as_iterated(
+    size: int, precision: lax.Precision, a: Matrix, seed: Array, basis: Basis
+) -> tuple[Array, Array]:
+    """``V`` and ``B``, as the subspace iteration that they are, for their derivatives."""
+    (right, left), place = products(a, precision), jnp.arange(size, dtype=jnp.int32)
+
+    def as_basis(y: Array, rows: Array, order: Array) -> Array:
+        y, v = times_real(y, basis.scale), adjoint(rows[:size])
+        return as_basis_of(y, v, inner(v, y), order)[0]
+
+    chosen = basis.left.order[0, :size]
+    z = gaussian(seed, Use.COLUMNS, chosen, jnp.arange(a.shape[1]), a.dtype).T
+    z = jnp.where(place[None, :] < basis.used, z, 0)
+    for step, (rows, order) in enumerate(zip(*basis.left, strict=True)):
+        v = as_basis(right(z), rows, order[:size] if step else place)
+        b = left(adjoint(v))
+        z = as_basis(adjoint(b), basis.right.rows[step], basis.right.order[step, :size])
+    return v, times_real(b, basis.scale)

@@ -18,7 +18,7 @@ from .x64 import without_x64
 TRIES = 5  # of an SVD; the second has always been enough
 
 
-def _safely(function: Callable[..., Any], columnwise: bool = False) -> Callable[..., Any]:
+def safely(function: Callable[..., Any], columnwise: bool = False) -> Callable[..., Any]:
     """``function``, without derivatives, pinned to full precision, and safe under ``vmap``.
 
     If it is ``columnwise``, it takes a matrix and right-hand sides, and its last result has a
@@ -66,7 +66,7 @@ def at_any_size(function: Callable[[Array], Any], a: Array) -> tuple[Any, Array]
 
 def singular_values(a: Array) -> Array:
     """Largest first, without derivatives."""
-    return times_real(*at_any_size(_safely(_svdvals), a))
+    return times_real(*at_any_size(safely(_svdvals), a))
 
 
 def unpivoted_r(a: Array) -> Array:
@@ -110,16 +110,17 @@ def _eigh(a: Array) -> tuple[Array, Array]:
 
 # ``u, s, vh``, and ``values, vh`` in ascending order, of a matrix of moderate magnitude. Entries
 # that are not finite count as zero. LAPACK stores by columns, so it is given the transpose.
-raw_svd, raw_eigh = _safely(_svd_with_retries), _safely(_eigh)
+raw_svd, raw_eigh = safely(_svd_with_retries), safely(_eigh)
 # The same under ``vmap`` in one call, for a program that has no other.
 batched_svd, batched_eigh = _svd_with_retries, _eigh
 # The sign of a real matrix's determinant.
-determinant_sign = _safely(lambda a: jnp.linalg.slogdet(a)[0])
+determinant_sign = safely(lambda a: jnp.linalg.slogdet(a)[0])
 # The factors of an unpivoted QR factorization of a finite matrix.
-raw_qr = _safely(lambda a: tuple(jnp.linalg.qr(a)))
-raw_r = _safely(lambda a: jnp.linalg.qr(a, "r"))
+raw_qr = safely(lambda a: tuple(jnp.linalg.qr(a)))
+complete_q = safely(lambda a: jnp.linalg.qr(a, "complete")[0])
+raw_r = safely(lambda a: jnp.linalg.qr(a, "r"))
 # The upper triangle ``r`` with ``rᴴ r = a``. It holds NaN unless ``a`` is positive definite.
-raw_cholesky = _safely(lambda a: lax.linalg.cholesky(a.T, symmetrize_input=False).T)
+raw_cholesky = safely(lambda a: lax.linalg.cholesky(a.T, symmetrize_input=False).T)
 
 
 def _triangularize(a: Array, b: Array) -> tuple[Array, Array]:
@@ -132,7 +133,7 @@ def _triangularize(a: Array, b: Array) -> tuple[Array, Array]:
 
 
 # ``R, Qᴴ b`` for a finite ``a = Q R`` that is not wide, and a finite ``b``.
-triangularize = _safely(_triangularize, columnwise=True)
+triangularize = safely(_triangularize, columnwise=True)
 
 
 def solve_upper(r: Array, b: Array, *, adjoint: bool = False) -> Array:
@@ -142,7 +143,7 @@ def solve_upper(r: Array, b: Array, *, adjoint: bool = False) -> Array:
         options = {"transpose_a": adjoint, "conjugate_a": adjoint}
         return (lax.linalg.triangular_solve(r, b, left_side=True, **options),)
 
-    return _safely(solve, columnwise=True)(r, b)[0]
+    return safely(solve, columnwise=True)(r, b)[0]
 
 
 def polished(q: Array) -> Array:

@@ -62,15 +62,15 @@ class _Division(NamedTuple):
 
 
 def cholesky_qr(
-    y: Array, confine: Callable[[Array], Array] = lambda v: v, *, refill: bool = True
+    y: Array, confine: Callable[[Array], Array] = lambda v: v, *, partial: bool = False
 ) -> TallQR:
     """Factor ``y``. The result is NaN if ``y`` is not finite.
 
     Args:
         confine: An orthogonal projection that ``y`` has been through, such as onto the complement
             of an earlier basis. Each round applies it again, so that ``v`` stays in its range.
-        refill: Whether columns that vanish become noise, which needs room for all columns in
-            that range. Otherwise they become zero.
+        partial: Whether ``confine`` also makes the last columns zero, as they then stay. The
+            others need room in that range, since those that vanish become noise.
     """
     near = 4 * jnp.finfo(y.dtype).eps
 
@@ -81,9 +81,9 @@ def cholesky_qr(
         small, share, division = _factor_gram(
             c.qr._replace(v=c.gram), c.share, norms, c.number == 0
         )
-        v = confine(_divided(c.qr.v, division, c.number if refill else None))
+        v = confine(_divided(c.qr.v, division, c.number))
         gram = gram_of(v)
-        distance = sum_of(abs2(_excess(gram, refill)))
+        distance = sum_of(abs2(_excess(gram, partial)))
         return _Round(c.number + 1, small._replace(v=v), gram, share, distance)
 
     scale = scale_for(largest_entry(y, axis=0))
@@ -92,7 +92,7 @@ def cholesky_qr(
     start, share, norms = _first_round(gram, scale)
     first = _Round(jnp.int32(0), start._replace(v=y), gram, share, jnp.ones_like(share, shape=()))
     _, qr, gram, _, distance = lax.while_loop(unfinished, run_round, first)
-    last = _last_round(qr._replace(v=gram), distance <= near, norms, refill)
+    last = _last_round(qr._replace(v=gram), distance <= near, norms, partial)
     return last._replace(v=dot(qr.v, last.v))
 
 
@@ -133,9 +133,9 @@ def _factor_gram(
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _last_round(qr: TallQR, converged: Array, norms: Array, refill: bool) -> TallQR:
+def _last_round(qr: TallQR, converged: Array, norms: Array, partial: bool) -> TallQR:
     """To first order, I + E has the Cholesky factor I + half. Its inverse is returned as ``v``."""
-    diagonal, excess = jnp.eye(len(norms), dtype=bool), _excess(qr.v, refill)
+    diagonal, excess = jnp.eye(len(norms), dtype=bool), _excess(qr.v, partial)
     half = jnp.where(diagonal, excess.real.astype(excess.dtype) / 2, jnp.triu(excess))
     half = jnp.where(converged, half, jnp.nan)
     inverse = jnp.where(diagonal, 1 - half, -half)
@@ -143,19 +143,17 @@ def _last_round(qr: TallQR, converged: Array, norms: Array, refill: bool) -> Tal
     return TallQR(inverse, s, qr.order, dot(qr.inverse, inverse))
 
 
-def _excess(gram: Array, refill: bool) -> Array:
+def _excess(gram: Array, partial: bool) -> Array:
     """The Gram matrix less what it should be."""
     diagonal = jnp.eye(len(gram), dtype=bool)
-    return jnp.where(diagonal if refill else diagonal & (gram != 0), gram - 1, gram)
+    return jnp.where(diagonal & (gram != 0) if partial else diagonal, gram - 1, gram)
 
 
-def _divided(y: Array, division: _Division, number: Array | None) -> Array:
+def _divided(y: Array, division: _Division, number: Array) -> Array:
     """``y @ inverse``. Rarely it is refined, and gets noise of this ``number`` in dead columns."""
 
     def with_care(v: Array) -> Array:
         v += dot(y - dot(v, division.r), division.inverse)
-        if number is None:
-            return v
         return jnp.where(division.dead[None, :], noise(number.astype(jnp.uint32) << 24, v), v)
 
     return updated_if(division.needs_care, with_care, dot(y, division.inverse))

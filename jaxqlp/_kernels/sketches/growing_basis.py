@@ -1,17 +1,25 @@
-"""An orthonormal basis of ``A``'s range, grown block by block until it meets a tolerance.
+"""Subspace iteration whose sketch grows a block of columns at a time, until it meets a tolerance.
 
-Each new block ``AΩ``, cleared of the basis so far, first measures the error and then joins the
-basis. The error is thus measured directly. The usual ``‖A‖² − ‖B‖²`` cancels below √eps.
+    for each block of Ω, as Z:
+        repeat 1 + power_iters times:   V = orth(A Z);  B = Vᴴ A;  Z = orth(Bᴴ)
+
+Each of those steps keeps its own basis, and clears a new block of that one alone. So the bases span
+what they would if all columns had been iterated together.
+
+The error is measured directly, by each new block ``AΩ`` less its part in the last basis. The usual
+``‖A‖² − ‖B‖²`` has no spread, but cancels below √eps. Where both are known, the lower one counts.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..basic.control import any_lane, constant_like
+from ..basic.lapack import complete_q
 from ..basic.operators import Matrix, first_sketch, left_product, right_product
-from ..basic.products import abs2, adjoint, dot
+from ..basic.products import HIGHEST, abs2, adjoint, dot
 from ..basic.random import gaussian
 from ..basic.scaling import frobenius, largest_entry, scale_for, times_real
 from ..qr.cholesky_qr import cholesky_qr
@@ -20,68 +28,120 @@ from .sketching import Gaussian
 # Standard errors added to the measured error. Its spread is large only if the residual has a few
 # dominant directions, and the block that measured it then removes them.
 MARGIN = 4
+CANCELLATION = 1024  # in eps of ‖A‖²: above what even equal rows leave in ‖A‖² − ‖B‖²
+
+
+class Bases(NamedTuple):
+    """One for each iteration. The first ``used`` rows of each are orthonormal, the rest zero."""
+
+    rows: Array  # (1 + power_iters, capacity or more, length), the adjoints
+    order: Array  # the column of the product that gave each row
 
 
 class Basis(NamedTuple):
-    """``scale·A ≈ V B``. The columns of ``V`` are orthonormal or zero."""
+    """``scale·A ≈ V B``, for the last of the ``left`` bases. The last ``right`` one spans ``B``."""
 
-    vh: Array  # Vᴴ, (capacity or more, m)
+    left: Bases
+    right: Bases
     b: Array
-    order: Array  # the column of Ω that gave each of V
-    used: Array  # how many columns of Ω went in
-    residual: Array  # ‖scale·A − V B‖_F, measured and raised by the margin
+    used: Array
+    residual: Array  # ‖scale·A − V B‖_F, on the high side
     captured: Array  # ‖B‖_F
     scale: Array
 
 
-def grow_basis(a: Matrix, test: Gaussian, rtol: Array, precision: lax.Precision) -> Basis:
+def grow_basis(
+    a: Matrix, test: Gaussian, rtol: Array, power_iters: int, precision: lax.Precision
+) -> Basis:
     """Take columns of Ω = ``test``ᵀ until the error is below ``rtol`` or all are used."""
     (m, n), capacity = a.shape, test.size
     width = min(16 if capacity < 128 else 32, m)
-    index = jnp.arange(width, dtype=jnp.int32)
+    index, last = jnp.arange(width, dtype=jnp.int32), np.int32(power_iters)
 
     def omega(first: Array | int) -> Array:
         return gaussian(test.seed, test.use, first + index, jnp.arange(n), test.dtype).T
 
     def grow(carry: tuple[Array, Array, Basis]) -> tuple[Array, Array, Basis]:
         count, live, basis = carry
-
-        def clear(y: Array) -> Array:
-            def once(i: Array, y: Array) -> Array:
-                part = lax.dynamic_slice_in_dim(basis.vh, i * width, width)
-                return y - dot(adjoint(part), dot(part, y))
-
-            return lax.fori_loop(jnp.int32(0), count // width, once, y)
-
         room = live & (count + index < capacity)
-        rest = clear(right_product(a, times_real(omega(count), basis.scale), precision))
-        # The last block keeps its best columns. Its first ones could make Ω square, and so
+        # The last block offers all its columns. Its first ones alone could make Ω square, and so
         # multiply rounding by that matrix's condition number.
-        offered = live & (count + index < m) & (count < capacity)
-        q, _, order, _ = cholesky_qr(jnp.where(offered[None, :], rest, 0), clear, refill=False)
-        q = jnp.where(room[None, :], q, 0)
-        b = left_product(times_real(adjoint(q), basis.scale), a, precision)
-        before, gain = _upper_estimate(rest), frobenius(b)
+        offered = room[0] & (count + index < m)
+
+        def iterate(step: Array, c: tuple[Array, ...]) -> tuple[Array, ...]:
+            (left, right, z, sketch, _), step = c, step.astype(jnp.int32)
+            y = right_product(a, times_real(z, scale), precision)
+            v, left = _extended(left, step, count, jnp.where(offered[None, :], y, 0), room)
+            b = left_product(times_real(adjoint(v), scale), a, precision)
+            z, right = _extended(right, step, count, adjoint(b), room)
+            return left, right, z, jnp.where(step == 0, y, sketch), b
+
+        start = (
+            basis.left,
+            basis.right,
+            omega(count) + zeros(1, 1),
+            zeros(m, width),
+            zeros(width, n),
+        )
+        left, right, _, sketch, b = lax.fori_loop(np.int32(0), last + 1, iterate, start)
+        probes = _cleared(left.rows, last, count, sketch)
+        before, gain = _upper_estimate(probes), frobenius(b)
+        if norm is not None:
+            before = jnp.fmin(before, _difference(norm, basis.captured, CANCELLATION))
         unmet = before > rtol * jnp.hypot(basis.captured, before)
-        after = jnp.sqrt(jnp.maximum(before - gain, 0)) * jnp.sqrt(before + gain)
         basis = Basis(
-            lax.dynamic_update_slice_in_dim(basis.vh, adjoint(q), count, 0),
+            left,
+            right,
             lax.dynamic_update_slice_in_dim(basis.b, b, count, 0),
-            lax.dynamic_update_slice_in_dim(basis.order, count + order, count, 0),
             basis.used + jnp.sum(room, dtype=jnp.int32),
-            jnp.where(live, after, basis.residual),
+            jnp.where(live, _difference(before, gain), basis.residual),
             jnp.hypot(basis.captured, gain),
-            basis.scale,
+            scale,
         )
         return count + width, room[0] & unmet, basis
 
+    def zeros(*shape: int) -> Array:
+        return constant_like(y, shape)
+
     y, scale = first_sketch(a, omega(0)[:, :1], precision)
+    exact = isinstance(a, Array) and precision == HIGHEST
+    norm = frobenius(times_real(a, scale)) if exact else None
     rows, zero = (-(-capacity // width) + 1) * width, jnp.zeros_like(scale)
-    vh, b = constant_like(y, (rows, m)), constant_like(y, (rows, n))
     used = zero.astype(jnp.int32)
-    basis = Basis(vh, b, used + jnp.arange(rows, dtype=jnp.int32), used, zero, zero, scale)
-    start = (jnp.int32(0), zero == 0, basis)
+    order = used + jnp.broadcast_to(jnp.arange(rows, dtype=jnp.int32), (power_iters + 1, rows))
+    left, right = (Bases(zeros(power_iters + 1, rows, size), order) for size in (m, n))
+    start = (jnp.int32(0), zero == 0, Basis(left, right, zeros(rows, n), used, zero, zero, scale))
     return lax.stop_gradient(lax.while_loop(lambda c: any_lane(c[1]), grow, start)[2])
+
+
+def _extended(
+    bases: Bases, step: Array, count: Array, y: Array, room: Array
+) -> tuple[Array, Bases]:
+    """The columns that ``y`` adds to the ``count`` of that ``step``, as far as there is room."""
+
+    def confine(v: Array) -> Array:
+        return jnp.where(room[None, :], _cleared(bases.rows, step, count, v), 0)
+
+    q, _, order, _ = cholesky_qr(_cleared(bases.rows, step, count, y), confine, partial=True)
+    rows = lax.dynamic_update_slice(bases.rows, adjoint(q)[None], (step, count, np.int32(0)))
+    return q, Bases(rows, lax.dynamic_update_slice(bases.order, count + order[None], (step, count)))
+
+
+def _cleared(rows: Array, step: Array, count: Array, y: Array) -> Array:
+    """A block less its part in the first ``count`` rows of one basis."""
+    length, width = y.shape
+
+    def once(i: Array, y: Array) -> Array:
+        part = lax.dynamic_slice(rows, (step, i * width, np.int32(0)), (1, width, length))[0]
+        return y - dot(adjoint(part), dot(part, y))
+
+    return lax.fori_loop(jnp.int32(0), count // width, once, y)
+
+
+def _difference(whole: Array, part: Array, allowance: float = 0) -> Array:
+    """``√(whole² − part²)`` at any magnitude, with so many eps of the first square added."""
+    whole *= 1 + allowance / 2 * float(jnp.finfo(whole.dtype).eps)
+    return jnp.sqrt(jnp.maximum(whole - part, 0)) * jnp.sqrt(whole + part)
 
 
 def _upper_estimate(samples: Array) -> Array:
@@ -91,11 +151,14 @@ def _upper_estimate(samples: Array) -> Array:
     return jnp.sqrt(squares.mean() + MARGIN * squares.std() / len(squares) ** 0.5) / scale
 
 
-def completed(q: Array, keep: Array) -> Array:
-    """Replace the columns of ``q`` past the leading ones in ``keep`` by orthonormal ones.
+def completed(q: Array, keep: Array, k: int) -> Array:
+    """``k`` orthonormal columns, of which the first are those that ``keep`` marks in ``q``.
 
-    They are taken from the top square alone, so the cost does not grow with the rows.
+    The others are taken from the top square alone, so the cost does not grow with the rows.
     """
-    m, k = q.shape
-    others = cholesky_qr(lax.stop_gradient(jnp.where(keep[None, :], q[:k], 0))).v
-    return jnp.where(keep[None, :], q, jnp.pad(others, ((0, m - k), (0, 0))))
+    m, size = q.shape
+    top = lax.stop_gradient(jnp.where(keep[None, :] & jnp.isfinite(q[:k]), q[:k], 0))
+    others = jnp.pad(complete_q(top), ((0, m - k), (0, 0)))
+    return jnp.where(
+        jnp.pad(keep, (0, k - size))[None, :], jnp.pad(q, ((0, 0), (0, k - size))), others
+    )
