@@ -4,6 +4,7 @@ A bound is for the whole factorization of ``l = rank + oversample`` columns, bef
 ``rank``, of a real matrix with Gaussian test matrices, in exact arithmetic.
 """
 
+from ._curve import error_curve
 from ._errors import frobenius_error, spectral_error
 from ._estimates import ErrorEstimate, estimate_error, predicted_error
 from ._l_values import OrderBound, first_l_value, leading_l_values, trailing_l_values
@@ -24,6 +25,7 @@ __all__ = [
     "Study",
     "check_bound",
     "constants",
+    "error_curve",
     "estimate_error",
     "expected_error",
     "first_l_value",

@@ -45,8 +45,10 @@ def predicted_error(
 ) -> Array:
     """About the root mean square of the Frobenius error before the cut. It is not a bound.
 
-    The formula is that of Dereziński, Liang, Liao and Mahoney (2020). It is within a few per cent,
-    and up to a quarter low where the values decay fast. The arguments are `frobenius_error`'s.
+    The formula is that of Dereziński, Liang, Liao and Mahoney (2020). It is within a few per cent
+    where the values fall like a power of i. It is lower the faster they fall near the sketch's
+    size: by 22 % on 2⁻ⁱ, 36 % on 5⁻ⁱ and 42 % on 10⁻ⁱ, and without limit at a cliff there, where
+    rare draws decide the mean. The arguments are `frobenius_error`'s.
     """
     x = problem(method, singular_values, shape, rank, oversample, row_samples, 0.5)
     if not any(map(check.is_traced, jax.tree.leaves(singular_values))):

@@ -11,7 +11,7 @@ from .._algorithms.paper import randomized
 from .._kernels.basic.products import abs2, adjoint, dot
 from .._kernels.basic.scaling import times_real
 from .._streams.progress import Progress
-from ._study import Design, Study, kept_columns, measures, study
+from ._study import Design, Study, kept_columns, measures, refuse_tracing, study
 
 CHUNK_BYTES = 2**24  # of the residuals in a chunk; twice that is a quarter slower, in page faults
 
@@ -26,6 +26,7 @@ def monte_carlo(
     oversample: int = 10,
     row_samples: int | None = None,
     refine: int = 0,
+    power_iters: int = 0,
     failure: float = 0.01,
     confidence: float = 0.99,
     chunk: int | None = None,
@@ -35,15 +36,17 @@ def monte_carlo(
 
     Trials are vmapped ``chunk`` at a time, by default 16 MB of residuals, so memory does not grow
     with their number; on a CPU up to four chunks run at once. ``refine`` is 0 by default, as in
-    the paper. ``progress`` is as in `stream_qlp`. Not for use under ``jit``. `simulate` is far
-    faster, and needs only the singular values.
+    the paper, while the methods themselves default to 1. ``power_iters`` needs ``method="rqlp"``.
+    ``progress`` is as in `stream_qlp`. Not for use under ``jit``. `simulate` is far faster, and
+    needs only the singular values.
     """
+    refuse_tracing("monte_carlo", key, a)
     key, a = check.key(key), check.dense(a, "monte_carlo")
     if a.ndim != 2 or not np.isfinite(a).all() or not np.any(a):
         raise ValueError(
             f"monte_carlo needs one finite matrix that is not zero, got shape {a.shape}."
         )
-    design = Design.of(method, a.shape, rank, oversample, row_samples, refine)
+    design = Design.of(method, a.shape, rank, oversample, row_samples, refine, power_iters)
     sigma = np.linalg.svd(np.asarray(a, np.result_type(a.dtype, np.float64)), compute_uv=False)
     chunk = min(max(CHUNK_BYTES // a.nbytes, 1), 256) if chunk is None else chunk
     unit = times_real(a, 1 / check.array(sigma[0], "a"))

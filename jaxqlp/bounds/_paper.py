@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._problem import Bound, Problem, problem
+from ._problem import Bound, Problem, problem, scaled
 
 A2 = 1.0  # the paper leaves a₂ free
 MU = (4 / math.sqrt(2 * math.pi)) ** (1 / 3)
@@ -107,14 +107,17 @@ def spectral(x: Problem) -> Bound:
 def by_gu(x: Problem, floor: Array, *, theorem: bool) -> Bound:
     """The Frobenius bound (``floor`` is the tail), or the remark's spectral one (σ_{k+1})."""
     log_rows, lost, hypotheses = _row_sketch(x)
-    excess = math.sqrt(x.k) * x.next * _c_delta(x) / rho(x)[0]
+    excess = math.sqrt(x.k) * scaled(x.next, 1 / jnp.hypot(1 / _c_delta(x), _ratios(x)[0]))
     hypotheses |= _column_hypothesis(x) if theorem else {}
     return x.bound(jnp.hypot(excess, floor), lost + x.failure, hypotheses, log_rows)
 
 
 def rho(x: Problem) -> Array:
-    ratio = x.next / jnp.where(x.next == 0, 1, x.sigma[: x.k])
-    return jnp.hypot(1, _c_delta(x) * ratio)
+    return jnp.hypot(1, scaled(_ratios(x), _c_delta(x)))
+
+
+def _ratios(x: Problem) -> Array:
+    return x.next / jnp.where(x.next == 0, 1, x.sigma[: x.k])
 
 
 def log_c(x: Problem) -> Array:
@@ -145,8 +148,9 @@ def _c2(rows: int) -> float:
 
 
 def _c_delta(x: Problem) -> Array:
-    spread = math.sqrt(x.n - x.k) + math.sqrt(x.l1) + jnp.sqrt(2 * jnp.log(2 / x.failure))
-    return math.e * math.sqrt(x.l1) / (x.p + 1) * (2 / x.failure) ** (1 / (x.p + 1)) * spread
+    odds = math.log(2) - jnp.log(x.failure)
+    spread = math.sqrt(x.n - x.k) + math.sqrt(x.l1) + jnp.sqrt(2 * odds)
+    return math.e * math.sqrt(x.l1) / (x.p + 1) * jnp.exp(odds / (x.p + 1)) * spread
 
 
 def _lost(long: int, short: int) -> float:

@@ -48,6 +48,7 @@ class Problem(NamedTuple):
     l1: int
     l2: int
     failure: Array
+    power_iters: int = 0
 
     @property
     def p(self) -> int:
@@ -89,13 +90,29 @@ def problem(
     oversample: int,
     row_samples: int | None,
     failure: ArrayLike,
+    power_iters: int = 0,
 ) -> Problem:
     m, n, k, l1, l2 = sketch_of(method, shape, rank, oversample, row_samples)
     sigma = check.array(singular_values, "singular_values")
     _check_count(sigma, m, n)
     sigma = jnp.pad(jnp.sort(sigma, descending=True), (0, 1))
     chance = jnp.asarray(fraction("failure", failure), sigma.dtype)
-    return Problem(method == "sprqlp", sigma, m, n, k, l1, l2, chance)
+    return Problem(
+        method == "sprqlp", sigma, m, n, k, l1, l2, chance, iterations(method, power_iters)
+    )
+
+
+def iterations(method: str, power_iters: Any) -> int:
+    if (count := check.count("power_iters", power_iters)) and method != "rqlp":
+        raise ValueError(
+            f"power_iters needs method='rqlp', since {method!r} reads the matrix only once."
+        )
+    return count
+
+
+def scaled(size: Array, factor: Array) -> Array:
+    """``size · factor``, which is zero for a size of zero even if the factor has overflowed."""
+    return size * jnp.where(size == 0, 0, factor)
 
 
 def sketch_of(

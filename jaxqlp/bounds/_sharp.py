@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 
 from .. import _checks as check
 from .._kernels.basic.scaling import frobenius
-from ._problem import METHODS, Bound, Problem, fraction, problem
+from ._problem import METHODS, Bound, Problem, fraction, problem, scaled
 
 # Where the order of a moment is tried, as parts of the way from 1 to the first that is infinite.
 ORDERS = np.r_[0, np.geomspace(1e-5, 0.5, 64), 1 - np.geomspace(0.47, 1e-3, 48)]
@@ -39,18 +39,21 @@ def expected_error(
     *,
     oversample: int = 10,
     row_samples: int | None = None,
+    power_iters: int = 0,
 ) -> Array:
     """A bound on the mean Frobenius error: HMT's Theorem 10.5, or TYUC's Theorem 4.3 for `sprqlp`.
 
     The bound is for the uncut factors, of ``rank + oversample`` columns: see `sketch_sizes`.
     It needs ``oversample ≥ 2`` and ``row_samples ≥ rank + oversample + 2``, and is Inf otherwise.
+    ``power_iters`` above 0 needs ``method="rqlp"``.
     """
-    x = problem(method, singular_values, shape, rank, oversample, row_samples, 0.5)
+    x = problem(method, singular_values, shape, rank, oversample, row_samples, 0.5, power_iters)
     if not all(_hypotheses(x).values()):
         return jnp.full_like(x.next, jnp.inf)
     q, tails = np.arange(x.l1 - 1), _tails(x.sigma, x.l1)
     square = _inflation(q, x.l1) * (_inflation(x.l1, x.l2) if x.two_sketches else 1)
-    return jnp.min(tails * np.sqrt(square).astype(tails.dtype))
+    damped = _damped_tails(x.sigma, x.l1, x.power_iters)[0] if x.power_iters else tails
+    return jnp.min(jnp.hypot(tails, damped * np.sqrt(square - 1).astype(tails.dtype)))
 
 
 def sketch_sizes(
@@ -106,7 +109,10 @@ def sharp(x: Problem, *, spectral: bool) -> Bound:
     """The least of the bounds that apply. A Frobenius bound is also a spectral one."""
     if not all(_hypotheses(x).values()):
         return x.bound(jnp.full_like(x.next, jnp.inf), x.failure, _hypotheses(x))
-    value = _least_bound(x.sigma, x.failure, x.l1, x.l2 if x.two_sketches else None, spectral)
+    if x.power_iters:
+        value = _least_with_iterations(x.sigma, x.failure, x.l1, x.power_iters, spectral)
+    else:
+        value = _least_bound(x.sigma, x.failure, x.l1, x.l2 if x.two_sketches else None, spectral)
     return x.bound(value, x.failure, _hypotheses(x))
 
 
@@ -115,14 +121,56 @@ def _least_bound(sigma: Array, failure: Array, l1: int, l2: int | None, spectral
     q, tails = np.arange(l1 - 1), _tails(sigma, l1)
     log_square = _log_quantile(jnp, q, l1, l2, failure)
     if spectral and l2 is None:
-        values = [jnp.hypot(sigma[: len(q)], tails * jnp.sqrt(jnp.expm1(log_square)))]
+        values = [jnp.hypot(sigma[: len(q)], scaled(tails, _excess(log_square)))]
     else:
-        values = [tails * jnp.exp(log_square / 2)]
+        values = [scaled(tails, jnp.exp(log_square / 2))]
     if l2 is None and l1 >= 6:
         allowed = slice(2, l1 - 3)  # q ≥ 2, and four more columns
         parts = q[allowed], l1 - q[allowed], tails[allowed], sigma[allowed]
         values += [_deviation(*parts, failure, norm) for norm in {False, spectral}]
     return jnp.min(jnp.concatenate(values))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _least_with_iterations(sigma: Array, failure: Array, l: int, p: int, spectral: bool) -> Array:
+    """docs/bounds.md has the proofs."""
+    q, (damped, spread) = np.arange(l - 1), _damped_tails(sigma, l, p)
+    excess, following = _excess(_log_quantile(jnp, q, l, None, failure)), sigma[: l - 1]
+    if not spectral:
+        return jnp.min(jnp.hypot(_tails(sigma, l), scaled(damped, excess)))
+    # Also the root of a bound for the values σ^(2p+1), which is found in units of the next one.
+    powered = jnp.hypot(1, spread * excess)
+    if l >= 6:
+        allowed, ones = slice(2, l - 3), jnp.ones_like(spread)
+        other = _deviation(
+            q[allowed], l - q[allowed], spread[allowed], ones[allowed], failure, True
+        )
+        powered = powered.at[allowed].min(other)
+    rooted = scaled(following, powered ** (1 / (2 * p + 1)))
+    return jnp.min(jnp.minimum(rooted, jnp.hypot(following, scaled(damped, excess))))
+
+
+def _excess(log_square: Array) -> Array:
+    """√(e^x − 1), with no overflow on the way."""
+    return jnp.exp(log_square / 2) * jnp.sqrt(-jnp.expm1(-log_square))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _damped_tails(sigma: Array, l: int, p: int) -> tuple[Array, Array]:
+    """At each q up to l − 2, the norms of σᵢ(σᵢ/σ_q)^(2p) and of (σᵢ/σ_{q+1})^(2p+1), for i > q."""
+
+    def ratio(low: Array, high: Array) -> Array:
+        return low / jnp.where(high > 0, high, 1)
+
+    def longer(spread: Array, fall: Array) -> tuple[Array, Array]:
+        return (jnp.hypot(1, fall ** (2 * p + 1) * spread),) * 2
+
+    falls = ratio(sigma[1:l], sigma[: l - 1])
+    last = frobenius(ratio(sigma[l - 1 :], sigma[l - 1]) ** (2 * p + 1))
+    spread = jax.lax.scan(longer, last, falls, reverse=True)[1]
+    return sigma[: l - 1] * spread * jnp.pad(falls[:-1], (1, 0), constant_values=1) ** (
+        2 * p
+    ), spread
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -164,8 +212,8 @@ def _deviation(k: Any, p: Any, tail: Array, next_: Array, failure: Array, spectr
     """HMT's Theorem 10.7 or 10.8, with the failure probability best shared between t and u."""
     share = np.linspace(0.05, 0.95, 19, dtype=failure.dtype)[None, :]
     k, p, tail, next_ = (jnp.asarray(x, failure.dtype)[:, None] for x in (k, p, tail, next_))
-    t = (5 / (share * failure)) ** (1 / p)
-    u = jnp.sqrt(2 * jnp.log((1 if spectral else 2) / ((1 - share) * failure)))
+    t = jnp.exp((np.log(5 / share) - jnp.log(failure)) / p)
+    u = jnp.sqrt(2 * (np.log((1 if spectral else 2) / (1 - share)) - jnp.log(failure)))
     first, second = 1 + t * (12 * k / p) ** 0.5, t * math.e * (k + p) ** 0.5 / (p + 1)
-    main = first * next_ + second * tail if spectral else first * tail
-    return jnp.min(main + u * second * next_, axis=1)
+    main = scaled(next_, first) + scaled(tail, second) if spectral else scaled(tail, first)
+    return jnp.min(main + scaled(next_, u * second), axis=1)

@@ -17,12 +17,14 @@ from .. import _checks as check
 from .._algorithms.paper.randomized import qlp_of_product
 from .._kernels.basic.indexing import columns_of, first_argmax, slice_at, with_row
 from .._kernels.basic.lapack import raw_qr, raw_r, solve_upper
+from .._kernels.basic.platforms import is_on_cpu
 from .._kernels.basic.products import dot
 from .._kernels.basic.random import Use, gaussian, seed_of
 from .._kernels.basic.reductions import column_sums
 from .._streams.progress import Progress
+from ._curve import iterated_basis, uncaptured
 from ._problem import known_spectrum
-from ._study import Design, Study, is_on_one_cpu, kept_columns, measures, study
+from ._study import Design, Study, kept_columns, measures, refuse_tracing, study
 
 CHUNK_BYTES = 2**26  # of the sketches in a chunk
 
@@ -38,6 +40,7 @@ def simulate(
     oversample: int = 10,
     row_samples: int | None = None,
     refine: int = 0,
+    power_iters: int = 0,
     failure: float = 0.01,
     confidence: float = 0.99,
     chunk: int | None = None,
@@ -53,11 +56,14 @@ def simulate(
         singular_values: All ``min(m, n)``. The trials are computed in their dtype.
         shape: ``(m, n)``.
 
-    The other arguments are those of `monte_carlo`. Not for use under ``jit``.
+    The other arguments are those of `monte_carlo`. For use under ``jit`` or ``vmap``, see
+    `error_curve`.
     """
-    key, design = check.key(key), Design.of(method, shape, rank, oversample, row_samples, refine)
-    if check.is_traced(singular_values):
-        raise TypeError("simulate cannot be traced. Call it outside jit, once for each spectrum.")
+    key, design = (
+        check.key(key),
+        Design.of(method, shape, rank, oversample, row_samples, refine, power_iters),
+    )
+    refuse_tracing("simulate", key, singular_values)
     sigma = known_spectrum(singular_values, design.shape)
     if not sigma[0]:
         raise ValueError("singular_values are all zero, so there is no error to study.")
@@ -66,7 +72,7 @@ def simulate(
     )
     if chunk is None:
         chunk = min(max(CHUNK_BYTES // (design.shape[1] * design.l1 * unit.itemsize), 1), 64)
-    run = _in_turn if is_on_one_cpu(unit) else _together
+    run = _in_turn if is_on_cpu(unit) else _together
     return study(run, unit, sigma, design, key, trials, chunk, failure, confidence, progress)
 
 
@@ -86,7 +92,7 @@ def _trial(key: Array, sigma: Array, d: Design) -> tuple[Array, ...]:
     def drawn(use: Use, rows: int, columns: int) -> Array:
         return gaussian(seed_of(key), use, jnp.arange(rows), jnp.arange(columns), sigma.dtype)
 
-    v = raw_qr((drawn(Use.COLUMNS, l, size) * sigma[None, :]).T)[0].T
+    v = iterated_basis(drawn(Use.COLUMNS, l, size), sigma, d.power_iters, raw_qr)
     b = exact = v * sigma[None, :]
     if d.method == "sprqlp" and d.l2 < d.shape[0]:
         omega2 = drawn(Use.ROWS, d.l2, size)
@@ -99,11 +105,7 @@ def _trial(key: Array, sigma: Array, d: Design) -> tuple[Array, ...]:
         turn, middle = _left_of_algorithm_1(s, drawn(Use.FRAME, l, d.shape[1]))
     q, rows = dot(turn.T, v), dot(turn.T, b)
 
-    # Past the first l columns, 1 − ‖v‖² cancels nothing that matters: no approximation of rank l
-    # has less error than their part of Σ.
-    near = dot(exact[:, :l].T, v) - jnp.eye(l, size, dtype=v.dtype) * sigma[None, :]
-    far = sigma[l:] ** 2 * (1 - jnp.sum(v[:, l:] ** 2, axis=0))
-    outside = jnp.sum(near**2) + jnp.maximum(jnp.sum(far), 0)
+    outside = uncaptured(v, sigma)
     lost = jnp.sum((q * sigma[None, :]) ** 2, axis=1)
     missed = 0 if b is exact else jnp.sum(dot(turn.T, exact - b) ** 2, axis=1)[None, :]
     inside = jnp.sum(jnp.where(kept_columns(d.k, l), missed, lost[None, :]), axis=1)

@@ -15,15 +15,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .. import _checks as check
-from .._algorithms.stacks import SOONER
+from .._algorithms.stacks import SOONER, is_outermost
 from .._blas import with_one_thread
 from .._kernels.basic.lapack import singular_values
+from .._kernels.basic.platforms import is_on_cpu
 from .._kernels.basic.products import HIGHEST
 from .._kernels.solvers.spectral_norm import spectral_norm
 from .._streams.progress import Bar, Progress
 from ._errors import frobenius_error, spectral_error
 from ._paper import singular_values_lower, singular_values_upper
-from ._problem import Bound, fraction, sketch_of
+from ._problem import Bound, fraction, iterations, sketch_of
 
 MAX_THREADS = 4
 Product = Callable[[Array], Array]
@@ -56,7 +57,7 @@ class Study(NamedTuple):
         whole_frobenius: The absolute error before the cut, of which the bounds speak.
         whole_spectral: The same in the spectral norm.
         singular_values: ``σ_j(L)`` before the cut, ``(trials, rank)``.
-        checks: A `Check` of each bound, by name.
+        checks: A `Check` of each bound, by name. With power iterations, only the sharp ones apply.
     """
 
     frobenius: np.ndarray
@@ -109,17 +110,47 @@ class Design(NamedTuple):
     l1: int
     l2: int
     refine: int
+    power_iters: int
 
     @classmethod
     def of(
-        cls, method: str, shape: Any, rank: int, oversample: int, row_samples: Any, refine: int
+        cls,
+        method: str,
+        shape: Any,
+        rank: int,
+        oversample: int,
+        row_samples: Any,
+        refine: int,
+        power_iters: int = 0,
     ) -> "Design":
-        m, n, *sizes = sketch_of(method, shape, rank, oversample, row_samples)
-        return cls(method, (m, n), *sizes, check.count("refine", refine))  # type: ignore[call-arg]
+        m, n, k, l1, l2 = sketch_of(method, shape, rank, oversample, row_samples)
+        return cls(
+            method,
+            (m, n),
+            k,
+            l1,
+            l2,
+            check.count("refine", refine),
+            iterations(method, power_iters),
+        )
 
     @property
     def options(self) -> dict[str, int]:
+        if self.power_iters:
+            return {"power_iters": self.power_iters}
         return {"row_samples": self.l2} if self.method == "sprqlp" else {}
+
+    @property
+    def bound_names(self) -> list[str]:
+        return [name for name in BOUNDS if "sharp" in name or not self.power_iters]
+
+
+def refuse_tracing(function: str, *arguments: Any) -> None:
+    if not is_outermost(*arguments):
+        raise TypeError(
+            f"{function} runs its own loop, and cannot be called under jit, vmap or grad. For one "
+            "trial as a pure function, use bounds.error_curve."
+        )
 
 
 def measures(
@@ -193,7 +224,7 @@ def study(
             slack=slack,
             confidence=confidence,
         )
-        for name, bound in zip(BOUNDS, limits, strict=True)
+        for name, bound in zip(design.bound_names, limits, strict=True)
     }
     values -= sigma[:k]
     absolute = np.abs(values, out=values)
@@ -217,7 +248,7 @@ BOUNDS: dict[str, Callable[..., Bound]] = {
 @functools.partial(jax.jit, static_argnums=2, compiler_options=SOONER)
 def _bounds(sigma: Array, failure: Array, d: Design) -> list[Bound]:
     options = {"oversample": d.l1 - d.k, "failure": failure, **d.options}
-    return [bound(d.method, sigma, d.shape, d.k, **options) for bound in BOUNDS.values()]
+    return [BOUNDS[name](d.method, sigma, d.shape, d.k, **options) for name in d.bound_names]
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
@@ -228,7 +259,6 @@ def _trials(words: Array, unit: Array, impl: Any, run: Any, design: Design) -> A
 def _in_chunks(keys: Array, chunk: int, unit: Array, *static: Any) -> Generator[Any, None, None]:
     """`_trials` for ``chunk`` keys at a time. The last chunk is filled up, so one program does."""
     words, impl = np.asarray(jax.random.key_data(keys)), jax.random.key_impl(keys)
-    on_one_cpu = is_on_one_cpu(unit)
     # Compiled here, because JAX's context managers do not reach other threads.
     program = _trials.lower(words[:chunk], unit, impl, *static).compile(SOONER)
 
@@ -238,7 +268,7 @@ def _in_chunks(keys: Array, chunk: int, unit: Array, *static: Any) -> Generator[
         return jax.device_get(with_one_thread(call, unit))
 
     # On a CPU most of a chunk's time is spent on one core, so several run side by side.
-    threads = min(os.cpu_count() or 1, MAX_THREADS) if on_one_cpu else 1
+    threads = min(os.cpu_count() or 1, MAX_THREADS) if is_on_cpu(unit) else 1
     with ThreadPoolExecutor(threads) as pool:
         running: collections.deque[Any] = collections.deque()  # few, so that Ctrl-C need not wait
         for first in range(0, len(words), chunk):
@@ -246,7 +276,3 @@ def _in_chunks(keys: Array, chunk: int, unit: Array, *static: Any) -> Generator[
             if len(running) > threads:
                 yield running.popleft().result()
         yield from (future.result() for future in running)
-
-
-def is_on_one_cpu(x: Array) -> bool:
-    return [device.platform for device in x.devices()] == ["cpu"]
