@@ -1,6 +1,7 @@
 """Arrays and matrices as the algorithms take them."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -189,7 +190,7 @@ def start(guess: Any, a: Matrix) -> Array | None:
     """A guess at the right subspace of each matrix in ``a``, in its dtype."""
     if guess is None:
         return None
-    guess, (*batch, _, n) = array(guess, "start"), a.shape
+    guess, (*batch, _, n) = array(_as_columns(guess, a), "start"), a.shape
     if guess.ndim < 2 or guess.shape[-2] != n or list(guess.shape[:-2]) not in ([], batch):
         wanted = f"({n}, j)" + f" or ({', '.join(map(str, batch))}, {n}, j)" * bool(batch)
         raise ValueError(
@@ -200,6 +201,35 @@ def start(guess: Any, a: Matrix) -> Array | None:
         raise TypeError("start is complex, but the matrix is real. Pass a real guess.")
     guess = jnp.broadcast_to(guess.astype(a.dtype), (*batch, *guess.shape[-2:]))
     return guess if guess.shape[-1] else None
+
+
+def _as_columns(guess: Any, a: Matrix) -> Any:
+    """A pytree as `LinearOperator.unravel` gives it, of one vector or of several, as a matrix."""
+    leaves, tree = jax.tree.flatten(guess)
+    shapes = [np.shape(x) for x in leaves]
+    if isinstance(a, LinearOperator) and isinstance(getattr(a.matmat, "func", None), Linear):
+        layout = layouts_of(a)[0]
+        flat = (
+            leaves[:1]
+            and leaves[0] is guess
+            and len(shapes[0]) == 2
+            and shapes[0][0] == layout.size
+        )
+        for count in (), shapes[0][:1] if shapes else ():
+            if tree == layout.tree and not flat and shapes == [count + x for x in layout.shapes]:
+                rows = (
+                    array(x, "start").reshape(*count or (1,), math.prod(s))
+                    for x, s in zip(leaves, layout.shapes, strict=True)
+                )
+                return jnp.hstack([x if x.dtype.kind == "c" else x.astype(a.dtype) for x in rows]).T
+    nested_numbers = isinstance(guess, list | tuple) and len(set(shapes)) == 1
+    if not (leaves and leaves[0] is guess or nested_numbers):
+        raise TypeError(
+            f"start must be an array of shape ({a.shape[-1]}, j), or for an operator from a "
+            f"function a pytree as its unravel gives it, got a {type(guess).__name__} with leaves "
+            f"of shapes {shapes[:4]}."
+        )
+    return guess
 
 
 def converted(x: Any, dtype: np.dtype, holder: str) -> Any:

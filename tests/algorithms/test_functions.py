@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 
 import jaxqlp
 from jaxqlp import LinearOperator
+from jaxqlp import _checks as check
 from jaxqlp._checks import matrix
 from jaxqlp._kernels.basic.operators import adjoint_product, to_array
 
@@ -421,3 +422,14 @@ def test_rounding_that_cannot_be_widened_is_not_called_converged(key):
         assert jaxqlp.eigh(key, op, 2, rtol=0.01, return_info=True)[1].converged
     exact = LinearOperator((8, 8), "f4", lambda x: jnp.asarray(d)[:, None] * x)
     assert jaxqlp.eigh(key, exact, 2, return_info=True)[1].converged
+
+
+def test_start_may_be_a_pytree_as_unravel_gives_it(rng):
+    like = {"b": ONES, "w": jnp.ones((2, 3), jnp.bfloat16)}
+    op = from_function(lambda v: v, like)
+    guess = jnp.asarray(rng.integers(9, size=(10, 3)), "f4")
+    assert (check.start(op.unravel(guess), op) == guess).all()
+    assert (check.start(op.unravel(guess[:, 0]), op) == guess[:, :1]).all()
+    for wrong, a in ({"b": ONES}, op), (like, jnp.eye(10)):
+        with pytest.raises(TypeError, match="start must be an array of shape .10, j"):
+            check.start(wrong, a)
