@@ -1,4 +1,4 @@
-"""Gradients, tolerances, sparse input and Monte Carlo."""
+"""Gradients, sparse input and Monte Carlo."""
 
 import subprocess
 import sys
@@ -17,7 +17,7 @@ import jaxqlp
 from jaxqlp._kernels.basic.x64 import x64_mode
 
 from . import baseline
-from .harness import KEY, Timed, decaying, error, head, race, ratio, row, spectrum
+from .harness import KEY, Timed, decaying, head, race, ratio, row, spectrum
 from .peers import sklearn_svd
 from .pivoted import lapack_qlp
 
@@ -41,19 +41,6 @@ def gradients() -> None:
             t = race({"forward": partial(call, KEY, a), "gradient": partial(gradient, KEY, a)})
             ratios.append(ratio(t, "gradient", "forward"))
         row("{}×{}".format(*shape), *ratios)
-
-
-def adaptive() -> None:
-    host = decaying(8000, 4000).astype("float32")
-    a = jnp.asarray(host)
-    head("8000×4000, float32", "rank found", "max_rank = 100", "max_rank = 600")
-    for rtol in (0.2, 0.07, 0.02):
-        runs = {str(k): partial(jaxqlp.adaptive_qlp, KEY, a, rtol, max_rank=k) for k in (100, 600)}
-        row(
-            f"rtol = {rtol}",
-            runs["600"]().numerical_rank(0),
-            *race(runs, partial(error, host)).values(),
-        )
 
 
 def sparse() -> None:
@@ -173,3 +160,20 @@ def simulate() -> None:
 
 def simulate_memory() -> None:
     subprocess.run([sys.executable, "-c", MANY_TRIALS], cwd=baseline.ROOT, check=True)
+
+
+def curve(trials: int = 10_000, n: int = 200, l: int = 40) -> None:
+    """Brackets hold the mean error with the largest sketch."""
+    sigma, keys = spectrum(n).astype("f4"), jax.random.split(KEY, trials)
+    head(f"{trials} trials, n = {n}", f"error_curve to {l}", f"simulate at {l}", "its cost")
+    for p in 0, 2:
+        one = partial(jaxqlp.bounds.error_curve, singular_values=sigma, columns=l, power_iters=p)
+        options = {"method": "rqlp", "trials": trials, "power_iters": p}
+        curves = jax.jit(jax.vmap(one))
+        study = partial(jaxqlp.bounds.simulate, KEY, sigma, (n, n), l - 10, **options)
+        calls = {
+            "curve": lambda curves=curves: (curves(keys)[:, -1],),
+            "study": lambda study=study: (study().whole_frobenius,),
+        }
+        t = race(calls, lambda errors: float(errors[0].mean()), rounds=1)
+        row(f"{p} iterations", *t.values(), ratio(t, "curve", "study"))
