@@ -12,7 +12,7 @@ from ._algorithms.paper.deterministic import qlp, qrcp
 from ._algorithms.paper.randomized import rqlp, sorqlp, sprqlp
 from ._algorithms.paper.sketch import Sketch
 from ._files.archive import load, save
-from ._kernels.basic.operators import LinearOperator
+from ._kernels.matrices.operators import LinearOperator
 from ._results import (
     PCA,
     QLP,

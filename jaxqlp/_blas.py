@@ -14,7 +14,7 @@ from typing import Any
 
 import jax
 
-from ._kernels.basic.platforms import is_on_cpu
+from ._kernels.tracing.platforms import is_on_cpu
 
 _lock = threading.Lock()
 _users, _threads_before = 0, 0

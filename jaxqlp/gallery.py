@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from . import _checks as check
-from ._kernels.basic.products import adjoint, dot
+from ._kernels.arithmetic.products import adjoint, dot
 from ._kernels.qr.factorizations import pivoted_qr
 
 __all__ = ["deriv2", "eds", "heat", "kahan", "pds", "with_spectrum"]

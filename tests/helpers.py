@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxqlp
 from jaxqlp._files.opening import open_matrix
-from jaxqlp._kernels.basic.x64 import x64_mode as x64_mode
+from jaxqlp._kernels.tracing.x64 import x64_mode as x64_mode
 from jaxqlp._streams.loading import loaded, matrix_in
 
 ROOT = Path(__file__).parent.parent

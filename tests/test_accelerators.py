@@ -25,8 +25,8 @@ from jax.interpreters import mlir
 
 import jaxqlp
 from bench import accelerators
-from jaxqlp._kernels.basic.platforms import accelerator_code
 from jaxqlp._kernels.qr import gram_cholesky
+from jaxqlp._kernels.tracing.platforms import accelerator_code
 
 slow = pytest.mark.slow
 single = pytest.mark.parametrize("kind", ["f4", "c8"])

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._kernels.basic.chunks import lines_at_once, summed
-from .._kernels.basic.operators import Matrix, to_array
-from .._kernels.basic.products import abs2, adjoint, dot
-from .._kernels.basic.random import seed_of
-from .._kernels.basic.scaling import frobenius, largest_entry, scale_for, times_real
+from .._kernels.arithmetic.chunks import lines_at_once, summed
+from .._kernels.arithmetic.products import abs2, adjoint, dot
+from .._kernels.arithmetic.random import seed_of
+from .._kernels.arithmetic.scaling import frobenius, largest_entry, scale_for, times_real
+from .._kernels.matrices.operators import Matrix, to_array
 from .._kernels.sketches.sketching import Gaussian, error_test
 from .._results import QLP
 

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._kernels.basic.operators import Matrix, with_shared_work_done
-from .._kernels.basic.random import seed_of
-from .._kernels.basic.sharding import on_any_mesh
+from .._kernels.arithmetic.random import seed_of
+from .._kernels.matrices.operators import Matrix, with_shared_work_done
+from .._kernels.tracing.sharding import on_any_mesh
 from .._results import QLP
 
 QLP_AXES = QLP("mk", "kk", "nk")  # type: ignore[arg-type]

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from .._kernels.basic.operators import LinearOperator, adjoint_product, right_product
-from .._kernels.basic.products import HIGHEST, inner
-from .._kernels.basic.random import noise
-from .._kernels.basic.scaling import frobenius, largest_entry, scale_for, times_real
+from .._kernels.arithmetic.products import HIGHEST, inner
+from .._kernels.arithmetic.random import noise
+from .._kernels.arithmetic.scaling import frobenius, largest_entry, scale_for, times_real
+from .._kernels.matrices.operators import LinearOperator, adjoint_product, right_product
 from .arguments import is_readable
 
 PROBES = 2  # on each side

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._kernels.basic.platforms import is_double, tpu_refusal
+from .._kernels.tracing.platforms import is_double, tpu_refusal
 
 USE_X64 = "call jax.config.update('jax_enable_x64', True) first"
 

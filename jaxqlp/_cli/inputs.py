@@ -19,7 +19,7 @@ from .._files.opening import open_matrix
 from .._files.sources import Say, Source
 from .._files.specs import Choice
 from .._files.subsets import selected
-from .._kernels.basic.platforms import is_double
+from .._kernels.tracing.platforms import is_double
 from .._streams.loading import rows_if_it_fits
 from .._streams.stream import read_once, recall_from
 

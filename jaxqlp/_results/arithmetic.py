@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from .. import _checks as check
-from .._kernels.basic.products import adjoint, dot
-from .._kernels.basic.scaling import is_nonzero, over_real
-from .._kernels.basic.sharding import on_any_mesh
-from .._kernels.basic.signs import with_signs_fixed
+from .._kernels.arithmetic.products import adjoint, dot
+from .._kernels.arithmetic.scaling import is_nonzero, over_real
+from .._kernels.arithmetic.signs import with_signs_fixed
 from .._kernels.solvers.factored import Factors, losses, product_svd
+from .._kernels.tracing.sharding import on_any_mesh
 
 
 def of_product(x: Any, y: Any) -> Factors:

@@ -11,12 +11,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .. import _checks as check
-from .._kernels.basic.products import adjoint, dot
-from .._kernels.basic.sharding import coordinates
-from .._kernels.basic.signs import phases_on_any_mesh
+from .._kernels.arithmetic.products import adjoint, dot
+from .._kernels.arithmetic.signs import phases_on_any_mesh
 from .._kernels.qr.triangular import solve_lower
 from .._kernels.solvers.dense import dense_svd
 from .._kernels.solvers.rules import as_svd_of
+from .._kernels.tracing.sharding import coordinates
 from . import arithmetic
 from .operands import on_columns, operand
 

@@ -14,8 +14,8 @@ from .. import _checks as check
 from .._checks.dtypes import USE_X64, difference, loses_digits
 from .._checks.matrices import realized
 from .._checks.origins import relative_to
-from .._kernels.basic.products import adjoint, dot
-from .._kernels.basic.sparse import Sparse
+from .._kernels.arithmetic.products import adjoint, dot
+from .._kernels.matrices.sparse import Sparse
 from .operands import operand
 
 BLURRED = 1e-3  # of a component's standard deviation: an error in the scores that gets a warning

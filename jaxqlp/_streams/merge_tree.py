@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._algorithms.blocks.blockwise import Absorbed, Summary, merge
-from .._kernels.basic.products import dot
+from .._kernels.arithmetic.products import dot
 from .._results import Mean
 from .reading import aligned
 

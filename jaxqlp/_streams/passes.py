@@ -12,12 +12,12 @@ from .._algorithms.blocks import blockwise
 from .._algorithms.blocks.blockwise import Finished, Plan
 from .._algorithms.errors import tracked_value_error, value_change
 from .._files.moments import Moments, Spread, moments_of
-from .._kernels.basic.random import seed_of
+from .._kernels.arithmetic.random import seed_of
+from .._progress import Progress
 from .._results import Mean
 from .checkpoint import Checkpoint
 from .merge_tree import Tall
 from .planning import require_room_to_finish
-from .progress import Progress
 from .reading import Reader, Rows
 from .state import LastPass, State
 

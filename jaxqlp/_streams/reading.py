@@ -12,7 +12,7 @@ from .._checks.dtypes import loses_digits, warn_if_rounded
 from .._checks.origins import SAMPLE, origin_of, relative_to
 from .._files.sources import Piece, Source, as_csr
 from .._files.tally import Tally
-from .._kernels.basic.sparse import Sparse
+from .._kernels.matrices.sparse import Sparse
 from .checkpoint import Checkpoint
 
 BLOCK_BYTES = 2**25

@@ -28,8 +28,9 @@ from .._files.opening import open_source
 from .._files.sources import Source
 from .._files.specs import Choice
 from .._files.system import PathLike, check_writable
-from .._kernels.basic.products import adjoint
-from .._kernels.basic.random import seed_of
+from .._kernels.arithmetic.products import adjoint
+from .._kernels.arithmetic.random import seed_of
+from .._progress import Bar, Progress
 from .._results import PCA, QLP, StreamResult, with_accuracy, with_exact_mean
 from .checkpoint import CHOICES, Checkpoint, stored_settings, stored_survey
 from .loading import factored_whole, matrix_in, rounded
@@ -37,7 +38,6 @@ from .misreads import misreads
 from .passes import Passes
 from .places import widened_components, widened_factors
 from .planning import Request, plan_for, reader_for
-from .progress import Bar, Progress
 from .reading import Reader
 
 

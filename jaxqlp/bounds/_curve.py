@@ -11,11 +11,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .. import _checks as check
-from .._kernels.basic.derivatives import checked_when_compiled, with_lazy_derivative_of
-from .._kernels.basic.lapack import safely
-from .._kernels.basic.products import dot
-from .._kernels.basic.random import Use, gaussian, seed_of
-from .._kernels.basic.scaling import root_of, scale_for
+from .._kernels.arithmetic.products import dot
+from .._kernels.arithmetic.random import Use, gaussian, seed_of
+from .._kernels.arithmetic.scaling import root_of, scale_for
+from .._kernels.lapack import safely
+from .._kernels.tracing.derivatives import checked_when_compiled, with_lazy_derivative_of
 from ._problem import known_spectrum
 
 

@@ -12,10 +12,10 @@ from jax.typing import ArrayLike
 from .. import _checks as check
 from .._algorithms.errors import probed_norm
 from .._algorithms.stacks import for_each_matrix
-from .._kernels.basic.operators import Matrix
-from .._kernels.basic.products import adjoint, dot
-from .._kernels.basic.random import Use
-from .._kernels.basic.scaling import frobenius, largest_entry, scale_for, times_real
+from .._kernels.arithmetic.products import adjoint, dot
+from .._kernels.arithmetic.random import Use
+from .._kernels.arithmetic.scaling import frobenius, largest_entry, scale_for, times_real
+from .._kernels.matrices.operators import Matrix
 from .._kernels.sketches.sketching import Gaussian
 from .._results import QLP
 from ._problem import fraction, known_spectrum, problem

@@ -13,9 +13,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .. import _checks as check
-from .._kernels.basic.lapack import singular_values as sigma
-from .._kernels.basic.lapack import unpivoted_r
-from .._kernels.basic.products import adjoint, dot
+from .._kernels.arithmetic.products import adjoint, dot
+from .._kernels.lapack import singular_values as sigma
+from .._kernels.lapack import unpivoted_r
 from .._kernels.qr.factorizations import pivoted_qr
 from .._results import QLP
 from ._paper import c_conditions, log_c, rho

@@ -8,9 +8,9 @@ from jax.typing import ArrayLike
 
 from .. import _checks as check
 from .._algorithms.paper import randomized
-from .._kernels.basic.products import abs2, adjoint, dot
-from .._kernels.basic.scaling import times_real
-from .._streams.progress import Progress
+from .._kernels.arithmetic.products import abs2, adjoint, dot
+from .._kernels.arithmetic.scaling import times_real
+from .._progress import Progress
 from ._study import Design, Study, kept_columns, measures, refuse_tracing, study
 
 CHUNK_BYTES = 2**24  # of the residuals in a chunk; twice that is a quarter slower, in page faults

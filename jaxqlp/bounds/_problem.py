@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .. import _checks as check
-from .._kernels.basic.scaling import frobenius
+from .._kernels.arithmetic.scaling import frobenius
 
 METHODS = ("rqlp", "sprqlp", "sorqlp")
 

@@ -17,7 +17,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .. import _checks as check
-from .._kernels.basic.scaling import frobenius
+from .._kernels.arithmetic.scaling import frobenius
 from ._problem import METHODS, Bound, Problem, fraction, problem, scaled
 
 # Where the order of a moment is tried, as parts of the way from 1 to the first that is infinite.

@@ -15,13 +15,13 @@ from jax.typing import ArrayLike
 
 from .. import _checks as check
 from .._algorithms.paper.randomized import qlp_of_product
-from .._kernels.basic.indexing import columns_of, first_argmax, slice_at, with_row
-from .._kernels.basic.lapack import raw_qr, raw_r, solve_upper
-from .._kernels.basic.platforms import is_on_cpu
-from .._kernels.basic.products import dot
-from .._kernels.basic.random import Use, gaussian, seed_of
-from .._kernels.basic.reductions import column_sums
-from .._streams.progress import Progress
+from .._kernels.arithmetic.indexing import columns_of, first_argmax, slice_at, with_row
+from .._kernels.arithmetic.products import dot
+from .._kernels.arithmetic.random import Use, gaussian, seed_of
+from .._kernels.arithmetic.reductions import column_sums
+from .._kernels.lapack import raw_qr, raw_r, solve_upper
+from .._kernels.tracing.platforms import is_on_cpu
+from .._progress import Progress
 from ._curve import iterated_basis, uncaptured
 from ._problem import known_spectrum
 from ._study import Design, Study, kept_columns, measures, refuse_tracing, study

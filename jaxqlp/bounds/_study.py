@@ -17,11 +17,11 @@ from jax.typing import ArrayLike
 from .. import _checks as check
 from .._algorithms.stacks import SOONER, is_outermost
 from .._blas import with_one_thread
-from .._kernels.basic.lapack import singular_values
-from .._kernels.basic.platforms import is_on_cpu
-from .._kernels.basic.products import HIGHEST
+from .._kernels.arithmetic.products import HIGHEST
+from .._kernels.lapack import singular_values
 from .._kernels.solvers.spectral_norm import spectral_norm
-from .._streams.progress import Bar, Progress
+from .._kernels.tracing.platforms import is_on_cpu
+from .._progress import Bar, Progress
 from ._errors import frobenius_error, spectral_error
 from ._paper import singular_values_lower, singular_values_upper
 from ._problem import Bound, fraction, iterations, sketch_of

@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec as P
 
 from jaxqlp import LinearOperator
 from jaxqlp._checks import matrix
-from jaxqlp._kernels.basic.operators import adjoint_product, right_product
+from jaxqlp._kernels.matrices.operators import adjoint_product, right_product
 
 jax.config.update("jax_num_cpu_devices", 2)
 rng, N, EYE = np.random.default_rng(int(sys.argv[1])), 3, np.eye(3, dtype="f4")

@@ -15,7 +15,7 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 jaxqlp._kernels.sketches.row_blocks.BLOCK_BYTES = 1  # several blocks on each device
 if "auto" in sys.argv:  # the other orientation of the products
-    jaxqlp._kernels.basic.operators.LONG_ROW = jaxqlp._kernels.basic.operators.NARROW = 1
+    jaxqlp._kernels.matrices.operators.LONG_ROW = jaxqlp._kernels.matrices.operators.NARROW = 1
 M, N, K = 4 * 2003, 60, 5
 
 name, mode = sys.argv[1:]

@@ -7,7 +7,7 @@ from helpers import distance, traffic
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from jaxqlp._kernels.basic.products import dot, inner
+from jaxqlp._kernels.arithmetic.products import dot, inner
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)

@@ -9,7 +9,7 @@ from sklearn.utils.extmath import randomized_svd
 
 import jaxqlp
 from jaxqlp import gallery
-from jaxqlp._kernels.basic.random import seed_of
+from jaxqlp._kernels.arithmetic.random import seed_of
 from jaxqlp._kernels.sketches.sketching import column_test, row_test
 
 N, K = 300, 40

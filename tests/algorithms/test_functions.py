@@ -17,7 +17,7 @@ import jaxqlp
 from jaxqlp import LinearOperator
 from jaxqlp import _checks as check
 from jaxqlp._checks import matrix
-from jaxqlp._kernels.basic.operators import adjoint_product, to_array
+from jaxqlp._kernels.matrices.operators import adjoint_product, to_array
 
 slow = pytest.mark.slow
 from_function = LinearOperator.from_function

@@ -7,7 +7,7 @@ import pytest
 from helpers import eps
 
 import jaxqlp
-from jaxqlp._kernels.basic.random import Stream, data_of
+from jaxqlp._kernels.arithmetic.random import Stream, data_of
 from jaxqlp._kernels.solvers.hermitian import Hermitian
 from jaxqlp._kernels.solvers.lanczos import Goal, lanczos
 from jaxqlp._kernels.solvers.plans import Method, Plan

@@ -21,7 +21,7 @@ from jax import lax
 from jax.experimental.sparse import BCOO
 
 import jaxqlp
-from jaxqlp._kernels.basic import lapack
+from jaxqlp._kernels import lapack
 
 slow = pytest.mark.slow
 

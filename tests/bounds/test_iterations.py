@@ -10,7 +10,7 @@ from helpers import distance, eps, product, with_spectrum
 
 import jaxqlp
 from jaxqlp import bounds
-from jaxqlp._kernels.basic.random import Use, gaussian, seed_of
+from jaxqlp._kernels.arithmetic.random import Use, gaussian, seed_of
 
 slow = pytest.mark.slow
 INDEX = np.arange(1.0, 61)

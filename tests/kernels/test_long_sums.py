@@ -7,7 +7,7 @@ import pytest
 from helpers import distance, eps, error, singular_values, tables, wide
 
 import jaxqlp
-from jaxqlp._kernels.basic.products import dot, inner
+from jaxqlp._kernels.arithmetic.products import dot, inner
 
 slow = pytest.mark.slow
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.stats
 from helpers import normal
 
-from jaxqlp._kernels.basic.random import Use, gaussian, seed_of, threefry
+from jaxqlp._kernels.arithmetic.random import Use, gaussian, seed_of, threefry
 from jaxqlp._kernels.sketches.sketching import row_test
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxqlp._kernels.basic.reductions import max_of, maxima, running_minimum
+from jaxqlp._kernels.arithmetic.reductions import max_of, maxima, running_minimum
 
 
 def test_maxima_count_nan_as_inf(rng):

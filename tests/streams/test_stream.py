@@ -185,8 +185,8 @@ def test_progress(a, key, monkeypatch):
     stream_qlp(key, a, K, block_rows=B, progress=lambda *x: calls.append(x))
     assert calls == [(done, M) for done in (*range(B, M, B), M)]
     monkeypatch.setattr("sys.stderr", screen)
-    monkeypatch.setattr("jaxqlp._streams.progress.QUIET_SECONDS", 0)
-    monkeypatch.delitem(jaxqlp._streams.progress.sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr("jaxqlp._progress.QUIET_SECONDS", 0)
+    monkeypatch.delitem(jaxqlp._progress.sys.modules, "ipykernel", raising=False)
     stream_qlp(key, a, K, block_rows=B)
     assert not screen.getvalue()
     screen.isatty = lambda: True

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._kernels.basic.operators import Matrix, left_product, less_outer, right_product
-from ..._kernels.basic.products import HIGHEST, adjoint, dot
-from ..._kernels.basic.scaling import frobenius, largest_entry, times_real
-from ..._kernels.basic.sparse import Sparse
+from ..._kernels.arithmetic.products import HIGHEST, adjoint, dot
+from ..._kernels.arithmetic.scaling import frobenius, largest_entry, times_real
+from ..._kernels.matrices.operators import Matrix, left_product, less_outer, right_product
+from ..._kernels.matrices.sparse import Sparse
 from ..._kernels.qr.factorizations import orthonormalize
 from ..._kernels.sketches.basis_step import block_basis, extended_basis, own_rows_if_few
 from ..._kernels.sketches.sketching import Gaussian, column_test, error_test, row_test

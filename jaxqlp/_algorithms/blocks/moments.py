@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._kernels.basic.chunks import lines_at_once, summed
-from ..._kernels.basic.derivatives import with_lazy_derivative_of
-from ..._kernels.basic.operators import LinearOperator, left_product, right_product
-from ..._kernels.basic.products import HIGHEST, abs2
-from ..._kernels.basic.scaling import largest_entry, root_of, scale_for, times_real
-from ..._kernels.basic.sparse import Sparse
+from ..._kernels.arithmetic.chunks import lines_at_once, summed
+from ..._kernels.arithmetic.products import HIGHEST, abs2
+from ..._kernels.arithmetic.scaling import largest_entry, root_of, scale_for, times_real
+from ..._kernels.matrices.operators import LinearOperator, left_product, right_product
+from ..._kernels.matrices.sparse import Sparse
+from ..._kernels.tracing.derivatives import with_lazy_derivative_of
 
 COLUMNS_AT_ONCE = 32  # of an operator, to find their norms
 

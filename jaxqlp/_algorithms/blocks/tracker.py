@@ -12,15 +12,15 @@ from jax.typing import ArrayLike, DTypeLike
 from ... import _checks as check
 from ..._checks.dtypes import supported
 from ..._checks.matrices import converted, realized, scalar_factor
-from ..._kernels.basic.operators import Matrix, right_product, to_array
-from ..._kernels.basic.products import HIGHEST, adjoint
-from ..._kernels.basic.random import seed_of
-from ..._kernels.basic.sharding import on_any_mesh
-from ..._kernels.basic.signs import leading_phases
+from ..._kernels.arithmetic.products import HIGHEST, adjoint
+from ..._kernels.arithmetic.random import seed_of
+from ..._kernels.arithmetic.signs import leading_phases
+from ..._kernels.matrices.operators import Matrix, right_product, to_array
 from ..._kernels.sketches.sketching import column_test
 from ..._kernels.sketches.tracking import condensed, following, joined
 from ..._kernels.solvers.rules import as_svd_of
 from ..._kernels.solvers.singular import exact_triplets
+from ..._kernels.tracing.sharding import on_any_mesh
 from ..converged.solving import MAX_PASSES
 
 _STATIC = {"static": True}

@@ -12,11 +12,11 @@ from ... import _checks as check
 from ..._checks.dtypes import difference, loses_digits, narrowed, supported, warn_if_rounded
 from ..._checks.matrices import entries, on_host, realized, with_data
 from ..._checks.origins import origin_of
-from ..._kernels.basic.compressed import Compressed
-from ..._kernels.basic.operators import LinearOperator, Matrix
-from ..._kernels.basic.scaling import frobenius, times_real
-from ..._kernels.basic.sparse import Sparse
-from ..._kernels.basic.standardized import Columns, Standardized
+from ..._kernels.arithmetic.scaling import frobenius, times_real
+from ..._kernels.matrices.compressed import Compressed
+from ..._kernels.matrices.operators import LinearOperator, Matrix
+from ..._kernels.matrices.sparse import Sparse
+from ..._kernels.matrices.standardized import Columns, Standardized
 from ..._results import Mean
 from ..blocks import moments
 from ..blocks.moments import Moments

@@ -7,8 +7,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ... import _checks as check
-from ..._kernels.basic.operators import Matrix, is_matrix_free
-from ..._kernels.basic.scaling import times_real
+from ..._kernels.arithmetic.scaling import times_real
+from ..._kernels.matrices.operators import Matrix, is_matrix_free
 from ..._kernels.solvers.convergence import relative_error
 from ..._results import PCA, with_exact_mean
 from ..stacks import for_each_matrix

@@ -16,14 +16,11 @@ from jax.typing import ArrayLike
 
 from ... import _checks as check
 from ..._blas import with_one_thread
-from ..._kernels.basic.derivatives import checked_when_compiled, with_lazy_derivative_of
-from ..._kernels.basic.operators import Matrix, is_dense, is_matrix_free, rounding_of
-from ..._kernels.basic.platforms import by_platform
-from ..._kernels.basic.products import adjoint
-from ..._kernels.basic.random import Stream, data_of
-from ..._kernels.basic.signs import leading_phases, phases_or_nan
-from ..._kernels.basic.stacked import SIDE
+from ..._kernels.arithmetic.products import adjoint
+from ..._kernels.arithmetic.random import Stream, data_of
+from ..._kernels.arithmetic.signs import leading_phases, phases_or_nan
 from ..._kernels.jacobi.decompositions import suits_jacobi
+from ..._kernels.matrices.operators import Matrix, is_dense, is_matrix_free, rounding_of
 from ..._kernels.qr.shapes import is_tall
 from ..._kernels.sketches.sketching import usable_guess
 from ..._kernels.solvers.dense import dense_eigh, dense_svd
@@ -33,6 +30,9 @@ from ..._kernels.solvers.plans import Method, Plan, plan_for
 from ..._kernels.solvers.rules import as_eigh_of, as_svd_of
 from ..._kernels.solvers.singular import leading_triplets
 from ..._kernels.solvers.tall import Tall
+from ..._kernels.stacks.stacked import SIDE
+from ..._kernels.tracing.derivatives import checked_when_compiled, with_lazy_derivative_of
+from ..._kernels.tracing.platforms import by_platform
 from ..._results import ConvergenceInfo
 from ..stacks import for_each_matrix, is_outermost
 

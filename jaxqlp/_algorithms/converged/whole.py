@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from ... import _checks as check
-from ..._kernels.basic.operators import Matrix, is_dense, to_array
-from ..._kernels.basic.products import adjoint
+from ..._kernels.arithmetic.products import adjoint
+from ..._kernels.matrices.operators import Matrix, is_dense, to_array
 from ..._results import QLP, StreamResult, with_accuracy
 from ..errors import exact_error, probed_error, sparse_error
 from .centering import standardized

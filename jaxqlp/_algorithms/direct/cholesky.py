@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ... import _checks as check
-from ..._kernels.basic.random import Stream, data_of
+from ..._kernels.arithmetic.random import Stream, data_of
 from ..._kernels.cholesky.entries import Kernel, Stored
 from ..._kernels.cholesky.factor import factored
 from ..._results import Cholesky

@@ -13,15 +13,15 @@ from jax.typing import ArrayLike
 
 from ... import _checks as check
 from ..._blas import with_one_thread
-from ..._kernels.basic.control import either
-from ..._kernels.basic.derivatives import checked_when_compiled
-from ..._kernels.basic.platforms import is_on_cpu
-from ..._kernels.basic.scaling import frobenius
-from ..._kernels.basic.sharding import on_any_mesh
+from ..._kernels.arithmetic.scaling import frobenius
 from ..._kernels.qr import unpivoted
-from ..._kernels.qr.complete import one as kernel_for_one
+from ..._kernels.qr.complete_orthogonal import one as kernel_for_one
+from ..._kernels.qr.pinv import solved
 from ..._kernels.qr.problems import Given, Problem, Task, weighted
-from ..._kernels.qr.pseudoinverse import solved
+from ..._kernels.tracing.control import either
+from ..._kernels.tracing.derivatives import checked_when_compiled
+from ..._kernels.tracing.platforms import is_on_cpu
+from ..._kernels.tracing.sharding import on_any_mesh
 from ..._results import LeastSquares
 from ..._results.operands import operand
 from ..stacks import is_one_at_hand, outermost_jit

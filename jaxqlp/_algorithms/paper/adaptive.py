@@ -11,17 +11,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ... import _checks as check
-from ..._kernels.basic.control import any_lane
-from ..._kernels.basic.derivatives import with_lazy_derivative_of
-from ..._kernels.basic.operators import Matrix, products
-from ..._kernels.basic.products import abs2, adjoint, dot, inner
-from ..._kernels.basic.random import Use, gaussian
-from ..._kernels.basic.scaling import frobenius, reciprocal_above, times_real
-from ..._kernels.basic.signs import with_signs_fixed
+from ..._kernels.arithmetic.products import abs2, adjoint, dot, inner
+from ..._kernels.arithmetic.random import Use, gaussian
+from ..._kernels.arithmetic.scaling import frobenius, reciprocal_above, times_real
+from ..._kernels.arithmetic.signs import with_signs_fixed
+from ..._kernels.matrices.operators import Matrix, products
 from ..._kernels.qr.factorizations import as_basis_of
 from ..._kernels.sketches.growing_basis import Basis, completed, grow_basis
 from ..._kernels.sketches.sketching import column_test
 from ..._kernels.solvers.factored import as_svd_of_product, core_svd
+from ..._kernels.tracing.control import any_lane
+from ..._kernels.tracing.derivatives import with_lazy_derivative_of
 from ..._results import QLP, AdaptiveInfo
 from ..stacks import QLP_AXES, for_each_matrix
 from .randomized import Precision

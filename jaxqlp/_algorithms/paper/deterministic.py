@@ -10,17 +10,17 @@ from jax.typing import ArrayLike
 
 from ... import _checks as check
 from ..._blas import with_one_thread
-from ..._kernels.basic.control import constant_like, either
-from ..._kernels.basic.derivatives import checked_when_compiled
-from ..._kernels.basic.indexing import columns_of, diagonal_of, entries_of, inverse_of
-from ..._kernels.basic.products import adjoint, dot, gram_of
-from ..._kernels.basic.scaling import largest_entry, reciprocal_above, scale_for, times_real
-from ..._kernels.basic.signs import with_signs_fixed
-from ..._kernels.basic.stacked import Routes, is_small, stacked
+from ..._kernels.arithmetic.indexing import columns_of, diagonal_of, entries_of, inverse_of
+from ..._kernels.arithmetic.products import adjoint, dot, gram_of
+from ..._kernels.arithmetic.scaling import largest_entry, reciprocal_above, scale_for, times_real
+from ..._kernels.arithmetic.signs import with_signs_fixed
 from ..._kernels.qr.factorizations import Factors, graded_qr, orthonormalize, pivoted_qr
 from ..._kernels.qr.gram_pivots import gram_pivoted_qr
 from ..._kernels.qr.shapes import is_tall, suits_gram_pivots
 from ..._kernels.qr.small import small_qlp
+from ..._kernels.stacks.stacked import Routes, is_small, stacked
+from ..._kernels.tracing.control import constant_like, either
+from ..._kernels.tracing.derivatives import checked_when_compiled
 from ..._results import QLP, QRCP
 from ..stacks import for_each_matrix, is_one_at_hand, outermost_jit
 

@@ -11,10 +11,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ... import _checks as check
-from ..._kernels.basic.operators import Matrix, first_sketch, product_at_scale, products
-from ..._kernels.basic.products import adjoint, dot
-from ..._kernels.basic.scaling import times_real
-from ..._kernels.basic.signs import with_signs_fixed
+from ..._kernels.arithmetic.products import adjoint, dot
+from ..._kernels.arithmetic.scaling import times_real
+from ..._kernels.arithmetic.signs import with_signs_fixed
+from ..._kernels.matrices.operators import Matrix, first_sketch, product_at_scale, products
 from ..._kernels.qr.factorizations import as_basis_of, orthonormalize, pseudo_inverse
 from ..._kernels.sketches.row_blocks import Projection, project_in_one_pass
 from ..._kernels.sketches.sketching import Gaussian, column_test, guided_test, row_test

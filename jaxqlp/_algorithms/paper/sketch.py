@@ -13,10 +13,10 @@ from jax.typing import ArrayLike, DTypeLike
 from ... import _checks as check
 from ..._checks.dtypes import supported
 from ..._checks.matrices import converted, realized, scalar_factor
-from ..._kernels.basic.operators import Matrix, right_product
-from ..._kernels.basic.products import HIGHEST
-from ..._kernels.basic.random import seed_of
-from ..._kernels.basic.sparse import add_up, plan_sums
+from ..._kernels.arithmetic.products import HIGHEST
+from ..._kernels.arithmetic.random import seed_of
+from ..._kernels.matrices.operators import Matrix, right_product
+from ..._kernels.matrices.sparse import add_up, plan_sums
 from ..._kernels.sketches.sketching import Gaussian, column_test, error_test, row_test
 from ..._results import QLP
 from ..errors import estimated_error, warn_if_useless

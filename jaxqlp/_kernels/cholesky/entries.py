@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..basic.chunks import mapped
-from ..basic.indexing import entries_of, slice_at
-from ..basic.products import adjoint, conjugate
+from ..arithmetic.chunks import mapped
+from ..arithmetic.indexing import entries_of, slice_at
+from ..arithmetic.products import adjoint, conjugate
 from ..functions.programs import Program, all_eqns
 
 CACHE = 2**20  # entries that a chunk of rows may hold at once, inside the kernel too

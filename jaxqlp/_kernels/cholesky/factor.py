@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..basic.control import constant_like
-from ..basic.derivatives import tangent_of, with_rule
-from ..basic.indexing import entries_of
-from ..basic.products import abs2, adjoint, dot
-from ..basic.random import Stream, noise
-from ..basic.scaling import largest_entry, scale_for, times_real
+from ..arithmetic.indexing import entries_of
+from ..arithmetic.products import abs2, adjoint, dot
+from ..arithmetic.random import Stream, noise
+from ..arithmetic.scaling import largest_entry, scale_for, times_real
+from ..tracing.control import constant_like
+from ..tracing.derivatives import tangent_of, with_rule
 from .entries import Entries
 from .pivots import Pivots, above_noise, drawn, extended, negativity
 

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..basic.control import constant_like
-from ..basic.indexing import entries_of, slice_at, with_row
-from ..basic.products import abs2, conjugate, dot
-from ..basic.reductions import max_of, sum_of
-from ..basic.scaling import times_real
+from ..arithmetic.indexing import entries_of, slice_at, with_row
+from ..arithmetic.products import abs2, conjugate, dot
+from ..arithmetic.reductions import max_of, sum_of
+from ..arithmetic.scaling import times_real
+from ..tracing.control import constant_like
 
 TRUSTED = 2  # a pivot is used if it is this many times the likely size of its rounding error
 LEAST = 4  # in eps of a diagonal entry: a smaller residual is that of a pivot's duplicate

@@ -8,8 +8,8 @@ then taken as the Gram matrix of ``[Fᴴ; √shift·I]``.
 import jax.numpy as jnp
 from jax import Array
 
-from ..basic.products import adjoint, dot, inner
-from ..basic.scaling import over_real, times_real
+from ..arithmetic.products import adjoint, dot, inner
+from ..arithmetic.scaling import over_real, times_real
 from ..qr.factorizations import pivoted_basis, pseudo_inverse
 
 

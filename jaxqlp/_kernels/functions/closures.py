@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from ..basic.control import axes_of
+from ..tracing.control import axes_of
 from .programs import Program, on_device, parted
 
 WIDTH = 2  # the narrowest block that no function takes for a vector

@@ -17,9 +17,9 @@ from jax import Array, lax
 from jax.extend.core import Literal
 from jax.tree_util import Partial
 
-from ..basic.control import axes_of
-from ..basic.random import noise
-from ..basic.scaling import largest_entry, times_real
+from ..arithmetic.random import noise
+from ..arithmetic.scaling import largest_entry, times_real
+from ..tracing.control import axes_of
 from .layouts import Layout
 from .programs import Program, Types, all_eqns, on_device, parted
 

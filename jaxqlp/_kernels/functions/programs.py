@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from ..basic.control import axes_of, varying
+from ..tracing.control import axes_of, varying
 from .custom_rules import with_custom_rule
 from .keys import bound, is_jaxpr, key_of, opened
 

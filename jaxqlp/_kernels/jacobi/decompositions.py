@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..basic.lanes import Lanes, first_largest, held, index_of, taken, times_conjugate
-from ..basic.products import abs2
-from ..basic.scaling import over_real, times_real
+from ..arithmetic.products import abs2
+from ..arithmetic.scaling import over_real, times_real
 from ..qr.small import at_working_size, leading_phases, stacked_qrcp, transposed
+from ..stacks.lanes import Lanes, first_largest, held, index_of, taken, times_conjugate
 from .sweeps import REFILL, jacobi_exponent, orthogonalized, vanishing
 
 WIDEST, TALLEST = 20, 256  # matrices for which the rotations are faster than LAPACK

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..basic.control import constant_like
-from ..basic.lanes import Lanes, held, index_of, times_conjugate
-from ..basic.products import abs2, conjugate
-from ..basic.random import GOLDEN, noise
-from ..basic.scaling import over_real, times_real
+from ..arithmetic.products import abs2, conjugate
+from ..arithmetic.random import GOLDEN, noise
+from ..arithmetic.scaling import over_real, times_real
+from ..stacks.lanes import Lanes, held, index_of, times_conjugate
+from ..tracing.control import constant_like
 
 MAX_SWEEPS = 40  # 4 to 8 are usual, and exactly dependent columns take about 4 more
 ORTHOGONAL = 4  # in eps: the largest cosine that is accepted

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..basic.lapack import raw_qr, raw_r, triangularize
-from ..basic.products import dot, inner
-from ..basic.random import noise
-from ..basic.scaling import times_real
+from ..arithmetic.products import dot, inner
+from ..arithmetic.random import noise
+from ..arithmetic.scaling import times_real
+from ..lapack import raw_qr, raw_r, triangularize
 from .cholesky_qr import cholesky_qr
 from .shapes import suits_blocked_qr
 

@@ -23,12 +23,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..basic.control import any_lane, constant_like, updated_if
-from ..basic.indexing import diagonal_of, entries_of
-from ..basic.products import abs2, adjoint, dot, gram_of
-from ..basic.random import noise
-from ..basic.reductions import max_of, sum_of
-from ..basic.scaling import largest_entry, scale_for, times_real
+from ..arithmetic.indexing import diagonal_of, entries_of
+from ..arithmetic.products import abs2, adjoint, dot, gram_of
+from ..arithmetic.random import noise
+from ..arithmetic.reductions import max_of, sum_of
+from ..arithmetic.scaling import largest_entry, scale_for, times_real
+from ..tracing.control import any_lane, constant_like, updated_if
 from .gram_cholesky import gram_cholesky
 
 MAX_ROUNDS = 16  # 1 or 2 are usual, and exactly singular input takes about 4

@@ -12,13 +12,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..basic.control import either
-from ..basic.derivatives import Rule, with_rule
-from ..basic.indexing import columns_of, inverse_of
-from ..basic.lapack import at_any_size
-from ..basic.products import adjoint, dot
-from ..basic.scaling import frobenius, scale_for, times_real
-from ..basic.stacked import Routes, stacked
+from ..arithmetic.indexing import columns_of, inverse_of
+from ..arithmetic.products import adjoint, dot
+from ..arithmetic.scaling import frobenius, scale_for, times_real
+from ..lapack import at_any_size
+from ..stacks.stacked import Routes, stacked
+from ..tracing.control import either
+from ..tracing.derivatives import Rule, with_rule
 from .blocked import thin_qr
 from .cholesky_qr import cholesky_qr
 from .gram_pivots import gram_pivoted_qr

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..basic.control import constant_like, either
-from ..basic.indexing import (
+from ..arithmetic.indexing import (
     columns_of,
     diagonal_of,
     entries_of,
@@ -18,11 +17,12 @@ from ..basic.indexing import (
     slice_at,
     with_row,
 )
-from ..basic.lapack import raw_cholesky, solve_upper
-from ..basic.platforms import by_platform
-from ..basic.products import abs2, conjugate, dot
-from ..basic.reductions import max_of, sum_of
-from ..basic.scaling import times_real
+from ..arithmetic.products import abs2, conjugate, dot
+from ..arithmetic.reductions import max_of, sum_of
+from ..arithmetic.scaling import times_real
+from ..lapack import raw_cholesky, solve_upper
+from ..tracing.control import constant_like, either
+from ..tracing.platforms import by_platform
 
 TRUSTED = 32  # a pivot is used if it is this many times its own rounding error
 TIED = 8  # in eps: by so much a column may be longer than the pivot before it

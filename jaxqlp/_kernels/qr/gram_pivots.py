@@ -16,8 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..basic.control import any_lane, constant_like, updated_if
-from ..basic.indexing import (
+from ..arithmetic.indexing import (
     columns_of,
     diagonal_of,
     entries_of,
@@ -26,9 +25,10 @@ from ..basic.indexing import (
     slice_at,
     with_row,
 )
-from ..basic.lapack import raw_qr, solve_upper
-from ..basic.products import abs2, adjoint, dot, gram_of
-from ..basic.scaling import largest_entry, phase_of, scale_for, times_real
+from ..arithmetic.products import abs2, adjoint, dot, gram_of
+from ..arithmetic.scaling import largest_entry, phase_of, scale_for, times_real
+from ..lapack import raw_qr, solve_upper
+from ..tracing.control import any_lane, constant_like, updated_if
 from .householder import BLOCK, least_pivot, working_exponent
 from .triangular import tidy_triangle
 

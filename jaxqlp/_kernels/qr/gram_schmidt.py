@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..basic.control import constant_like
-from ..basic.indexing import diagonal_of
-from ..basic.products import abs2, dot, gram_of
-from ..basic.random import Stream, noise
-from ..basic.reductions import max_of, sum_of
-from ..basic.scaling import over_real, times_real
+from ..arithmetic.indexing import diagonal_of
+from ..arithmetic.products import abs2, dot, gram_of
+from ..arithmetic.random import Stream, noise
+from ..arithmetic.reductions import max_of, sum_of
+from ..arithmetic.scaling import over_real, times_real
+from ..tracing.control import constant_like
 
 LOST = 2  # in eps of the first column's length: a shorter one is rounding, and becomes random
 RELIABLE = 1 / 2  # a column with more of its square in earlier ones is not taken out of later ones

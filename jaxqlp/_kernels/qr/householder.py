@@ -18,8 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..basic.control import any_lane, constant_like, updated_if
-from ..basic.indexing import (
+from ..arithmetic.indexing import (
     columns_of,
     diagonal_of,
     entries_of,
@@ -28,8 +27,9 @@ from ..basic.indexing import (
     slice_at,
     with_row,
 )
-from ..basic.products import abs2, adjoint, dot
-from ..basic.scaling import largest_entry, phase_of, scale_for, times_real
+from ..arithmetic.products import abs2, adjoint, dot
+from ..arithmetic.scaling import largest_entry, phase_of, scale_for, times_real
+from ..tracing.control import any_lane, constant_like, updated_if
 from .triangular import tidy_triangle
 
 BLOCK = 64

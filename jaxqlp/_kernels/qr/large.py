@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..basic.control import constant_like
-from ..basic.indexing import diagonal_of, inverse_of
-from ..basic.lapack import solve_upper, triangularize
-from ..basic.reductions import running_minimum
+from ..arithmetic.indexing import diagonal_of, inverse_of
+from ..arithmetic.reductions import running_minimum
+from ..lapack import solve_upper, triangularize
+from ..tracing.control import constant_like
 from .householder import Stage, reflections, times_adjoint_q, times_q
 
 

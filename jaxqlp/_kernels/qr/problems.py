@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..basic.scaling import over_real, scale_for, times_ratio, times_real
-from .complete import Cutoff, Kernel
+from ..arithmetic.scaling import over_real, scale_for, times_ratio, times_real
+from .complete_orthogonal import Cutoff, Kernel
 from .householder import working_exponent
 from .small import transposed
 

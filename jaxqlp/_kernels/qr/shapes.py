@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from ..basic.chunks import device_groups
+from ..arithmetic.chunks import device_groups
 
 
 def is_tall(m: int, n: int) -> bool:

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..basic.control import constant_like
-from ..basic.lanes import UNROLLED, Lanes, first_largest, held, index_of, part_at, taken, with_part
-from ..basic.products import conjugate
-from ..basic.scaling import entry_sizes, over_real, phase_of, scale_for, times_real
-from ..basic.signs import TIED
+from ..arithmetic.products import conjugate
+from ..arithmetic.scaling import entry_sizes, over_real, phase_of, scale_for, times_real
+from ..arithmetic.signs import TIED
+from ..stacks.lanes import UNROLLED, Lanes, first_largest, held, index_of, part_at, taken, with_part
+from ..tracing.control import constant_like
 from .householder import least_pivot, working_exponent
 
 

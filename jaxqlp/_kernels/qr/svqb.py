@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..basic.control import constant_like
-from ..basic.indexing import diagonal_of
-from ..basic.lapack import raw_eigh
-from ..basic.products import adjoint, dot, gram_of
-from ..basic.random import Stream, noise
-from ..basic.scaling import over_real, times_real
+from ..arithmetic.indexing import diagonal_of
+from ..arithmetic.products import adjoint, dot, gram_of
+from ..arithmetic.random import Stream, noise
+from ..arithmetic.scaling import over_real, times_real
+from ..lapack import raw_eigh
+from ..tracing.control import constant_like
 
 MAX_ROUNDS = 10  # 1 or 2 are usual, and exactly singular input takes about 4
 CONDITION = 16  # of the last round's Gram matrix, whose rounding grows by this much in the result

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..basic.indexing import diagonal_of
-from ..basic.products import dot
-from ..basic.reductions import running_minimum
+from ..arithmetic.indexing import diagonal_of
+from ..arithmetic.products import dot
+from ..arithmetic.reductions import running_minimum
 
 BY_ROWS = 256
 

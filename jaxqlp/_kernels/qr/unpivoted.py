@@ -13,16 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..basic.control import constant_like
-from ..basic.indexing import diagonal_of
-from ..basic.lanes import index_of
-from ..basic.lapack import solve_upper
-from ..basic.products import abs2, adjoint, dot, inner
-from ..basic.random import noise
-from ..basic.scaling import largest_entry, scale_for, times_real
+from ..arithmetic.indexing import diagonal_of
+from ..arithmetic.products import abs2, adjoint, dot, inner
+from ..arithmetic.random import noise
+from ..arithmetic.scaling import largest_entry, scale_for, times_real
+from ..lapack import solve_upper
+from ..stacks.lanes import index_of
+from ..tracing.control import constant_like
 from . import large
 from .blocked import thin_qr, triangle, triangularized
-from .complete import Complete, Cutoff, Kernel
+from .complete_orthogonal import Complete, Cutoff, Kernel
 from .problems import Given, Problem, Task
 
 # These find a value that is a quarter of the next, but for a chance of 1e-8.

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..basic.operators import left_product
-from ..basic.products import HIGHEST, adjoint, dot
+from ..arithmetic.products import HIGHEST, adjoint, dot
+from ..matrices.operators import left_product
 from ..qr.cholesky_qr import cholesky_qr
 
 

@@ -16,13 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..basic.control import any_lane, constant_like
-from ..basic.lapack import complete_q
-from ..basic.operators import Matrix, first_sketch, left_product, right_product
-from ..basic.products import HIGHEST, abs2, adjoint, dot
-from ..basic.random import gaussian
-from ..basic.scaling import frobenius, largest_entry, scale_for, times_real
+from ..arithmetic.products import HIGHEST, abs2, adjoint, dot
+from ..arithmetic.random import gaussian
+from ..arithmetic.scaling import frobenius, largest_entry, scale_for, times_real
+from ..lapack import complete_q
+from ..matrices.operators import Matrix, first_sketch, left_product, right_product
 from ..qr.cholesky_qr import cholesky_qr
+from ..tracing.control import any_lane, constant_like
 from .sketching import Gaussian
 
 # Standard errors added to the measured error. Its spread is large only if the residual has a few

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..basic.control import any_lane, constant_like
-from ..basic.operators import right_product
-from ..basic.products import dot
-from ..basic.scaling import rescue_scale
-from ..basic.sharding import by_device
+from ..arithmetic.products import dot
+from ..arithmetic.scaling import rescue_scale
+from ..matrices.operators import right_product
+from ..tracing.control import any_lane, constant_like
+from ..tracing.sharding import by_device
 from .basis_step import extended_basis
 
 BLOCK_BYTES = 2**22  # a block should still be in cache for its second product

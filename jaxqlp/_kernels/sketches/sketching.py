@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..basic.control import constant_like
-from ..basic.operators import Matrix, left_product
-from ..basic.products import HIGHEST
-from ..basic.random import Use, bits, gaussian
-from ..basic.scaling import largest_entry, scale_for, times_real
-from ..basic.sharding import by_device
+from ..arithmetic.products import HIGHEST
+from ..arithmetic.random import Use, bits, gaussian
+from ..arithmetic.scaling import largest_entry, scale_for, times_real
+from ..matrices.operators import Matrix, left_product
+from ..tracing.control import constant_like
+from ..tracing.sharding import by_device
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,12 +16,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..basic.control import constant_like
-from ..basic.operators import Matrix, left_product, right_product
-from ..basic.products import HIGHEST, adjoint, dot, gram_of
-from ..basic.random import noise
-from ..basic.scaling import largest_entry, scale_for, times_real
+from ..arithmetic.products import HIGHEST, adjoint, dot, gram_of
+from ..arithmetic.random import noise
+from ..arithmetic.scaling import largest_entry, scale_for, times_real
+from ..matrices.operators import Matrix, left_product, right_product
 from ..qr.cholesky_qr import cholesky_qr
+from ..tracing.control import constant_like
 from .basis_step import Step, block_basis, extended_basis
 from .sketching import usable_guess
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..basic.indexing import diagonal_of
-from ..basic.lapack import raw_svd
-from ..basic.products import adjoint, dot, inner
-from ..basic.random import Stream
+from ..arithmetic.indexing import diagonal_of
+from ..arithmetic.products import adjoint, dot, inner
+from ..arithmetic.random import Stream
+from ..lapack import raw_svd
 from ..qr.svqb import orthonormalized
 from .convergence import Spectrum
 from .lanczos import Ritz, with_padding_apart

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..basic.indexing import entries_of
-from ..basic.reductions import max_of, min_of
+from ..arithmetic.indexing import entries_of
+from ..arithmetic.reductions import max_of, min_of
 
 SAFETY = 4  # gaps are known only from computed values, which understate those beyond the rank
 ROUNDING = 2  # in eps of the norm: allowed on top of a tolerance that is at least as large

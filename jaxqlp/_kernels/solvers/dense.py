@@ -16,15 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..basic import lapack
-from ..basic.indexing import entries_of
-from ..basic.lanes import Lanes
-from ..basic.operators import Matrix, to_array
-from ..basic.products import adjoint
-from ..basic.signs import leading_phases, phases_or_nan
-from ..basic.stacked import Routes, stacked
+from .. import lapack
+from ..arithmetic.indexing import entries_of
+from ..arithmetic.products import adjoint
+from ..arithmetic.signs import leading_phases, phases_or_nan
 from ..jacobi.decompositions import jacobi_eigh, jacobi_svd, suits_jacobi
+from ..matrices.operators import Matrix, to_array
 from ..qr.small import transposed
+from ..stacks.lanes import Lanes
+from ..stacks.stacked import Routes, stacked
 from .hermitian import exact_pairs
 from .singular import exact_triplets
 

@@ -18,12 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..basic.derivatives import with_rule
-from ..basic.indexing import diagonal_of
-from ..basic.lapack import polished
-from ..basic.products import abs2, adjoint, dot, inner
-from ..basic.scaling import over_real, scale_for
+from ..arithmetic.indexing import diagonal_of
+from ..arithmetic.products import abs2, adjoint, dot, inner
+from ..arithmetic.scaling import over_real, scale_for
+from ..lapack import polished
 from ..qr.cholesky_qr import cholesky_qr
+from ..tracing.derivatives import with_rule
 from .dense import dense_svd
 
 Factors = tuple[Array, Array, Array]

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..basic.indexing import diagonal_of
-from ..basic.lapack import polished, raw_eigh, raw_svd
-from ..basic.products import abs2, adjoint, dot
-from ..basic.reductions import max_of, sum_of
-from ..basic.scaling import is_nonzero, reciprocal_above, times_real
+from ..arithmetic.indexing import diagonal_of
+from ..arithmetic.products import abs2, adjoint, dot
+from ..arithmetic.reductions import max_of, sum_of
+from ..arithmetic.scaling import is_nonzero, reciprocal_above, times_real
+from ..lapack import polished, raw_eigh, raw_svd
 from .convergence import relative_error
 from .lanczos import Goal
 from .tall import Tall

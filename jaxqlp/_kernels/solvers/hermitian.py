@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..basic.indexing import columns_of, diagonal_of, entries_of
-from ..basic.lapack import polished, raw_eigh
-from ..basic.products import abs2, adjoint, conjugate, dot, inner
-from ..basic.random import Stream
-from ..basic.reductions import max_of, running_minimum, sum_of
-from ..basic.scaling import largest_entry, times_real
+from ..arithmetic.indexing import columns_of, diagonal_of, entries_of
+from ..arithmetic.products import abs2, adjoint, conjugate, dot, inner
+from ..arithmetic.random import Stream
+from ..arithmetic.reductions import max_of, running_minimum, sum_of
+from ..arithmetic.scaling import largest_entry, times_real
+from ..lapack import polished, raw_eigh
 from .convergence import Spectrum
 from .lanczos import Goal, Ritz, lanczos, with_padding_apart
 from .plans import Method

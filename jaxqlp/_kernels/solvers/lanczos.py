@@ -24,13 +24,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..basic.control import known_like, placeholder
-from ..basic.indexing import entries_of
-from ..basic.lapack import polished
-from ..basic.products import abs2, adjoint, conjugate, dot, gram_of, inner
-from ..basic.random import Stream, noise
-from ..basic.reductions import maxima, sum_of
+from ..arithmetic.indexing import entries_of
+from ..arithmetic.products import abs2, adjoint, conjugate, dot, gram_of, inner
+from ..arithmetic.random import Stream, noise
+from ..arithmetic.reductions import maxima, sum_of
+from ..lapack import polished
 from ..qr.svqb import confined, orthonormalized
+from ..tracing.control import known_like, placeholder
 from . import convergence
 from .convergence import Spectrum
 from .plans import MAX_STRIDE, Plan

@@ -7,7 +7,7 @@ import enum
 import math
 from typing import NamedTuple
 
-from ..basic.operators import Matrix, is_dense, is_matrix_free
+from ..matrices.operators import Matrix, is_dense, is_matrix_free
 from ..qr.shapes import is_tall
 
 SMALL = 100  # LAPACK is faster than any iteration for a matrix with a side this short

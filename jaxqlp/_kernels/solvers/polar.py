@@ -17,13 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..basic.derivatives import with_rule
-from ..basic.lanes import Lanes, held, index_of
-from ..basic.lapack import determinant_sign
-from ..basic.products import adjoint, conjugate, dot, inner
-from ..basic.scaling import scale_for, times_real
+from ..arithmetic.products import adjoint, conjugate, dot, inner
+from ..arithmetic.scaling import scale_for, times_real
 from ..jacobi.decompositions import jacobi_svd
+from ..lapack import determinant_sign
 from ..qr.small import stacked_qrcp, transposed
+from ..stacks.lanes import Lanes, held, index_of
+from ..tracing.derivatives import with_rule
 from .dense import by_shape, library_svd
 from .rules import over_gaps
 

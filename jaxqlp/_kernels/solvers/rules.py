@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..basic.control import any_lane
-from ..basic.derivatives import tangent_of, with_rule
-from ..basic.operators import Matrix, adjoint_product, right_product
-from ..basic.products import HIGHEST, abs2, adjoint, dot, inner
-from ..basic.scaling import largest_entry, reciprocal_above, scale_for, times_real
+from ..arithmetic.products import HIGHEST, abs2, adjoint, dot, inner
+from ..arithmetic.scaling import largest_entry, reciprocal_above, scale_for, times_real
+from ..matrices.operators import Matrix, adjoint_product, right_product
+from ..tracing.control import any_lane
+from ..tracing.derivatives import tangent_of, with_rule
 
 Linear = Callable[[Array], Array]
 NULL = 16  # in eps of the norm: smaller values are rounding

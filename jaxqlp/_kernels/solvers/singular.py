@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..basic.indexing import diagonal_of
-from ..basic.lapack import polished, raw_svd
-from ..basic.operators import is_dense, to_array
-from ..basic.products import adjoint, dot, inner
-from ..basic.random import Stream, noise
-from ..basic.reductions import running_minimum
+from ..arithmetic.indexing import diagonal_of
+from ..arithmetic.products import adjoint, dot, inner
+from ..arithmetic.random import Stream, noise
+from ..arithmetic.reductions import running_minimum
+from ..lapack import polished, raw_svd
+from ..matrices.operators import is_dense, to_array
 from ..qr.gram_schmidt import orthonormalized_in_order
 from ..qr.shapes import is_tall
 from ..qr.svqb import orthonormalized

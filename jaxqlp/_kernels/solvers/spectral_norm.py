@@ -5,11 +5,11 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..basic.control import any_lane
-from ..basic.indexing import slice_at, with_row
-from ..basic.products import abs2
-from ..basic.random import Use, gaussian
-from ..basic.scaling import reciprocal_above, times_real
+from ..arithmetic.indexing import slice_at, with_row
+from ..arithmetic.products import abs2
+from ..arithmetic.random import Use, gaussian
+from ..arithmetic.scaling import reciprocal_above, times_real
+from ..tracing.control import any_lane
 
 STEPS = 6  # between looks at the estimate
 MAX_STEPS = 240

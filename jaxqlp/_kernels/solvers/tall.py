@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..basic.chunks import lines_at_once, summed
-from ..basic.compressed import Compressed
-from ..basic.control import constant_like
-from ..basic.operators import Matrix, adjoint_product, right_product, to_array
-from ..basic.products import HIGHEST, adjoint, dot, gram_of
-from ..basic.random import Stream, noise
-from ..basic.scaling import largest_entry, scale_for, times_real
-from ..basic.sparse import Sparse
+from ..arithmetic.chunks import lines_at_once, summed
+from ..arithmetic.products import HIGHEST, adjoint, dot, gram_of
+from ..arithmetic.random import Stream, noise
+from ..arithmetic.scaling import largest_entry, scale_for, times_real
+from ..matrices.compressed import Compressed
+from ..matrices.operators import Matrix, adjoint_product, right_product, to_array
+from ..matrices.sparse import Sparse
+from ..tracing.control import constant_like
 
 
 class Tall(NamedTuple):

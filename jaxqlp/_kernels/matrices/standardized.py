@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .chunks import lines_at_once, mapped, summed
-from .derivatives import with_lazy_derivative_of
-from .products import dot
-from .scaling import times_real
+from ..arithmetic.chunks import lines_at_once, mapped, summed
+from ..arithmetic.products import dot
+from ..arithmetic.scaling import times_real
+from ..tracing.derivatives import with_lazy_derivative_of
 
 
 class Columns(NamedTuple):

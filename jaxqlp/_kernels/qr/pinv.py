@@ -20,13 +20,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..basic.control import alike, either
-from ..basic.derivatives import with_rule
-from ..basic.lanes import Lanes
-from ..basic.products import abs2, adjoint, conjugate, dot, inner
-from ..basic.scaling import largest_entry, over_real, root_of, scale_for, times_real
-from ..basic.stacked import Routes, stacked
-from .complete import Complete, many, one
+from ..arithmetic.products import abs2, adjoint, conjugate, dot, inner
+from ..arithmetic.scaling import largest_entry, over_real, root_of, scale_for, times_real
+from ..stacks.lanes import Lanes
+from ..stacks.stacked import Routes, stacked
+from ..tracing.control import alike, either
+from ..tracing.derivatives import with_rule
+from .complete_orthogonal import Complete, many, one
 from .problems import Given, Problem, Task, weighted
 from .unpivoted import attempt, has_shortcut, with_pivots
 

@@ -7,9 +7,9 @@ import jax
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .chunks import device_groups
-from .products import inner
-from .standardized import Standardized
+from ..arithmetic.chunks import device_groups
+from ..arithmetic.products import inner
+from ..matrices.standardized import Standardized
 
 
 def by_device(a: Array) -> Array:

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..basic.control import updated_if
-from ..basic.lanes import Lanes, index_of, taken
-from ..basic.products import abs2, dot
-from ..basic.scaling import largest_entry
+from ..arithmetic.products import abs2, dot
+from ..arithmetic.scaling import largest_entry
+from ..stacks.lanes import Lanes, index_of, taken
+from ..tracing.control import updated_if
 from . import large, small
 from .small import transposed
 

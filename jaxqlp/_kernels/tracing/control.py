@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from .reductions import any_of
+from ..arithmetic.reductions import any_of
 
 T = TypeVar("T")
 

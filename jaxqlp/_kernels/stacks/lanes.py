@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .control import constant_like, updated_if
-from .products import abs2, conjugate
+from ..arithmetic.products import abs2, conjugate
+from ..tracing.control import constant_like, updated_if
 
 GROUP, UNROLLED = 4, 12  # rows in one trip of a loop, and the most that need no loop
 STEPS_IN_A_TRIP = 4  # on an accelerator

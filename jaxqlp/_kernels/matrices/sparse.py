@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .control import constant_like
-from .random import scrambled
-from .scaling import largest_entry
+from ..arithmetic.random import scrambled
+from ..arithmetic.scaling import largest_entry
+from ..tracing.control import constant_like
 
 RUN = 128  # a slot gets between one and two times this many terms
 CHUNK, MAX_CHUNKS = 2**15, 64  # terms are formed a chunk at a time, which bounds their memory

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..tracing.sharding import on_any_mesh
 from .indexing import first_argmax
 from .products import adjoint
 from .reductions import max_of
 from .scaling import times_real
-from .sharding import on_any_mesh
 
 TIED = 256  # in eps: of entries this close to the largest, the first counts
 

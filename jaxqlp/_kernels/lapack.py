@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from .control import alike, placeholder
-from .platforms import by_platform
-from .products import dot, gram_of, inner
-from .scaling import largest_entry, scale_for, times_real
-from .x64 import without_x64
+from .arithmetic.products import dot, gram_of, inner
+from .arithmetic.scaling import largest_entry, scale_for, times_real
+from .tracing.control import alike, placeholder
+from .tracing.platforms import by_platform
+from .tracing.x64 import without_x64
 
 TRIES = 5  # of an SVD; the second has always been enough
 

@@ -17,11 +17,11 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .chunks import mapped
-from .control import constant_like
-from .derivatives import checked_when_compiled, jvp_of, moving_only
+from ..arithmetic.chunks import mapped
+from ..tracing.control import constant_like
+from ..tracing.derivatives import checked_when_compiled, jvp_of, moving_only
+from ..tracing.platforms import cpu_has_own_code
 from .lanes import Lanes
-from .platforms import cpu_has_own_code
 
 # Within these a chunk stays in a CPU's last cache, and its sums do not drift.
 SIDE, ENTRIES = 256, 2**14

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .control import constant_like
+from ..tracing.control import constant_like
 
 PLAIN_SUM = 16  # up to this many chunks, adding them in turn loses less than one product does
 

@@ -1,0 +1,1 @@
+"""Products, sums, scaling, signs and random numbers that are accurate at any size."""

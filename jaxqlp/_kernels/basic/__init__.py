@@ -1,1 +1,0 @@
-"""Products, random numbers, scaling, control flow and the small LAPACK calls."""

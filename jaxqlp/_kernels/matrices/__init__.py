@@ -1,0 +1,1 @@
+"""Dense, sparse, centered and matrix-free matrices behind one interface."""

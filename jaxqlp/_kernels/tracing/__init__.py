@@ -1,0 +1,1 @@
+"""What lets one program serve every transformation, platform and mesh."""
