@@ -146,7 +146,7 @@ def solve_upper(r: Array, b: Array, *, adjoint: bool = False) -> Array:
     return safely(solve, columnwise=True)(r, b)[0]
 
 
-def polished(q: Array) -> Array:
+def newton_schulz(q: Array) -> Array:
     """Nearer to orthonormal columns, by a Newton–Schulz step.
 
     LAPACK's rounding adds up over restarts, and a GPU's Jacobi method is hundreds of eps off.

@@ -100,14 +100,14 @@ def _trial(key: Array, sigma: Array, d: Design) -> tuple[Array, ...]:
         b = dot(solve_upper(r, q.T), omega2) * sigma[None, :]
     s = raw_r(b.T)
     if d.refine:
-        turn, middle, _ = qlp_of_product(jnp.eye(l, dtype=b.dtype), s.T, l, d.refine)
+        rotation, middle, _ = qlp_of_product(jnp.eye(l, dtype=b.dtype), s.T, l, d.refine)
     else:
-        turn, middle = _left_of_algorithm_1(s, drawn(Use.FRAME, l, d.shape[1]))
-    q, rows = dot(turn.T, v), dot(turn.T, b)
+        rotation, middle = _left_of_algorithm_1(s, drawn(Use.FRAME, l, d.shape[1]))
+    q, rows = dot(rotation.T, v), dot(rotation.T, b)
 
     outside = uncaptured(v, sigma)
     lost = jnp.sum((q * sigma[None, :]) ** 2, axis=1)
-    missed = 0 if b is exact else jnp.sum(dot(turn.T, exact - b) ** 2, axis=1)[None, :]
+    missed = 0 if b is exact else jnp.sum(dot(rotation.T, exact - b) ** 2, axis=1)[None, :]
     inside = jnp.sum(jnp.where(kept_columns(d.k, l), missed, lost[None, :]), axis=1)
 
     def times(x: Array) -> Array:

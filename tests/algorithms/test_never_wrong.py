@@ -7,7 +7,7 @@ import pytest
 from helpers import eps
 
 import jaxqlp
-from jaxqlp._kernels.arithmetic.random import Stream, data_of
+from jaxqlp._kernels.arithmetic.random import NoiseSeed, data_of
 from jaxqlp._kernels.solvers.hermitian import Hermitian
 from jaxqlp._kernels.solvers.lanczos import Goal, lanczos
 from jaxqlp._kernels.solvers.plans import Method, Plan
@@ -93,16 +93,16 @@ def test_repeated_zero_that_is_found_after_locking(x64):
 
 
 def test_shares_of_the_start_hold_across_restarts(key):
-    """They tell a blend from a simple eigenvector."""
+    """They tell an unresolved cluster from a simple eigenvector."""
     a = jnp.diag(jnp.linspace(0, 1, 400) ** 0.5)
     plan = Plan(Method.LANCZOS, 2, 0, 2, 8, 8, 16)
 
     @jax.jit
-    def run(a, stream):
+    def run(a, noise_seed):
         goal = Goal(plan, jnp.int32(2), jnp.float32(RTOL), jnp.int32(40))
-        return lanczos(Hermitian(Tall.of(a, stream), 1), None, goal, stream)
+        return lanczos(Hermitian(Tall.of(a, noise_seed), 1), None, goal, noise_seed)
 
-    basis, check = run(a, Stream(data_of(key)))
+    basis, check = run(a, NoiseSeed(data_of(key)))
     assert check.step * plan.block > 4 * plan.capacity
     np.testing.assert_allclose(basis.random.T @ basis.random, np.eye(2), atol=1e-5)
     np.testing.assert_allclose(basis.start, basis.vh @ basis.random, atol=1e-5)

@@ -17,7 +17,7 @@ from ..._kernels.arithmetic.products import HIGHEST, adjoint, dot
 from ..._kernels.arithmetic.scaling import frobenius, largest_entry, times_real
 from ..._kernels.matrices.operators import Matrix, left_product, less_outer, right_product
 from ..._kernels.matrices.sparse import Sparse
-from ..._kernels.qr.factorizations import orthonormalize
+from ..._kernels.qr.factorizations import cholesky_basis
 from ..._kernels.sketches.basis_step import block_basis, extended_basis, own_rows_if_few
 from ..._kernels.sketches.sketching import Gaussian, column_test, error_test, row_test
 from ..._kernels.sketches.tracking import condensed, joined
@@ -208,11 +208,11 @@ def finish(
         y1, y2 = (b.T, tall.T) if plan.transposed else (tall, less_mean(omega2, b))
         v, b = solve_sketches(y1 - dot(mean, right) if plan.shifts else y1, y2, omega2)
     elif plan.transposed:  # A ≈ Bᵀ Vᵀ
-        v, s = orthonormalize(b.T)
+        v, s = cholesky_basis(b.T)
         b = dot(s, tall.T)
     elif plan.shifts:
         constant = s[:, -1:]
-        w, _ = orthonormalize(s[:, :-1] - dot(constant, dot(mean, right)))
+        w, _ = cholesky_basis(s[:, :-1] - dot(constant, dot(mean, right)))
         v, b = dot(tall, w), dot(adjoint(w), b - dot(constant, mean))
     else:
         v = tall

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from ... import _checks as check
 from ..._blas import with_one_thread
 from ..._kernels.arithmetic.products import adjoint
-from ..._kernels.arithmetic.random import Stream, data_of
+from ..._kernels.arithmetic.random import NoiseSeed, data_of
 from ..._kernels.arithmetic.signs import leading_phases, phases_or_nan
 from ..._kernels.jacobi.decompositions import suits_jacobi
 from ..._kernels.matrices.operators import Matrix, is_dense, is_matrix_free, rounding_of
@@ -115,7 +115,9 @@ def _solve_triplets(
     a: Matrix, seed: Array, start: Any, norm: Any, rtol: Array, counts: Any, plan: Plan
 ) -> tuple[Any, ConvergenceInfo]:
     goal = Goal(plan, counts[0], check.as_real(rtol, a.dtype), counts[1])
-    found = leading_triplets(Tall.of(a, Stream(seed), norm), _guess(start), goal, Stream(seed))
+    found = leading_triplets(
+        Tall.of(a, NoiseSeed(seed), norm), _guess(start), goal, NoiseSeed(seed)
+    )
     return found[:3], _info(a, found.error, found.passes, goal)
 
 
@@ -124,8 +126,8 @@ def _solve_pairs(
     a: Matrix, seed: Array, start: Any, rtol: Array, counts: Any, plan: Plan, direction: int
 ) -> tuple[Any, ConvergenceInfo]:
     goal = Goal(plan, counts[0], check.as_real(rtol, a.dtype), counts[1])
-    tall = Tall.of(_hermitian_part(lax.stop_gradient(a)), Stream(seed))
-    found = leading_pairs(tall, _guess(start), goal, direction, Stream(seed))
+    tall = Tall.of(_hermitian_part(lax.stop_gradient(a)), NoiseSeed(seed))
+    found = leading_pairs(tall, _guess(start), goal, direction, NoiseSeed(seed))
     return found[:3], _info(a, found.error, found.passes, goal)
 
 

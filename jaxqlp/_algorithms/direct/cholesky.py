@@ -9,9 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ... import _checks as check
-from ..._kernels.arithmetic.random import Stream, data_of
+from ..._kernels.arithmetic.random import NoiseSeed, data_of
 from ..._kernels.cholesky.entries import Kernel, Stored
-from ..._kernels.cholesky.factor import factored
+from ..._kernels.cholesky.factor import cholesky_factor
 from ..._results import Cholesky
 from ..stacks import for_each_matrix
 
@@ -57,7 +57,7 @@ def _matrix(a: Any, points: Any) -> Any:
 @for_each_matrix((Cholesky("mk", "k", ""), ""), data_of)  # type: ignore[arg-type]
 def _factored(a: Array | Kernel, seed: Array, rtol: Array, rank: int) -> tuple[Cholesky, Array]:
     entries = a if isinstance(a, Kernel) else Stored(a)
-    found = factored(entries, rank, check.as_real(rtol, a.dtype), Stream(seed))
+    found = cholesky_factor(entries, rank, check.as_real(rtol, a.dtype), NoiseSeed(seed))
     return Cholesky(*found[:3]), found.indefinite
 
 

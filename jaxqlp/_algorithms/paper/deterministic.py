@@ -14,7 +14,7 @@ from ..._kernels.arithmetic.indexing import columns_of, diagonal_of, entries_of,
 from ..._kernels.arithmetic.products import adjoint, dot, gram_of
 from ..._kernels.arithmetic.scaling import largest_entry, reciprocal_above, scale_for, times_real
 from ..._kernels.arithmetic.signs import with_signs_fixed
-from ..._kernels.qr.factorizations import Factors, graded_qr, orthonormalize, pivoted_qr
+from ..._kernels.qr.factorizations import Factors, cholesky_basis, graded_qr, pivoted_qr
 from ..._kernels.qr.gram_pivots import gram_pivoted_qr
 from ..._kernels.qr.shapes import is_tall, suits_gram_pivots
 from ..._kernels.qr.small import small_qlp
@@ -109,7 +109,7 @@ def algorithm_1(
     first = qr(a, steps, rtol)  # 1. A P₀ = Q₀ R₀
     r0h = adjoint(first[1])
     # A tall R₀ᴴ = Z S is reduced first, so that the next steps work on a small matrix.
-    z, r0h = orthonormalize(r0h) if is_tall(*r0h.shape) else (None, r0h)
+    z, r0h = cholesky_basis(r0h) if is_tall(*r0h.shape) else (None, r0h)
     second = pivoted_qr(r0h, try_gram=rtol is None and steps == a.shape[1])  # 2. R₀ᴴ P₁ = Q₁ Lᴴ
     return _joined(first, second, k, refine, z)
 

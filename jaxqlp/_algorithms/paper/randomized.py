@@ -15,7 +15,7 @@ from ..._kernels.arithmetic.products import adjoint, dot
 from ..._kernels.arithmetic.scaling import times_real
 from ..._kernels.arithmetic.signs import with_signs_fixed
 from ..._kernels.matrices.operators import Matrix, first_sketch, product_at_scale, products
-from ..._kernels.qr.factorizations import as_basis_of, orthonormalize, pseudo_inverse
+from ..._kernels.qr.factorizations import as_basis_of, cholesky_basis, left_inverse
 from ..._kernels.sketches.row_blocks import Projection, project_in_one_pass
 from ..._kernels.sketches.sketching import Gaussian, column_test, guided_test, row_test
 from ..._results import QLP
@@ -139,11 +139,11 @@ def _rqlp(
     kept = k if power_iters else None
 
     def project(y: Array) -> tuple[Array, Array]:
-        v, _ = orthonormalize(y, kept)  # 3.
+        v, _ = cholesky_basis(y, kept)  # 3.
         return v, product_at_scale(left, adjoint(v), scale)  # 4. B = Vᴴ A
 
     def iterate(y: Array, _: None) -> tuple[Array, None]:
-        z, _s = orthonormalize(adjoint(project(y)[1]), kept)
+        z, _s = cholesky_basis(adjoint(project(y)[1]), kept)
         return product_at_scale(right, z, scale), None
 
     if power_iters:
@@ -171,8 +171,8 @@ def _sprqlp(
 
 def solve_sketches(y1: Array, y2: Array, omega2: Gaussian) -> tuple[Array, Array]:
     """Steps 3 and 4 of Algorithm 3: ``A ≈ V B`` from the two sketches."""
-    v, _ = orthonormalize(y1)  # 3.
-    inverse, margin = pseudo_inverse(omega2.apply(v))
+    v, _ = cholesky_basis(y1)  # 3.
+    inverse, margin = left_inverse(omega2.apply(v))
     # A singular Ω₂V has lost a direction of A, which must not pass for a result.
     inverse = jnp.where(margin > omega2.least_margin, inverse, jnp.nan)
     return v, dot(inverse, y2)  # 4. B = (Ω₂ V)⁺ Y₂
@@ -201,7 +201,7 @@ def qlp_of_product(
     """The last two steps of every algorithm: the QLP of ``V B / scale``, for orthonormal ``V``."""
     if refine:
         # Pivoting on the wide B buys nothing once L is refined, so B = Sᴴ Zᴴ is reduced first.
-        z, s = orthonormalize(adjoint(b), kept)
+        z, s = cholesky_basis(adjoint(b), kept)
         q, l, p = swept(adjoint(s), refine, head_start=True).truncate(k)
         q, l, p = with_signs_fixed(q, l, dot(z, p))
     else:

@@ -87,7 +87,7 @@ def scrambled(x: Any) -> Any:
     return x ^ (x >> 16)
 
 
-class Stream(NamedTuple):
+class NoiseSeed(NamedTuple):
     """Words for `noise`, from a key and two small counts. It adds no kernel to a program."""
 
     seed: Any  # the data of a key
@@ -101,7 +101,7 @@ class Stream(NamedTuple):
 
 
 def data_of(key: Array) -> Array:
-    """The seed of a `Stream`."""
+    """The seed of a `NoiseSeed`."""
     return jax.random.key_data(key).ravel()
 
 

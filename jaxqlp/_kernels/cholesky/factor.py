@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from ..arithmetic.indexing import entries_of
 from ..arithmetic.products import abs2, adjoint, dot
-from ..arithmetic.random import Stream, noise
+from ..arithmetic.random import NoiseSeed, noise
 from ..arithmetic.scaling import largest_entry, scale_for, times_real
 from ..tracing.control import constant_like
 from ..tracing.derivatives import tangent_of, with_rule
@@ -45,12 +45,12 @@ class Factor(NamedTuple):
     indefinite: Array  # then the others are NaN, as they are if an entry was not finite
 
 
-def factored(a: Entries, rank: int, rtol: Array, stream: Stream) -> Factor:
+def cholesky_factor(a: Entries, rank: int, rtol: Array, noise_seed: NoiseSeed) -> Factor:
     """With derivatives, for which the pivots are held."""
     diagonal = a.diagonal()
     sizes = lax.stop_gradient(diagonal)
     gain = scale_for(jnp.sqrt(largest_entry(sizes)))
-    s = _loop(lax.stop_gradient(a), sizes * gain * gain, gain, rank, rtol, stream)
+    s = _loop(lax.stop_gradient(a), sizes * gain * gain, gain, rank, rtol, noise_seed)
     trace = jnp.sum(diagonal * gain * gain)
     finite = jnp.isfinite(lax.stop_gradient(trace) + jnp.sum(s.residuals))
     # Rounding, in the kernel too, stays far below this; and any less would do little harm.
@@ -70,7 +70,9 @@ def factored(a: Entries, rank: int, rtol: Array, stream: Stream) -> Factor:
     return Factor(f, pivots, left / jnp.where(trace == 0, 1, trace), indefinite)
 
 
-def _loop(a: Entries, sizes: Array, gain: Array, rank: int, rtol: Array, stream: Stream) -> State:
+def _loop(
+    a: Entries, sizes: Array, gain: Array, rank: int, rtol: Array, noise_seed: NoiseSeed
+) -> State:
     n, enough = len(sizes), rtol * jnp.sum(sizes)
     block = -(-rank // max(-(-rank // BLOCK), 1 + (rank > 8)))
     pool = min(max(n // 8, FEWEST * block), MOST * block)
@@ -80,7 +82,7 @@ def _loop(a: Entries, sizes: Array, gain: Array, rank: int, rtol: Array, stream:
 
     def one_block(s: State) -> State:
         weights = jnp.where(above_noise(s.residuals, sizes, s.negative), s.residuals, 0)
-        own = stream._replace(number=s.pivots.taken)
+        own = noise_seed._replace(number=s.pivots.taken)
         uniform = (noise(own.word(0), jnp.zeros((pool, 2), sizes.dtype)) + 1) / 2
         candidates = drawn(weights, s.f, sizes, uniform)
         among = a.among(candidates.points)
@@ -91,12 +93,12 @@ def _loop(a: Entries, sizes: Array, gain: Array, rank: int, rtol: Array, stream:
         is_new = (places >= s.pivots.taken) & (places < pivots.taken)
         index = lax.dynamic_slice_in_dim(pivots.points, first, block)
         inverse = lax.dynamic_slice(pivots.inverse, (first, first), (block, block))
-        turn = jnp.where(is_new[:, None] & is_new[None, :], adjoint(inverse), 0)
+        inverse_root = jnp.where(is_new[:, None] & is_new[None, :], adjoint(inverse), 0)
         # A diagonal of zeros gives no pivot. Random columns then show if the matrix is not zero.
         hollow = jnp.max(sizes) <= 0
         index = jnp.where(hollow, candidates.points[:block], index)
         g = scaled(a.columns(index)) - dot(s.f, adjoint(entries_of(s.f, index, False)))
-        g = jnp.where(hollow, jnp.sign(g), dot(g, turn))
+        g = jnp.where(hollow, jnp.sign(g), dot(g, inverse_root))
         masses = jnp.sum(abs2(g), 0)
         needed = (jnp.sum(s.residuals) - (jnp.cumsum(masses) - masses) > enough) | (rtol == 0)
         g = jnp.where((needed | hollow | ~jnp.isfinite(masses))[None, :], g, 0)

@@ -10,12 +10,12 @@ from jax import Array
 
 from ..arithmetic.products import adjoint, dot, inner
 from ..arithmetic.scaling import over_real, times_real
-from ..qr.factorizations import pivoted_basis, pseudo_inverse
+from ..qr.factorizations import left_inverse, pivoted_basis
 
 
 def solve(f: Array, b: Array, shift: Array) -> Array:
     if f.shape[0] == f.shape[1]:
-        inverse = pseudo_inverse(_above_shift(adjoint(f), shift))[0]
+        inverse = left_inverse(_above_shift(adjoint(f), shift))[0]
         return dot(inverse, inner(inverse, b))
     q = pivoted_basis(_above_shift(f, shift))[0][: len(f)]
     return over_real(b - dot(q, inner(q, b)), shift)

@@ -11,7 +11,7 @@ from jax import Array
 from ..arithmetic.products import abs2
 from ..arithmetic.scaling import over_real, times_real
 from ..qr.small import at_working_size, leading_phases, stacked_qrcp, transposed
-from ..stacks.lanes import Lanes, first_largest, held, index_of, taken, times_conjugate
+from ..stacks.lanes import Lanes, first_largest, index_of, materialize, taken, times_conjugate
 from .sweeps import REFILL, jacobi_exponent, orthogonalized, vanishing
 
 WIDEST, TALLEST = 20, 256  # matrices for which the rotations are faster than LAPACK
@@ -41,16 +41,16 @@ def jacobi_eigh(lanes: Lanes, a: Array, k: int, direction: int) -> tuple[Array, 
     rotated columns themselves, none of which can vanish, and no rotations need be gathered.
     """
     a, back, poison = at_working_size(lanes, a, jacobi_exponent(a.dtype))
-    a = held((a + transposed(a)) / 8)
-    frobenius = jnp.sqrt(lanes.along(1, abs, held(lanes.along(0, abs2, a))))
-    largest_sum = first_largest(held(lanes.along(1, abs, a)))[0]
-    shift = held(jnp.maximum(SHIFT * jnp.minimum(frobenius, largest_sum), 1)).astype(a.dtype)
+    a = materialize((a + transposed(a)) / 8)
+    frobenius = jnp.sqrt(lanes.along(1, abs, materialize(lanes.along(0, abs2, a))))
+    largest_sum = first_largest(materialize(lanes.along(1, abs, a)))[0]
+    shift = materialize(jnp.maximum(SHIFT * jnp.minimum(frobenius, largest_sum), 1)).astype(a.dtype)
     shifted = jnp.where(index_of(a, 0) == index_of(a, 1), a + shift, a)
     found = orthogonalized(lanes, shifted.swapaxes(0, 1), len(a), refill=False)
-    v = over_real(found.columns, held(jnp.sqrt(found.squares)))
+    v = over_real(found.columns, materialize(jnp.sqrt(found.squares)))
     # Rayleigh quotients, which the rounding of the shift does not reach.
-    images = held(lanes.along(2, jnp.multiply, a[None], v[:, None])[:, :, 0])
-    w = held(lanes.along(1, times_conjugate, v, images).real)
+    images = materialize(lanes.along(2, jnp.multiply, a[None], v[:, None])[:, :, 0])
+    w = materialize(lanes.along(1, times_conjugate, v, images).real)
     order = _order(lanes, direction * w if direction else abs(w), k)
     norm, w = (4 * x * back for x in (first_largest(abs(w))[0], taken(w, order)))
     v = taken(v, order).swapaxes(0, 1)
@@ -73,10 +73,10 @@ def _by_rotations(lanes: Lanes, a: Array, k: int) -> tuple[Array, Array, Array, 
     identity = jnp.broadcast_to(np.eye(n, dtype=a.dtype)[..., None], (n, n, count))
     found = orthogonalized(lanes, jnp.concatenate([a.swapaxes(0, 1), identity], 1), m)
     # The rounding of each cosine has changed a column's length, and that of its vector alike.
-    lengths = held(jnp.sqrt(found.squares))
-    drift = held(jnp.sqrt(lanes.along(1, abs2, found.columns[:, m:])))
+    lengths = materialize(jnp.sqrt(found.squares))
+    drift = materialize(jnp.sqrt(lanes.along(1, abs2, found.columns[:, m:])))
     s = jnp.where(lengths > 16 * REFILL * vanishing(a.dtype), lengths / drift, 0)
-    order = _order(lanes, s := held(s), k)
+    order = _order(lanes, s := materialize(s), k)
     u, v = over_real(found.columns[:, :m], lengths), over_real(found.columns[:, m:], drift)
     u, s, v = (taken(x, order).swapaxes(0, 1) for x in (u, s, v))
     return u, s, v, found.unsettled
@@ -92,8 +92,10 @@ def _order(lanes: Lanes, scores: Array, k: int) -> Array:
     def place(rank: Array, number: Array) -> Array:
         return jnp.where(rank == mine[:k].astype(dtype), number, 0).astype(dtype)
 
-    ranks = held(lanes.along(1, is_ahead, scores.swapaxes(0, 1), mine.swapaxes(0, 1)))
-    return held(lanes.along(1, place, ranks.swapaxes(0, 1), mine.swapaxes(0, 1))).astype(np.int32)
+    ranks = materialize(lanes.along(1, is_ahead, scores.swapaxes(0, 1), mine.swapaxes(0, 1)))
+    return materialize(lanes.along(1, place, ranks.swapaxes(0, 1), mine.swapaxes(0, 1))).astype(
+        np.int32
+    )
 
 
 def _error(unsettled: Array, norm: Array) -> Array:

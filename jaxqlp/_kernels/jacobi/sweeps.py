@@ -18,7 +18,7 @@ from jax import Array, lax
 from ..arithmetic.products import abs2, conjugate
 from ..arithmetic.random import GOLDEN, noise
 from ..arithmetic.scaling import over_real, times_real
-from ..stacks.lanes import Lanes, held, index_of, times_conjugate
+from ..stacks.lanes import Lanes, index_of, materialize, times_conjugate
 from ..tracing.control import constant_like
 
 MAX_SWEEPS = 40  # 4 to 8 are usual, and exactly dependent columns take about 4 more
@@ -75,12 +75,12 @@ def orthogonalized(lanes: Lanes, columns: Array, m: int, refill: bool = True) ->
 
 def _checked(lanes: Lanes, w: Array, m: int, least: Any) -> Rotated:
     top = w[:, :m]
-    squares = held(lanes.along(1, abs2, top))
-    products = held(abs2(lanes.along(2, times_conjugate, top[:, None], top[None])))[:, :, 0]
+    squares = materialize(lanes.along(1, abs2, top))
+    products = materialize(abs2(lanes.along(2, times_conjugate, top[:, None], top[None])))[:, :, 0]
     allowed = (ORTHOGONAL * jnp.finfo(w.dtype).eps) ** 2 * squares * squares.swapaxes(0, 1)
     same = index_of(products, 0) == index_of(products, 1)
     faults = jnp.where(same, squares < least, products > allowed).astype(squares.dtype)
-    return Rotated(w, squares, lanes.along(0, abs, held(lanes.along(1, abs, faults))) > 0)
+    return Rotated(w, squares, lanes.along(0, abs, materialize(lanes.along(1, abs, faults))) > 0)
 
 
 def _swept(lanes: Lanes, w: Array, m: int, sweeps: Array) -> Array:

@@ -98,7 +98,7 @@ def graded_qr(a: Array) -> Factors:
     return _pivoted(one, a, a.shape[1], None, _qr_rule)
 
 
-def orthonormalize(y: Array, kept: int | None = None) -> tuple[Array, Array]:
+def cholesky_basis(y: Array, kept: int | None = None) -> tuple[Array, Array]:
     """``y = v @ s`` with orthonormal ``v``: a pivoted QR, with the columns of ``s`` left in place.
 
     In a subspace iteration of which only ``kept`` columns are wanted, say so: see `_has_effect`.
@@ -107,7 +107,7 @@ def orthonormalize(y: Array, kept: int | None = None) -> tuple[Array, Array]:
 
 
 def pivoted_basis(y: Array) -> tuple[Array, Array]:
-    """`orthonormalize`, with the columns of ``s`` in the order that makes it triangular."""
+    """`cholesky_basis`, with the columns of ``s`` in the order that makes it triangular."""
     v, s, order, _ = cholesky_qr(lax.stop_gradient(y))
     v, s = as_basis_of(y, v, s, order)
     return v, columns_of(s, order)
@@ -116,12 +116,12 @@ def pivoted_basis(y: Array) -> tuple[Array, Array]:
 def as_basis_of(
     y: Array, v: Array, s: Array, order: Array, kept: int | None = None
 ) -> tuple[Array, Array]:
-    """Give `orthonormalize`'s results, found in any way with pivots ``order``, its derivatives."""
+    """Give `cholesky_basis`'s results, found in any way with pivots ``order``, its derivatives."""
     v, s = with_rule(functools.partial(_basis_rule, kept), (v, s), (y, order))
     return v, s
 
 
-def pseudo_inverse(a: Array) -> tuple[Array, Array]:
+def left_inverse(a: Array) -> tuple[Array, Array]:
     """The left inverse of a tall ``a``, and the reciprocal of its condition number, in eps."""
     v, s, _, inverse = cholesky_qr(lax.stop_gradient(a))
     singular = jnp.any(jnp.all(s == 0, axis=1))
@@ -172,7 +172,7 @@ def _qlp_rule(k: int, values: Any, inputs: Any, tangents: Any) -> tuple[Array, A
     def keeping_the_rank() -> Array:
         rows = jnp.where(real[:, None], columns_of(r, inverse_of(perm)), 0)
         left, right = (
-            jnp.where(real[None, :], x, 0) for x in (q, orthonormalize(adjoint(rows))[0])
+            jnp.where(real[None, :], x, 0) for x in (q, cholesky_basis(adjoint(rows))[0])
         )
         outside = da - dot(left, dot(adjoint(left), da))
         return jnp.where(real[k - 1], da, da - outside + dot(dot(outside, right), adjoint(right)))

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ..arithmetic.indexing import diagonal_of
 from ..arithmetic.products import abs2, dot, gram_of
-from ..arithmetic.random import Stream, noise
+from ..arithmetic.random import NoiseSeed, noise
 from ..arithmetic.reductions import max_of, sum_of
 from ..arithmetic.scaling import over_real, times_real
 from ..tracing.control import constant_like
@@ -19,7 +19,7 @@ LOST = 2  # in eps of the first column's length: a shorter one is rounding, and 
 RELIABLE = 1 / 2  # a column with more of its square in earlier ones is not taken out of later ones
 
 
-def orthonormalized_in_order(y: Array, stream: Stream) -> Array:
+def gram_schmidt(y: Array, noise_seed: NoiseSeed) -> Array:
     """The longest column comes first. The result is NaN if it fails, and has no derivatives."""
     (m, l), real = y.shape, jnp.finfo(y.dtype)
 
@@ -32,13 +32,13 @@ def orthonormalized_in_order(y: Array, stream: Stream) -> Array:
         cosines = over_real(gram, lengths[:, None] * lengths[None, :])
         cosines = jnp.where(np.tri(l, k=-1, dtype=bool).T, cosines, 0)
         shared = sum_of(abs2(cosines), 0)
-        turn = np.eye(l, dtype=y.dtype) - jnp.where(shared[:, None] < RELIABLE, cosines, 0)
+        elimination = np.eye(l, dtype=y.dtype) - jnp.where(shared[:, None] < RELIABLE, cosines, 0)
         # A round leaves the squares of the cosines.
         settled = max_of(jnp.where(lengths == np.inf, 1, shared)) <= real.eps
         rounds_left = jnp.where(settled | jnp.isnan(squares[0]), -1, rounds_left - 1)
         size = jnp.where(rounds_left == 0, np.nan, (lengths == np.inf).astype(real.dtype) * m**-0.5)
-        fresh = times_real(noise(stream.word(rounds_left), y), size[None, :])
-        return dot(y, over_real(turn, lengths[:, None])) + fresh, rounds_left
+        fresh = times_real(noise(noise_seed.word(rounds_left), y), size[None, :])
+        return dot(y, over_real(elimination, lengths[:, None])) + fresh, rounds_left
 
     # At the least, each few rounds finish one more column.
     start = y, constant_like(y, (), 4 * l + 8, jnp.int32)

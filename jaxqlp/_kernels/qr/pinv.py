@@ -9,7 +9,7 @@ With a damping λ, X = G Aᴴ for G = (AᴴA + λ²)⁻¹. As G = X Xᴴ + N²/�
     dX = −X dA X + X Xᴴ dAᴴ S + N² dAᴴ (Xᴴ X + S²/λ²) − 2λ dλ G X
 
 That holds at any rank, and only its term in 1/λ² is large. Neither has singular vectors, so
-repeated values are harmless. Each rule calls `pseudoinverse`, which gives the higher derivatives.
+repeated values are harmless. Each rule calls `pinv`, which gives the higher derivatives.
 """
 
 import functools
@@ -67,7 +67,7 @@ def solved(given: Given, task: Task) -> Sequence[Array]:
     return *found, rank
 
 
-def pseudoinverse(a: Array, rank: Array, damp: Array | None = None) -> Array:
+def pinv(a: Array, rank: Array, damp: Array | None = None) -> Array:
     """At a rank that was found before."""
     return solved(Given(a, rank, damp=damp), Task(solve=True))[0]
 
@@ -133,8 +133,8 @@ def _inverse_rule(values: Any, inputs: Any, tangents: Any) -> tuple[Array]:
     dx = dot(dot(x, adjoint(x)), adjoint(beside))
     if damp is None:
         return (times_real(dx + dot(f.n(adjoint(moved)) - moved, x), unit),)
-    turn = dot(adjoint(moved), x) + f.over_square(adjoint(f.s(beside)))
-    dx += f.n(f.n(turn)) - dot(moved, x)
+    toward_null = dot(adjoint(moved), x) + f.over_square(adjoint(f.s(beside)))
+    dx += f.n(f.n(toward_null)) - dot(moved, x)
     if ddamp is not None:
         dx += times_real(f.slope_in_damping(x), ddamp * unit)
     return (times_real(dx, unit),)
@@ -183,19 +183,19 @@ def _solution_rule(
         unit = _unit(weigh(a), damp).reshape(1, 1)
         damp, ddamp = (None if y is None else y * unit[0, 0] for y in (damp, moving.damp))
     a, da, x = times_real(a, unit), times_real(da, unit), over_real(x, unit.T)
-    f = _Inverse(weigh(a), pseudoinverse(weigh(a), rank, damp), rank, rows, damp)
+    f = _Inverse(weigh(a), pinv(weigh(a), rank, damp), rank, rows, damp)
     misfit, change = b - dot(a, x), db - dot(da, x)
     misfit = jnp.where(f.has_rest if w is None else f.has_rest | (w == 0), misfit, 0)
 
-    r, push, turn = weigh(misfit), weigh(change), inner(weigh(da), inner(f.x, x))
+    r, push, toward_null = weigh(misfit), weigh(change), inner(weigh(da), inner(f.x, x))
     if damp is not None:
-        turn = f.n(turn + f.over_square(inner(weigh(da), f.s(r))))
+        toward_null = f.n(toward_null + f.over_square(inner(weigh(da), f.s(r))))
     if scale:  # The columns' lengths weigh the norm that is least, and change too.
         stretch = 2 * column_sums((conjugate(a) * da).real)
         if w is not None and dw is not None:
             stretch += jnp.sum(dw * abs2(a), 0, keepdims=True)
-        turn -= times_real(x, stretch.T)
-    dx = dot(f.x, push + inner(f.x, inner(weigh(da), r))) + f.n(turn)
+        toward_null -= times_real(x, stretch.T)
+    dx = dot(f.x, push + inner(f.x, inner(weigh(da), r))) + f.n(toward_null)
     if ddamp is not None:
         dx += times_real(f.slope_in_damping(x), ddamp)
     if w is not None:
@@ -237,4 +237,4 @@ def _null_rule(values: Any, inputs: Any, tangents: Any) -> tuple[Array]:
     """The vectors follow the null space, and do not turn within it."""
     (z,), (a, rank), (da, _) = values, inputs, tangents
     scale = scale_for(largest_entry(a))
-    return (-dot(pseudoinverse(times_real(a, scale), rank), dot(times_real(da, scale), z)),)
+    return (-dot(pinv(times_real(a, scale), rank), dot(times_real(da, scale), z)),)

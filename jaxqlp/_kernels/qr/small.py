@@ -18,7 +18,16 @@ from jax import Array, lax
 from ..arithmetic.products import conjugate
 from ..arithmetic.scaling import entry_sizes, over_real, phase_of, scale_for, times_real
 from ..arithmetic.signs import TIED
-from ..stacks.lanes import UNROLLED, Lanes, first_largest, held, index_of, part_at, taken, with_part
+from ..stacks.lanes import (
+    UNROLLED,
+    Lanes,
+    first_largest,
+    index_of,
+    materialize,
+    part_at,
+    taken,
+    with_part,
+)
 from ..tracing.control import constant_like
 from .householder import least_pivot, working_exponent
 
@@ -95,7 +104,7 @@ def stacked_qrcp(
             live &= length > rtol.astype(real)[None, None] * jnp.where(j, s.lengths[:1], length)
         x = jnp.where(rows == j, head + times_real(phase_of(head), length), x)
         size = lax.rsqrt(jnp.where(live, length * (length + abs(head)), np.inf))
-        v = held(times_real(jnp.where(rows >= j, x, 0), size))  # H = I − v vᴴ
+        v = materialize(times_real(jnp.where(rows >= j, x, 0), size))  # H = I − v vᴴ
         kept = jnp.where(live, jnp.minimum(length, before), 0)
         return _swapped(s, j, p, vacated, live)._replace(
             a=_reflected(lanes, s.a, v, j),
@@ -152,7 +161,11 @@ def small_qr(lanes: Lanes, a: Array, rtol: Array, steps: int) -> tuple[Array, Ar
     f = stacked_qrcp(lanes, a, steps=steps, rtol=rtol)
     phases = times_real(f.phases(), poison).swapaxes(0, 1)
     q = f.columns(index_of(phases, 1), phases)
-    return times_real(q, poison), held(times_real(f.with_positive_diagonal(), back)), f.perm[:, 0]
+    return (
+        times_real(q, poison),
+        materialize(times_real(f.with_positive_diagonal(), back)),
+        f.perm[:, 0],
+    )
 
 
 def small_qlp(
@@ -165,9 +178,9 @@ def small_qlp(
     p = taken(second.basis(), first.place)  # 3. P = P₀ Q₁
     signs = leading_phases(lanes, p)
     l = transposed(second.with_positive_diagonal()[:, :k])
-    turn = signs * transposed(second.phases())
-    l = jnp.where(index_of(l, 0) == index_of(l, 1), l, transposed(turn) * l * turn)
-    q = first.columns(second.perm[:k].swapaxes(0, 1), turn)  # Q = Q₀ P₁
+    phases = signs * transposed(second.phases())
+    l = jnp.where(index_of(l, 0) == index_of(l, 1), l, transposed(phases) * l * phases)
+    q = first.columns(second.perm[:k].swapaxes(0, 1), phases)  # Q = Q₀ P₁
     return times_real(q, poison), times_real(l, back), times_real(p * signs, poison)
 
 
@@ -184,7 +197,7 @@ def leading_phases(lanes: Lanes, vectors: Array) -> Array:
     else:  # Unlike that reduction, this is vectorized.
         rows = [part_at(vectors, i) for i in reversed(range(len(vectors)))]
         entry = functools.reduce(lambda later, x: jnp.where(abs(x) >= enough, x, later), rows)
-    return held(conjugate(phase_of(entry)))
+    return materialize(conjugate(phase_of(entry)))
 
 
 def back_substitute(lanes: Lanes, r: Array, c: Array, keep: Array) -> Array:
@@ -210,7 +223,7 @@ def fit(lanes: Lanes, l: Array, c: Array, keep: Array, damp: Array | None) -> Ar
 
     def step(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (both, t), j = carry, last - i
-        x = held(part_at(both, j, 1))
+        x = materialize(part_at(both, j, 1))
         w = lanes.sum(lambda _, x, both: conjugate(x) * both, x, both, first=j)
         square = part_at(w, j, 1).real
         length = jnp.sqrt(square if damp is None else square + damp * damp)

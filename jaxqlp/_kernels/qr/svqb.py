@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from ..arithmetic.indexing import diagonal_of
 from ..arithmetic.products import adjoint, dot, gram_of
-from ..arithmetic.random import Stream, noise
+from ..arithmetic.random import NoiseSeed, noise
 from ..arithmetic.scaling import over_real, times_real
 from ..lapack import raw_eigh
 from ..tracing.control import constant_like
@@ -25,7 +25,7 @@ OVERLAP = 4 * CONDITION  # weighs a column's part in the known ones, so that a l
 FLOOR = 64  # in eps of the largest eigenvalue: above a Gram matrix's rounding
 
 
-def orthonormalized(y: Array, stream: Stream, known: Array | None = None) -> Array:
+def svqb(y: Array, noise_seed: NoiseSeed, known: Array | None = None) -> Array:
     """Columns that span ``y``, less its part in the conjugates of the rows of ``known``.
 
     The squares of ``y`` must not overflow. The result is NaN if it fails, and has no derivatives.
@@ -36,10 +36,12 @@ def orthonormalized(y: Array, stream: Stream, known: Array | None = None) -> Arr
     def one_round(c: tuple[Array, Array]) -> tuple[Array, Array]:
         y, rounds_left = c
         y, overlap = (y, None) if known is None else confined(y, known)
-        turn, settled = _whitener(gram_of(y), overlap)
+        whitener, settled = _whitener(gram_of(y), overlap)
         rounds_left = jnp.where(settled, -1, rounds_left - 1)
         size = jnp.where(rounds_left > 0, level, jnp.where(rounds_left < 0, 0, level * np.nan))
-        return dot(y, turn) + times_real(noise(stream.word(rounds_left), y), size), rounds_left
+        return dot(y, whitener) + times_real(
+            noise(noise_seed.word(rounds_left), y), size
+        ), rounds_left
 
     start = y, constant_like(y, (), MAX_ROUNDS, jnp.int32)
     return lax.while_loop(lambda c: c[1] > 0, one_round, start)[0]

@@ -72,5 +72,5 @@ def own_rows_if_few(count: Array, q: Array, *coordinates: Array) -> tuple[Array,
     Its basis reached into the padding, which `extended_basis` can leave out only in this form.
     """
     few, l = count < q.shape[1], q.shape[1]
-    turned = (jnp.where(few, dot(q[:l], x), x) for x in coordinates)
-    return jnp.where(few, jnp.eye(len(q), l, dtype=q.dtype), q), *turned
+    rotated = (jnp.where(few, dot(q[:l], x), x) for x in coordinates)
+    return jnp.where(few, jnp.eye(len(q), l, dtype=q.dtype), q), *rotated

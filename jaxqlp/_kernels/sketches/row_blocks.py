@@ -72,9 +72,9 @@ def _pass(a: Array, omega: Array, scale: Array, precision: lax.Precision) -> Pro
     def expand(
         carry: tuple[Array, Array], step: tuple[Array, Array, Array]
     ) -> tuple[tuple[Array, Array], None]:
-        (v, turn), (first, wa, wb) = carry, step
-        rows = dot(wb.reshape(-1, l), turn).reshape(wb.shape)
-        return (lax.dynamic_update_slice_in_dim(v, rows, first, axis=1), dot(wa, turn)), None
+        (v, rotation), (first, wa, wb) = carry, step
+        rows = dot(wb.reshape(-1, l), rotation).reshape(wb.shape)
+        return (lax.dynamic_update_slice_in_dim(v, rows, first, axis=1), dot(wa, rotation)), None
 
     order = constant_like(a, (l,), 0, jnp.int32)
     empty = (constant_like(a, (l, l)), order, constant_like(a, (groups, l, n)))

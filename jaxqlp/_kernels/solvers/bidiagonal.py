@@ -10,9 +10,9 @@ from jax import Array
 
 from ..arithmetic.indexing import diagonal_of
 from ..arithmetic.products import adjoint, dot, inner
-from ..arithmetic.random import Stream
+from ..arithmetic.random import NoiseSeed
 from ..lapack import raw_svd
-from ..qr.svqb import orthonormalized
+from ..qr.svqb import svqb
 from .convergence import Spectrum
 from .lanczos import Ritz, with_padding_apart
 from .tall import Tall
@@ -28,9 +28,11 @@ class Bidiagonalization:
     def __init__(self, a: Tall) -> None:
         self.a = a
 
-    def step(self, v: Array, old: Array, new: Array, stream: Stream) -> tuple[Array, Array, Array]:
+    def step(
+        self, v: Array, old: Array, new: Array, noise_seed: NoiseSeed
+    ) -> tuple[Array, Array, Array]:
         y = self.a.times(v - old) - new
-        u = orthonormalized(y, stream)
+        u = svqb(y, noise_seed)
         alpha = inner(u, y)
         return alpha, self.a.adjoint_times(u) - dot(v, adjoint(alpha)), u
 
@@ -54,7 +56,7 @@ class Bidiagonalization:
     def unfit(self, s: Spectrum) -> Array:
         return s.residuals > GROWTH * (s.values + s.rounding / 2)
 
-    def turned(self, t: Array, low: Array, left: Array, right: Array) -> tuple[Array, Array]:
+    def rotated(self, t: Array, low: Array, left: Array, right: Array) -> tuple[Array, Array]:
         """The final values come from a new product, so T may drift."""
         return inner(left, dot(t, adjoint(right))), low
 

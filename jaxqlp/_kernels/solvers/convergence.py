@@ -18,7 +18,7 @@ ROUNDING = 2  # in eps of the norm: allowed on top of a tolerance that is at lea
 SETTLED = 1 / 64  # of its distance from the last wanted value: the error of one that stays below
 CLUSTER = 8  # in rtol: a block may fail to part values this close before they seem converged
 COPY = 64  # in eps of a value: how far rounding parts its copies
-BLEND = 8  # a simple eigenvector is next to never this many times as long in the start as expected
+CLUSTER_WEIGHT = 8  # times its expected share of the start: a simple eigenvector has less
 LUCK = 1e-4  # the chance that a block misses a value beside those that it has told apart
 MARGIN = 16  # by which a missing vector's share of the start may fall short of the expected
 
@@ -28,7 +28,7 @@ class Spectrum(NamedTuple):
 
     values: Array
     residuals: Array
-    weights: Array  # about how many eigenvectors each blends: its share of the start, times n
+    weights: Array  # about how many eigenvectors each mixes: its share of the start, times n
     norm: Array
     size: Array  # how many exist so far
     k: Array
@@ -55,8 +55,8 @@ class Spectrum(NamedTuple):
         return self.places < self.k
 
     @property
-    def blended(self) -> Array:
-        return self.weights > BLEND
+    def unresolved_cluster(self) -> Array:
+        return self.weights > CLUSTER_WEIGHT
 
     def allowance(self, rtol: Array) -> Array:
         """The absolute error that each value may have."""
@@ -75,7 +75,9 @@ class Spectrum(NamedTuple):
     def errors(self, gaps: Array) -> Array:
         """About r²/gap, and about r in a cluster, whose gap is as small as its residuals r."""
         r = jnp.maximum(self.residuals - 2 * self.rounding, 0)
-        return jnp.where(r > 0, SAFETY * r * r / (jnp.where(self.blended, 0, gaps) + r), 0)
+        return jnp.where(
+            r > 0, SAFETY * r * r / (jnp.where(self.unresolved_cluster, 0, gaps) + r), 0
+        )
 
 
 def relative_errors(
@@ -110,12 +112,12 @@ def is_outgrown(s: Spectrum, degree: Array, n: int, two_sided: bool) -> Array:
 
 
 def may_mask(s: Spectrum, rtol: Array) -> Array:
-    """For each value, whether it may be a blend with one in it that would change the result.
+    """For each value, whether it may be an unresolved cluster that hides a wanted value.
 
     Among w eigenvectors, one that is δ apart adds only δ/√w to the residual.
     """
     reach = MARGIN * (s.residuals + s.rounding) * jnp.sqrt(s.weights)
-    return s.blended & (reach > jnp.maximum(s.last - s.values, 0) + s.allowance(rtol))
+    return s.unresolved_cluster & (reach > jnp.maximum(s.last - s.values, 0) + s.allowance(rtol))
 
 
 def is_clustered(s: Spectrum, gaps: Array, rtol: Array) -> Array:
@@ -123,7 +125,7 @@ def is_clustered(s: Spectrum, gaps: Array, rtol: Array) -> Array:
 
     Rounding keeps adding copies, which mix with those that have converged.
     """
-    return s.blended | (gaps <= s.allowance(rtol) + 8 * s.rounding)
+    return s.unresolved_cluster | (gaps <= s.allowance(rtol) + 8 * s.rounding)
 
 
 def is_unresolved(s: Spectrum, gaps: Array, block: int) -> Array:
@@ -168,10 +170,10 @@ def has_moved(s: Spectrum, before: Array, clustered: Array, rtol: Array) -> Arra
 
 
 def has_sharpened(s: Spectrum, before: Array, rtol: Array) -> Array:
-    """For each wanted blend, whether a residual that was beyond the tolerance has halved.
+    """For each wanted unresolved cluster, whether a residual beyond the tolerance has halved.
 
-    A heavy blend has its value long before the others are damped enough to show what it masks.
+    A large cluster has its value long before the others are damped enough to show what it masks.
     """
     noise = 3 * jnp.finfo(s.norm.dtype).eps ** 0.75 * s.norm  # as rounding leaves among copies
     was_large = before > s.allowance(rtol) + noise
-    return s.wanted & s.blended & was_large & (s.residuals < before / 2)
+    return s.wanted & s.unresolved_cluster & was_large & (s.residuals < before / 2)

@@ -21,7 +21,7 @@ from jax import Array, lax
 from ..arithmetic.indexing import diagonal_of
 from ..arithmetic.products import abs2, adjoint, dot, inner
 from ..arithmetic.scaling import over_real, scale_for
-from ..lapack import polished
+from ..lapack import newton_schulz
 from ..qr.cholesky_qr import cholesky_qr
 from ..tracing.derivatives import with_rule
 from .dense import dense_svd
@@ -42,7 +42,7 @@ def product_svd(x: Array, y: Array, known: Factors | None = None) -> Factors:
 def core_svd(core: Array) -> Factors:
     """``u, s, v``, orthonormal to a few eps, without derivatives."""
     u, s, vh, error = dense_svd(core, min(core.shape))
-    return polished(u), jnp.where(error == 0, s, np.nan), polished(adjoint(vh))
+    return newton_schulz(u), jnp.where(error == 0, s, np.nan), newton_schulz(adjoint(vh))
 
 
 def as_svd_of_product(x: Array, y: Array, u: Array, s: Array, v: Array) -> Factors:

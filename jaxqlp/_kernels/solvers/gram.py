@@ -18,7 +18,7 @@ from ..arithmetic.indexing import diagonal_of
 from ..arithmetic.products import abs2, adjoint, dot
 from ..arithmetic.reductions import max_of, sum_of
 from ..arithmetic.scaling import is_nonzero, reciprocal_above, times_real
-from ..lapack import polished, raw_eigh, raw_svd
+from ..lapack import newton_schulz, raw_eigh, raw_svd
 from .convergence import relative_error
 from .lanczos import Goal
 from .tall import Tall
@@ -42,7 +42,7 @@ def gram_subspace(a: Tall, goal: Goal) -> Subspace:
 
     def refine(c: tuple[Subspace, Array]) -> tuple[Subspace, Array]:
         (vh, error, passes), _ = c
-        vh, resolved = _refined(a, polished(adjoint(vh)))
+        vh, resolved = _refined(a, newton_schulz(adjoint(vh)))
         return Subspace(vh, jnp.zeros_like(error), passes + 1), ~resolved & (passes < REFINEMENTS)
 
     first = Subspace(vh, error, jnp.ones_like(error, jnp.int32))

@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from ..arithmetic.indexing import columns_of, diagonal_of, entries_of
 from ..arithmetic.products import abs2, adjoint, conjugate, dot, inner
-from ..arithmetic.random import Stream
+from ..arithmetic.random import NoiseSeed
 from ..arithmetic.reductions import max_of, running_minimum, sum_of
 from ..arithmetic.scaling import largest_entry, times_real
-from ..lapack import polished, raw_eigh
+from ..lapack import newton_schulz, raw_eigh
 from .convergence import Spectrum
 from .lanczos import Goal, Ritz, lanczos, with_padding_apart
 from .plans import Method
@@ -31,27 +31,27 @@ class Pairs(NamedTuple):
 
 
 def leading_pairs(
-    a: Tall, guess: Array | None, goal: Goal, direction: int, stream: Stream
+    a: Tall, guess: Array | None, goal: Goal, direction: int, noise_seed: NoiseSeed
 ) -> Pairs:
     """``goal.plan.width`` of them, without derivatives."""
     process, width = Hermitian(a, direction), goal.plan.width
     if goal.plan.method is Method.WHOLE:
         return _by_lapack(process, width)
-    basis, check = lanczos(process, guess, goal, stream)
-    v = polished(adjoint(basis.vh[:width]))
+    basis, check = lanczos(process, guess, goal, noise_seed)
+    v = newton_schulz(adjoint(basis.vh[:width]))
     return _pairs(process, basis.t, v, check.norm, check.error, check.step + 1)
 
 
 def exact_pairs(a: Array, k: int, direction: int, eigh: Any) -> Pairs:
     """Of a dense matrix, without derivatives."""
-    return _by_lapack(Hermitian(Tall.of(a, Stream(None), largest_entry(a)), direction, eigh), k)
+    return _by_lapack(Hermitian(Tall.of(a, NoiseSeed(None), largest_entry(a)), direction, eigh), k)
 
 
 def _by_lapack(process: "Hermitian", width: int) -> Pairs:
     x = process.a.dense()
     t = x / 2 + adjoint(x) / 2
     values, ritz = process.ritz(t, np.int32(len(t)))
-    v = polished(columns_of(ritz.left, ritz.order[:width]))
+    v = newton_schulz(columns_of(ritz.left, ritz.order[:width]))
     error = process.inexactness(x - t, jnp.sqrt(sum_of(abs2(x))))
     passes = jnp.full_like(error, 2, jnp.int32)
     return _pairs(process, inner(v, dot(t, v)), v, max_of(abs(values)), error, passes)
@@ -75,7 +75,9 @@ class Hermitian:
     def __init__(self, a: Tall, direction: int, eigh: Any = raw_eigh) -> None:
         self.a, self.direction, self.two_sided, self.eigh = a, direction, not direction, eigh
 
-    def step(self, v: Array, old: Array, new: Array, stream: Stream) -> tuple[Array, Array, Array]:
+    def step(
+        self, v: Array, old: Array, new: Array, noise_seed: NoiseSeed
+    ) -> tuple[Array, Array, Array]:
         y = self.a.times(v) - old - new
         alpha = inner(v, y)
         alpha = alpha / 2 + adjoint(alpha) / 2
@@ -109,7 +111,7 @@ class Hermitian:
     def unfit(self, s: Spectrum) -> Array:
         return jnp.zeros(len(s.values), bool)
 
-    def turned(self, t: Array, low: Array, left: Array, right: Array) -> tuple[Array, Array]:
+    def rotated(self, t: Array, low: Array, left: Array, right: Array) -> tuple[Array, Array]:
         """The diagonal is the result, and would drift by an eps at each restart.
 
         So each value θ gets the correction xᴴ(T − θ)x, whose terms are small, in twice the digits.

@@ -11,7 +11,7 @@ Small residuals do not show a value that is missing, so two more rules apply.
 
 - Locking. A block of b random columns finds at most b copies of a repeated value. Where there are
   that many, the converged vectors are locked and the search starts again from new random columns.
-- Confirmation. A Ritz vector may be a blend of many eigenvectors, which masks one that lies a
+- Confirmation. A Ritz vector may stand for an unresolved cluster, which masks a value that lies a
   little further out. Then the values must hold for twice as many steps as it took to find them.
 
 Nothing here has derivatives.
@@ -26,10 +26,10 @@ from jax import Array, lax
 
 from ..arithmetic.indexing import entries_of
 from ..arithmetic.products import abs2, adjoint, conjugate, dot, gram_of, inner
-from ..arithmetic.random import Stream, noise
+from ..arithmetic.random import NoiseSeed, noise
 from ..arithmetic.reductions import maxima, sum_of
-from ..lapack import polished
-from ..qr.svqb import confined, orthonormalized
+from ..lapack import newton_schulz
+from ..qr.svqb import confined, svqb
 from ..tracing.control import known_like, placeholder
 from . import convergence
 from .convergence import Spectrum
@@ -116,7 +116,9 @@ class Process(Protocol):
     degree: int  # products in a step
     two_sided: bool  # whether the wanted values are those of largest magnitude
 
-    def step(self, v: Array, old: Array, new: Array, stream: Stream) -> tuple[Array, Array, Array]:
+    def step(
+        self, v: Array, old: Array, new: Array, noise_seed: NoiseSeed
+    ) -> tuple[Array, Array, Array]:
         """The diagonal block of T, the next Z, and the left block. The product with ``v`` has
         the known part ``new``, or after a restart the one that ``old`` stands for."""
 
@@ -136,7 +138,7 @@ class Process(Protocol):
     def unfit(self, s: Spectrum) -> Array:
         """Which Ritz vectors a restart must not keep."""
 
-    def turned(self, t: Array, low: Array, left: Array, right: Array) -> tuple[Array, Array]:
+    def rotated(self, t: Array, low: Array, left: Array, right: Array) -> tuple[Array, Array]:
         """``leftᴴ T rightᴴ``, and its own ``low``."""
 
     def weights(self, w: Array, t: Array) -> Array:
@@ -144,7 +146,7 @@ class Process(Protocol):
 
 
 def lanczos(
-    process: Process, guess: Array | None, goal: Goal, stream: Stream
+    process: Process, guess: Array | None, goal: Goal, noise_seed: NoiseSeed
 ) -> tuple[Basis, Check]:
     """The final basis begins with the leading Ritz vectors, and T with their values."""
     plan = goal.plan
@@ -159,7 +161,7 @@ def lanczos(
 
         def grow_and_check(state: tuple[Basis, Check]) -> tuple[Basis, Check]:
             basis, check = state
-            basis, step = _grown(process, basis, check, cycle, goal, stream)
+            basis, step = _grown(process, basis, check, cycle, goal, noise_seed)
             # Z's part in the basis must go before a restart, which would forget some of that basis.
             z, overlap = confined(basis.z, basis.vh)
             basis = basis._replace(z=z)
@@ -172,7 +174,7 @@ def lanczos(
         _, check, _ = state
         return ~check.finished
 
-    return lax.while_loop(unfinished, one_cycle, _start(process.a, guess, plan, stream))[:2]
+    return lax.while_loop(unfinished, one_cycle, _start(process.a, guess, plan, noise_seed))[:2]
 
 
 def _size(step: Array, cycle: Cycle, plan: Plan) -> Array:
@@ -180,7 +182,9 @@ def _size(step: Array, cycle: Cycle, plan: Plan) -> Array:
     return cycle.kept + (step - cycle.step) * plan.block
 
 
-def _start(a: Tall, guess: Array | None, plan: Plan, stream: Stream) -> tuple[Basis, Check, Cycle]:
+def _start(
+    a: Tall, guess: Array | None, plan: Plan, noise_seed: NoiseSeed
+) -> tuple[Basis, Check, Cycle]:
     """Zero columns of Z become random ones. Beside a guess they are drawn here, to be known."""
     (m, n), b, capacity, real = a.shape, plan.block, plan.capacity, a.gain.dtype
 
@@ -189,7 +193,7 @@ def _start(a: Tall, guess: Array | None, plan: Plan, stream: Stream) -> tuple[Ba
 
     z = p = a.zeros(n, b)
     if guess is not None:
-        z = jnp.hstack([guess, noise(stream.word(-3), p[:, plan.guessed :]) * (3 / n) ** 0.5])
+        z = jnp.hstack([guess, noise(noise_seed.word(-3), p[:, plan.guessed :]) * (3 / n) ** 0.5])
     t, zero, no = a.zeros(capacity, capacity), known(0), known(0) > 0
     unknown, low = (known(np.full(capacity, x), real) for x in (-np.inf, 0))
     check = Check(
@@ -209,7 +213,7 @@ def _start(a: Tall, guess: Array | None, plan: Plan, stream: Stream) -> tuple[Ba
 
 
 def _grown(
-    process: Process, basis: Basis, check: Check, cycle: Cycle, goal: Goal, stream: Stream
+    process: Process, basis: Basis, check: Check, cycle: Cycle, goal: Goal, noise_seed: NoiseSeed
 ) -> tuple[Basis, Array]:
     """After the steps that the last check asked for, as far as there is room; and their count."""
     plan = goal.plan
@@ -224,9 +228,9 @@ def _grown(
         size, first, own = (
             _size(step, cycle, plan),
             step == cycle.step,
-            stream._replace(number=step),
+            noise_seed._replace(number=step),
         )
-        v = orthonormalized(z, own, vh)
+        v = svqb(z, own, vh)
         random = jnp.where(step == cycle.search.first_step, v, random)
         if plan.guessed:
             drawn = np.arange(plan.block)[None, :] >= plan.guessed
@@ -274,19 +278,19 @@ def _checked(
     confirmed = step >= candidate.due
     errors = jnp.where(confirmed & s.wanted & clustered, 0, s.errors(gaps))
     repeated = convergence.has_all_copies(s, search.columns, rtol)
-    threats, masks = _unwanted(process, values, s, errors, depth, search, plan, rtol)
+    unconverged_unwanted, masks = _unwanted(process, values, s, errors, depth, search, plan, rtol)
     unresolved = s.wanted & convergence.is_unresolved(s, gaps, plan.block)
 
-    error, threatened, suspect, lock, too_soon, dropped = maxima(
+    error, may_be_displaced, suspect, lock, too_soon, dropped = maxima(
         convergence.relative_errors(errors, s.values, s.norm, s.k, goal.rtol),
-        threats,
+        unconverged_unwanted,
         convergence.may_mask(s, rtol) & (s.wanted | masks) | unresolved,
         repeated,
         convergence.spoils_copies(s, errors, repeated, rtol),
         jnp.where(process.unfit(s) | (s.places >= size), plan.capacity - s.places, 0),
     )
     error = jnp.maximum(error, floor)
-    converged = (error <= rtol) & ~threatened & (size >= min(plan.first_check, plan.keep))
+    converged = (error <= rtol) & ~may_be_displaced & (size >= min(plan.first_check, plan.keep))
     accepted = converged & ~lock & (confirmed | ~suspect)
     broken = ~jnp.isfinite(basis.z[0, 0] + s.values[0].astype(basis.z.dtype))
     finished = (accepted | (step >= goal.max_steps) | broken) & (size >= plan.width)
@@ -350,8 +354,12 @@ def _unwanted(
     # Columns that were guessed or locked converge whether or not they are the leading ones.
     watched = s.places < jnp.maximum(s.k, plan.guessed) + WATCHED
     watched &= unwanted & ((search.first_step > 0) | (plan.guessed > 0))
-    threats = watched & (close & convergence.is_unsettled(s, errors, rtol) | (depth < 2))
-    return threats | far & convergence.may_overtake(s, errors, rtol), (watched | far) & close
+    unconverged_unwanted = watched & (
+        close & convergence.is_unsettled(s, errors, rtol) | (depth < 2)
+    )
+    return unconverged_unwanted | far & convergence.may_overtake(s, errors, rtol), (
+        watched | far
+    ) & close
 
 
 def _renewed(
@@ -381,13 +389,13 @@ def _stride(before: Array, error: Array, steps: Array, rtol: Array, least: int) 
 def _restarted(
     process: Process, basis: Basis, check: Check, cycle: Cycle, plan: Plan
 ) -> tuple[Basis, Check, Cycle]:
-    """The basis turned to its Ritz vectors, and cut. Locking also begins a new search."""
+    """The basis rotated to its Ritz vectors, and cut. Locking also begins a new search."""
     places = np.arange(plan.capacity, dtype=np.int32)
     chosen = (check.ritz.order[:, None] == places[None, :]) & (places < check.keep)[:, None]
     chosen = chosen.astype(basis.t.dtype)
     left, right = dot(check.ritz.left, chosen.T), dot(chosen, check.ritz.right)
-    left, right = polished(left), adjoint(polished(adjoint(right)))
-    t, low = process.turned(process.whole(basis.t), cycle.low, left, right)
+    left, right = newton_schulz(left), adjoint(newton_schulz(adjoint(right)))
+    t, low = process.rotated(process.whole(basis.t), cycle.low, left, right)
     most = max(plan.keep, plan.width)  # the other rows are zero
     # The barriers are those of `confined`.
     kept = dot(lax.optimization_barrier(right[:most]), basis.vh)

@@ -22,7 +22,7 @@ from ..arithmetic.scaling import scale_for, times_real
 from ..jacobi.decompositions import jacobi_svd
 from ..lapack import determinant_sign
 from ..qr.small import stacked_qrcp, transposed
-from ..stacks.lanes import Lanes, held, index_of
+from ..stacks.lanes import Lanes, index_of, materialize
 from ..tracing.derivatives import with_rule
 from .dense import by_shape, library_svd
 from .rules import over_gaps
@@ -39,7 +39,9 @@ def polar_factors(a: Array, proper: bool, alone: bool) -> Sequence[Array]:
 
     def many(lanes: Lanes, a: Array) -> Sequence[Array]:
         def product(x: Array, y: Array) -> Array:
-            return held(lanes.along(2, jnp.multiply, x[:, None], conjugate(y)[None])[:, :, 0])
+            return materialize(
+                lanes.along(2, jnp.multiply, x[:, None], conjugate(y)[None])[:, :, 0]
+            )
 
         u, s, v, error = jacobi_svd(lanes, a, k)
         sign = _determinant_sign(lanes, product(u, v)) if proper else 1
@@ -94,17 +96,17 @@ def _tangent_of_u(u: Array, a: Array, da: Array, v: Array, s: Array) -> Array:
         return lambda x: over_gaps(x, divisors, abs(s[0]))
 
     by_sums, by_values = over(s[:, None] + s[None, :]), over(s[None, :])
-    turn = _solved(
+    rotation = _solved(
         lambda x: dot(h, x) + dot(x, h),
         lambda x: dot(dot(v, by_sums(inner(v, dot(x, v)))), adjoint(v)),
         d - adjoint(d),
     )
     if len(u) == len(h):
-        return dot(u, turn)
+        return dot(u, rotation)
     outside = _solved(
         lambda x: dot(x, h), lambda x: dot(by_values(dot(x, v)), adjoint(v)), da - dot(u, d)
     )
-    return dot(u, turn) + outside
+    return dot(u, rotation) + outside
 
 
 def _solved(operator: Callable[..., Array], inverse: Callable[..., Array], b: Array) -> Array:

@@ -64,8 +64,8 @@ def _svd_rule(jaxpr: Any, max_steps: int, values: Any, inputs: Any, tangents: An
         du, dv = _hermitian_solve(
             lambda x: [x[0] - forward(x[1]), x[1] - backward(x[0])], eliminate, [du, dv]
         )
-    turn_u, turn_v = svd_rotations(d, s)
-    return [du + dot(u, turn_u), jnp.diagonal(d).real, dv + dot(v, turn_v)]
+    rotation_of_u, rotation_of_v = svd_rotations(d, s)
+    return [du + dot(u, rotation_of_u), jnp.diagonal(d).real, dv + dot(v, rotation_of_v)]
 
 
 def _eigh_rule(
@@ -91,8 +91,8 @@ def _eigh_rule(
         )
     null = abs(w) <= NULL * jnp.finfo(w.dtype).eps * norm
     gaps = jnp.where(null[None, :] & null[:, None], 0, w[None, :] - w[:, None])
-    turn = over_gaps((d + adjoint(d)) / 2, gaps, jnp.max(abs(w)))
-    return [jnp.diagonal(d).real, dv + dot(v, turn)]
+    rotation = over_gaps((d + adjoint(d)) / 2, gaps, jnp.max(abs(w)))
+    return [jnp.diagonal(d).real, dv + dot(v, rotation)]
 
 
 def _with_ties_parted(values: Sequence[Array], direction: int = 0) -> list[Array]:

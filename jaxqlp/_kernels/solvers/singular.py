@@ -8,13 +8,13 @@ from jax import Array
 
 from ..arithmetic.indexing import diagonal_of
 from ..arithmetic.products import adjoint, dot, inner
-from ..arithmetic.random import Stream, noise
+from ..arithmetic.random import NoiseSeed, noise
 from ..arithmetic.reductions import running_minimum
-from ..lapack import polished, raw_svd
+from ..lapack import newton_schulz, raw_svd
 from ..matrices.operators import is_dense, to_array
-from ..qr.gram_schmidt import orthonormalized_in_order
+from ..qr.gram_schmidt import gram_schmidt
 from ..qr.shapes import is_tall
-from ..qr.svqb import orthonormalized
+from ..qr.svqb import svqb
 from .bidiagonal import Bidiagonalization
 from .gram import gram_subspace
 from .lanczos import Goal, lanczos
@@ -35,65 +35,67 @@ class Triplets(NamedTuple):
     passes: Array  # products with the matrix
 
 
-def leading_triplets(a: Tall, guess: Array | None, goal: Goal, stream: Stream) -> Triplets:
+def leading_triplets(a: Tall, guess: Array | None, goal: Goal, noise_seed: NoiseSeed) -> Triplets:
     """``goal.plan.width`` of them, without derivatives."""
     if goal.plan.method is Method.WHOLE:
-        return _by_lapack(a, goal.plan.width, stream)
+        return _by_lapack(a, goal.plan.width, noise_seed)
     if goal.plan.method is Method.GRAM:
-        return _by_gram(a, goal, stream)
-    return _by_lanczos(a, guess, goal, stream)
+        return _by_gram(a, goal, noise_seed)
+    return _by_lanczos(a, guess, goal, noise_seed)
 
 
 def exact_triplets(a: Array, k: int, svd: Any = raw_svd) -> Triplets:
     """Of a dense matrix with a short side, without derivatives."""
-    stream = Stream(np.zeros(1, np.uint32))
-    found = _by_lapack(Tall.of(a, stream), k, stream, svd)
+    noise_seed = NoiseSeed(np.zeros(1, np.uint32))
+    found = _by_lapack(Tall.of(a, noise_seed), k, noise_seed, svd)
     u, v = (jnp.where(jnp.isnan(found.error), np.nan, x) for x in (found.u, found.v))
     return found._replace(u=u, v=v)
 
 
-def _by_lapack(a: Tall, width: int, stream: Stream, svd: Any = raw_svd) -> Triplets:
-    u, s, v = _svd(a.dense(), width, stream, svd)
+def _by_lapack(a: Tall, width: int, noise_seed: NoiseSeed, svd: Any = raw_svd) -> Triplets:
+    u, s, v = _svd(a.dense(), width, noise_seed, svd)
     return _triplets(a, u, s, v, jnp.zeros_like(a.gain), jnp.full_like(a.gain, 2, jnp.int32))
 
 
-def _by_gram(a: Tall, goal: Goal, stream: Stream) -> Triplets:
+def _by_gram(a: Tall, goal: Goal, noise_seed: NoiseSeed) -> Triplets:
     """The Gram matrix gives a subspace, and the SVD of the product with it the best in that."""
     vh, error, passes = gram_subspace(a, goal)
-    basis = polished(adjoint(vh))
-    u, s, v = _svd(a.times(basis), goal.plan.width, stream)
+    basis = newton_schulz(adjoint(vh))
+    u, s, v = _svd(a.times(basis), goal.plan.width, noise_seed)
     return _triplets(a, u, s, dot(basis, v), error, passes + 2)
 
 
-def _by_lanczos(a: Tall, guess: Array | None, goal: Goal, stream: Stream) -> Triplets:
+def _by_lanczos(a: Tall, guess: Array | None, goal: Goal, noise_seed: NoiseSeed) -> Triplets:
     """The iteration gives the right vectors, and one more product the rest."""
     if is_dense(a.a) and np.prod(a.shape) * a.a.dtype.itemsize <= COPY_BYTES:
         a = a._replace(a=to_array(a.a))
-    turned = guess is not None and a.flipped
-    if guess is not None and turned:
+    on_the_left = guess is not None and a.flipped
+    if guess is not None and on_the_left:
         guess = a.adjoint_times(guess)
-    basis, check = lanczos(Bidiagonalization(a), guess, goal, stream)
-    v = polished(adjoint(basis.vh[: goal.plan.width]))
-    y = _dithered_product(a, v, stream) if is_dense(a.a) else a.times(v)
-    u = orthonormalized_in_order(y, stream._replace(number=-1))
+    basis, check = lanczos(Bidiagonalization(a), guess, goal, noise_seed)
+    v = newton_schulz(adjoint(basis.vh[: goal.plan.width]))
+    y = _dithered_product(a, v, noise_seed) if is_dense(a.a) else a.times(v)
+    u = gram_schmidt(y, noise_seed._replace(number=-1))
     return _triplets(
-        a, u, diagonal_of(inner(u, y)), v, check.error, 2 * check.step + 2 + int(turned)
+        a, u, diagonal_of(inner(u, y)), v, check.error, 2 * check.step + 2 + int(on_the_left)
     )
 
 
-def _dithered_product(a: Tall, v: Array, stream: Stream) -> Array:
+def _dithered_product(a: Tall, v: Array, noise_seed: NoiseSeed) -> Array:
     """``a.times(v)``. A run of equal terms would round one way, and cost a value 300 eps."""
-    z = noise(stream.word(-2), v[:, :1]) * (DITHER / len(v) ** 0.5)
+    z = noise(noise_seed.word(-2), v[:, :1]) * (DITHER / len(v) ** 0.5)
     y = a.times(jnp.concatenate([v + z, z], 1))
     return y[:, :-1] - y[:, -1:]
 
 
-def _svd(y: Array, width: int, stream: Stream, svd: Any = raw_svd) -> tuple[Array, Array, Array]:
+def _svd(
+    y: Array, width: int, noise_seed: NoiseSeed, svd: Any = raw_svd
+) -> tuple[Array, Array, Array]:
     """The values are Rayleigh quotients, whose error is of second order in LAPACK's."""
-    q = orthonormalized(y, stream) if is_tall(*y.shape) else None
+    q = svqb(y, noise_seed) if is_tall(*y.shape) else None
     small = y if q is None else inner(q, y)
     left, _, right = svd(small)
-    u, v = polished(left[:, :width]), polished(adjoint(right[:width]))
+    u, v = newton_schulz(left[:, :width]), newton_schulz(adjoint(right[:width]))
     return u if q is None else dot(q, u), diagonal_of(inner(u, dot(small, v))), v
 
 

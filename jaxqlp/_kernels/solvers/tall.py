@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from ..arithmetic.chunks import lines_at_once, summed
 from ..arithmetic.products import HIGHEST, adjoint, dot, gram_of
-from ..arithmetic.random import Stream, noise
+from ..arithmetic.random import NoiseSeed, noise
 from ..arithmetic.scaling import largest_entry, scale_for, times_real
 from ..matrices.compressed import Compressed
 from ..matrices.operators import Matrix, adjoint_product, right_product, to_array
@@ -23,13 +23,13 @@ class Tall(NamedTuple):
     finite: Array  # whether the matrix was seen to be
 
     @classmethod
-    def of(cls, a: Matrix, stream: Stream, norm: Array | None = None) -> "Tall":
+    def of(cls, a: Matrix, noise_seed: NoiseSeed, norm: Array | None = None) -> "Tall":
         """Its size comes from one product, unless a ``norm`` or the largest entry is known."""
         a, info = lax.stop_gradient(a), jnp.finfo(a.dtype)
         if isinstance(a, Compressed | Sparse):
             norm = a.largest
         if norm is None:
-            x = noise(stream.word(-1), jnp.zeros((a.shape[1], 1), a.dtype))
+            x = noise(noise_seed.word(-1), jnp.zeros((a.shape[1], 1), a.dtype))
             norm = largest_entry(right_product(a, x, HIGHEST))
         # The gain multiplies unit vectors, whose small entries must not vanish.
         norm = lax.stop_gradient(norm)
@@ -62,13 +62,13 @@ class Tall(NamedTuple):
         x = times_real(lax.stop_gradient(to_array(self.a)), self.gain)
         return adjoint(x) if self.flipped else x
 
-    def gram(self, turn: Array | None = None) -> Array:
-        """The Gram matrix of a dense matrix, or of its product with ``turn``, which is not kept."""
+    def gram(self, rotation: Array | None = None) -> Array:
+        """The Gram matrix of a dense matrix, or of its product with ``rotation``, which is not kept."""
 
         def term(chunk: Matrix, is_new: Array) -> Array:
             x = adjoint(to_array(chunk)) if self.flipped else to_array(chunk)
             x = times_real(x, jnp.where(is_new[:, None], self.gain, 0))
-            return gram_of(x if turn is None else dot(x, turn))
+            return gram_of(x if rotation is None else dot(x, rotation))
 
         return summed(term, self.a, int(self.flipped), lines_at_once(self.shape[1]))
 

@@ -49,7 +49,7 @@ def taken(x: Array, index: Array, axis: int = 0) -> Array:
     found, *others = (jnp.broadcast_to(part_at(x, i, axis), shape) for i in range(x.shape[axis]))
     for i, other in enumerate(others, 1):  # unlike a gather, this is vectorized
         found = lax.select(lax.eq(index, np.int32(i)), other, found)
-    return held(found)
+    return materialize(found)
 
 
 def first_largest(x: Array, *others: Array) -> list[Array]:
@@ -69,10 +69,10 @@ def times_conjugate(x: Array, y: Array) -> Array:
     return conjugate(x) * y
 
 
-def held(x: Array) -> Array:
+def materialize(x: Array) -> Array:
     """``x``, stored. XLA would compute it again for each entry that it is broadcast to.
 
-    It does not do so to a quotient, and before JAX 0.11 it does so through a barrier.
+    Dividing by 1 keeps XLA from fusing it. Before JAX 0.11, a barrier does not.
     """
     return x / jnp.where(x == x, 1, x)
 
@@ -148,7 +148,7 @@ class Lanes(NamedTuple):
             reduce = jnp.sum if combine is lax.add else jnp.max
             return reduce(masked(index_of(arrays[0]), *arrays), 0, keepdims=True)
         if length <= UNROLLED:
-            return held(of_rows(list(range(length))))
+            return materialize(of_rows(list(range(length))))
 
         def fold(end: Array, total: Array) -> Array:
             return combine(total, of_rows([end - np.int32(i + 1) for i in range(GROUP)]))
