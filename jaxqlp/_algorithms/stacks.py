@@ -12,55 +12,46 @@ from jax import Array
 from .._kernels.arithmetic.random import seed_of
 from .._kernels.matrices.operators import Matrix, with_shared_work_done
 from .._kernels.tracing.sharding import on_any_mesh
-from .._results import QLP
 
-QLP_AXES = QLP("mk", "kk", "nk")  # type: ignore[arg-type]
+QLP_AXES = "(m,k),(k,k),(n,k)"
 # On a CPU, XLA's older code generator takes a third less time. JAX 0.11 dropped it.
 SOONER: Any = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
-OWN = "start", "found", "norm", "statistics", "origin"
+Arguments = dict[str, Any]
 
 
 def for_each_matrix(
-    axes: Any = QLP_AXES, seeding: Callable[[Array], Array] = seed_of, quick: bool = False
+    signature: str = QLP_AXES, seeding: Callable[[Array], Array] = seed_of, quick: bool = False
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Jit ``algorithm(a, **traced, **static)`` and map it over the leading axes of ``a``.
+    """Jit ``algorithm(a, **shared, **own, **static)`` and map it over the leading axes of ``a``.
 
-    The result is called as ``f(a, traced, **static)``. A ``key`` in ``traced`` is split among the
-    matrices and handed on as ``seed=seeding(key)``, and the arguments in `OWN` are mapped like
-    ``a``. ``axes`` names the axes of each output, and ``quick`` asks for `SOONER`.
+    The result is called as ``f(a, shared, own, **static)``. The arrays in ``own`` are mapped like
+    ``a``. A ``key`` in ``shared`` is split among the matrices, and handed on as
+    ``seed=seeding(key)``. ``signature`` is for `on_any_mesh`, and ``quick`` asks for `SOONER`.
     """
 
     def decorate(algorithm: Callable[..., Any]) -> Callable[..., Any]:
-        def mapped(a: Matrix, traced: dict[str, Any], static: dict[str, Any]) -> Any:
-            batch, shared = a.shape[:-2], dict(traced)
-            key = shared.pop("key", None)
+        def mapped(a: Matrix, shared: Arguments, own: Arguments, static: Arguments) -> Any:
+            batch, key = a.shape[:-2], (shared := dict(shared)).pop("key", None)
             if key is not None and batch:
                 key = jax.random.split(key, math.prod(batch)).reshape(batch)
 
-            own = {name: shared.pop(name) for name in OWN if name in shared}
-
-            def one(a: Matrix, key: Array | None, own: dict[str, Any]) -> Any:
+            def one(a: Matrix, key: Array | None, own: Arguments) -> Any:
                 seed = {} if key is None else {"seed": seeding(key)}
                 return algorithm(with_shared_work_done(a), **seed, **own, **shared, **static)
 
-            function: Callable[..., Any] = one
-            for _ in batch:
-                function = jax.vmap(function)
-            return function(a, key, own)
+            return functools.reduce(lambda f, _: jax.vmap(f), batch, one)(a, key, own)
 
-        def run(a: Matrix, traced: dict[str, Any], static: tuple[tuple[str, Any], ...]) -> Any:
-            return on_any_mesh(
-                functools.partial(mapped, static=dict(static)), a, traced, result=axes
-            )
+        def run(a: Matrix, shared: Arguments, own: Arguments, static: Any) -> Any:
+            function = functools.partial(mapped, static=dict(static))
+            return on_any_mesh(function, a, shared, own, signature=signature)
 
         run.__name__ = algorithm.__name__.lstrip("_")
-        compiled = jax.jit(run, static_argnums=2)
-        sooner = jax.jit(run, static_argnums=2, compiler_options=SOONER)
+        compiled = jax.jit(run, static_argnums=3)
+        sooner = jax.jit(run, static_argnums=3, compiler_options=SOONER)
 
-        def call(a: Matrix, traced: dict[str, Any], **static: Any) -> Any:
-            return (sooner if quick and is_outermost(a, traced) else compiled)(
-                a, traced, tuple(static.items())
-            )
+        def call(a: Matrix, shared: Arguments, own: Arguments | None = None, **static: Any) -> Any:
+            program = sooner if quick and is_outermost(a, shared, own) else compiled
+            return program(a, shared, own or {}, tuple(static.items()))
 
         return call
 

@@ -22,32 +22,3 @@ from .dtypes import working_dtype
 from .host import is_sparse
 from .kernels import kernel
 from .matrices import array, compressed, dense, entries, matrix, square, start
-
-__all__ = [
-    "MAX_SIZE",
-    "alike",
-    "array",
-    "as_real",
-    "choice",
-    "column_samples",
-    "compressed",
-    "count",
-    "dense",
-    "entries",
-    "flag",
-    "is_readable",
-    "is_sparse",
-    "is_traced",
-    "kernel",
-    "key",
-    "matrix",
-    "positions",
-    "precision",
-    "rank",
-    "row_samples",
-    "shape",
-    "square",
-    "start",
-    "tolerance",
-    "working_dtype",
-]

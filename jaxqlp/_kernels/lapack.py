@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from .arithmetic.products import dot, gram_of, inner
-from .arithmetic.scaling import largest_entry, scale_for, times_real
+from .arithmetic.scaling import Scaled, times_real
 from .tracing.control import alike, placeholder
 from .tracing.platforms import by_platform
 from .tracing.x64 import without_x64
@@ -56,22 +56,14 @@ def _finite(a: Array) -> Array:
     return jnp.where(jnp.isfinite(a), a, 0)
 
 
-def at_any_size(function: Callable[[Array], Any], a: Array) -> tuple[Any, Array]:
-    """``function(a·scale)``, NaN if ``a`` is not finite, and ``1/scale``."""
-    size = largest_entry(a)
-    scale, finite = scale_for(size), jnp.isfinite(size)
-    result = function(_finite(times_real(a, scale)))
-    return jax.tree.map(lambda x: jnp.where(finite, x, jnp.nan), result), 1 / scale
-
-
 def singular_values(a: Array) -> Array:
-    """Largest first, without derivatives."""
-    return times_real(*at_any_size(safely(_svdvals), a))
+    """Largest first, at any magnitude, without derivatives."""
+    return (scaled := Scaled.of(a)).restored(safely(_svdvals)(scaled.entries))
 
 
 def unpivoted_r(a: Array) -> Array:
-    """The triangle of a plain QR factorization, without derivatives."""
-    return times_real(*at_any_size(raw_r, a))
+    """The triangle of a plain QR factorization, likewise."""
+    return (scaled := Scaled.of(a)).restored(raw_r(scaled.entries))
 
 
 def _svd_with_retries(a: Array) -> tuple[Array, Array, Array]:

@@ -7,19 +7,5 @@ from .cholesky import Cholesky
 from .factors import QLP, QRCP, LeastSquares
 from .pca import PCA, Mean, with_exact_mean
 
-__all__ = [
-    "PCA",
-    "QLP",
-    "QRCP",
-    "AdaptiveInfo",
-    "Cholesky",
-    "ConvergenceInfo",
-    "LeastSquares",
-    "StreamResult",
-    "with_accuracy",
-    "with_exact_mean",
-    "Mean",
-]
-
 for _type in (QRCP, QLP, AdaptiveInfo, ConvergenceInfo, PCA, Cholesky, LeastSquares):
     jax.export.register_namedtuple_serialization(_type, serialized_name=f"jaxqlp.{_type.__name__}")

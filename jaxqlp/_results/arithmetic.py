@@ -80,7 +80,7 @@ def _for_each(function: Callable[..., Factors], *matrices: Array) -> Factors:
     for _ in batch:
         function = jax.vmap(function)
     whole = (jnp.broadcast_to(x.astype(dtype), batch + x.shape[-2:]) for x in matrices)
-    return on_any_mesh(function, *whole, result=("mk", "kk", "kk"))
+    return on_any_mesh(function, *whole, signature="(m,k),(k,k),(j,k)")
 
 
 @jax.jit

@@ -102,10 +102,10 @@ class QLP(NamedTuple):
     def __neg__(self) -> "QLP":
         return QLP(-self.Q, self.L, self.P)
 
-    def __mul__(self, c: Any) -> "QLP":  # type: ignore[override]
+    def __mul__(self, c: Any) -> "QLP":
         return QLP(*arithmetic.scaled(self, c))
 
-    def __rmul__(self, c: Any) -> "QLP":  # type: ignore[override]
+    def __rmul__(self, c: Any) -> "QLP":
         return self * c
 
     def __truediv__(self, c: Any) -> "QLP":

@@ -15,7 +15,8 @@ from .._kernels.arithmetic.products import dot
 from .._kernels.arithmetic.random import Use, gaussian, seed_of
 from .._kernels.arithmetic.scaling import root_of, scale_for
 from .._kernels.lapack import safely
-from .._kernels.tracing.derivatives import checked_when_compiled, with_lazy_derivative_of
+from .._kernels.tracing.compiling import checked_when_compiled
+from .._kernels.tracing.derivatives import with_lazy_derivative_of
 from ._problem import known_spectrum
 
 
@@ -70,7 +71,7 @@ def _error_curve(key: Array, sigma: Array, l: int, power_iters: int) -> Array:
     )
     given = (
         seed_of(key),
-        checked_when_compiled(lax.stop_gradient(scale)) * jnp.where(valid, sigma, 0),
+        checked_when_compiled(scale)[0] * jnp.where(valid, sigma, 0),
     )
     errors = with_lazy_derivative_of(trial, safely(trial)(*given), *given)
     return jnp.where(valid, errors / scale, np.nan)
@@ -93,7 +94,8 @@ def uncaptured(v: Array, sigma: Array) -> Array:
     """
     l = len(v)
     near = (
-        dot((v[:, :l] * sigma[None, :l]).T, v) - jnp.eye(*v.shape, dtype=v.dtype) * sigma[None, :]
+        dot((v[:, :l] * sigma[None, :l]).T, v)
+        - jnp.eye(l, len(sigma), dtype=v.dtype) * sigma[None, :]
     )
     far = sigma[l:] ** 2 * (1 - jnp.sum(v[:, l:] ** 2, axis=0))
     return jnp.sum(near**2) + jnp.maximum(jnp.sum(far), 0)

@@ -100,14 +100,14 @@ def estimate_error(
         raise TypeError(f"f must be a QLP, got a {type(f).__name__}. From a stream, pass .factors.")
     if (shape := (*f.Q.shape[:-1], f.P.shape[-2])) != tuple(a.shape):
         raise ValueError(f"f is of a matrix of shape {shape}, but a has {a.shape}. Pass f's own.")
-    traced = {"key": key, "found": f, "failure": check.tolerance(fraction("failure", failure))}
-    return _estimate_error(a, traced, probes=check.count("probes", probes, 1))
+    traced = {"key": key, "failure": check.tolerance(fraction("failure", failure))}
+    return _estimate_error(a, traced, {"f": f}, probes=check.count("probes", probes, 1))
 
 
-@for_each_matrix(ErrorEstimate("", "", ""))  # type: ignore[arg-type]
-def _estimate_error(a: Matrix, seed: Array, found: QLP, failure: Array, probes: int) -> Any:
+@for_each_matrix("(),(),()")
+def _estimate_error(a: Matrix, seed: Array, f: QLP, failure: Array, probes: int) -> Any:
     with jax.numpy_dtype_promotion("standard"):
-        q, l, p = (x.astype(jnp.result_type(x, a.dtype)) for x in found)
+        q, l, p = (x.astype(jnp.result_type(x, a.dtype)) for x in f)
         test, size = Gaussian(seed, Use.ESTIMATE, probes, a.dtype), largest_entry(l)
         scale = jnp.clip(scale_for(size), 2.0**-60, 1)
         probe, l = test.apply(a, scale=scale), times_real(l, scale)

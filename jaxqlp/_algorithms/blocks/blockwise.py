@@ -15,6 +15,7 @@ from jax import Array
 
 from ..._kernels.arithmetic.products import HIGHEST, adjoint, dot
 from ..._kernels.arithmetic.scaling import frobenius, largest_entry, times_real
+from ..._kernels.arithmetic.signs import with_signs_fixed
 from ..._kernels.matrices.operators import Matrix, left_product, less_outer, right_product
 from ..._kernels.matrices.sparse import Sparse
 from ..._kernels.qr.factorizations import cholesky_basis
@@ -24,7 +25,6 @@ from ..._kernels.sketches.tracking import condensed, joined
 from ..._kernels.solvers.singular import exact_triplets
 from ..._results import QLP
 from ..errors import estimated_error, missing_norm
-from ..paper.deterministic import with_signs_fixed
 from ..paper.randomized import qlp_of_product, solve_sketches
 from .moments import centered
 
@@ -232,7 +232,7 @@ def _tracked(plan: Plan, k: int, seed: Array, v: Array, whole: Summary, mean: Ar
     known = square > 1e4 * jnp.finfo(norm.dtype).eps
     error = jnp.where(known, jnp.sqrt(square), estimated_error(seed, whole.probe, f))
     missing = missing_norm(seed, whole.probe, v, whole.b)
-    f = with_signs_fixed(_transposed(f) if plan.transposed else f)
+    f = QLP(*with_signs_fixed(*_transposed(f) if plan.transposed else f))
     return Finished(f, error, mean, z, s, norm, missing)
 
 

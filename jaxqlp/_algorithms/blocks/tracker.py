@@ -135,7 +135,7 @@ def _with_rows(t: Tracker, block: Matrix) -> Tracker:
             _, c, omega, _ = condensed(x, y, b, fixed, jnp.int32(x.shape[0]))
         return joined(b, c, omega, (b[:, :0], c[:, :0]), jnp.ones(len(c) + total, bool)).b[0]
 
-    return dataclasses.replace(t, _b=on_any_mesh(extended, block, t._b, t._seed, result="kk"))
+    return dataclasses.replace(t, _b=on_any_mesh(extended, block, t._b, t._seed, signature="(k,j)"))
 
 
 @jax.jit

@@ -65,7 +65,7 @@ def standardized(
             a, origin = _less_origin(a)
         a = check.matrix(a, function)
         rounded = None if origin is None else jnp.asarray(origin.astype(a.dtype))
-        columns, statistics = _dense_or_operator(a, {"origin": rounded}, **flags)
+        columns, statistics = _dense_or_operator(a, {}, {"origin": rounded}, **flags)
     own, rest, weights = columns
     own = own if center and isinstance(a, Array) else None
     columns = Columns(own, rest if center else None, weights if scale else None)
@@ -111,7 +111,7 @@ def _sparse(a: Sparse, center: bool, within: float | None) -> tuple[Array, Colum
     return shifted if center else a.values, columns, statistics
 
 
-@for_each_matrix((Columns("kn", "kn", "kn"), Statistics("n", "n", "", "", "n")), quick=True)  # type: ignore[arg-type]
+@for_each_matrix("(k,n),(k,n),(k,n),(n),(n),(),(),(n)", quick=True)
 def _dense_or_operator(
     a: Array | LinearOperator, origin: Array | None, center: bool, within: float | None
 ) -> tuple[Columns, Statistics]:

@@ -24,7 +24,7 @@ from .solving import (
 )
 from .truncated import RTOL, SVD, warn_unless_converged
 
-PCA_AXES = PCA("kn", "mk", "k", "k", "k", "n", "n", "", "")  # type: ignore[arg-type]
+PCA_AXES = "(k,n),(m,k),(k),(k),(k),(n),(n),(),()"
 
 
 def pca(
@@ -71,8 +71,8 @@ def components_about(
         p = run_at_once(_dense_components, x, {"statistics": statistics}, **request.static)
     else:
         found, info = uncut_triplets(x, request, None if is_matrix_free(x) else statistics.norm)
-        traced = {"found": (found, info.error), "statistics": statistics, "rtol": request.rtol}
-        p = _cut_components(x, traced, **request.static)
+        own = {"found": (found, info.error), "statistics": statistics}
+        p = _cut_components(x, {"rtol": request.rtol}, own, **request.static)
     warn_unless_converged("pca", p.converged, p.error)
     return with_exact_mean(p, exact)
 

@@ -31,13 +31,14 @@ from ..._kernels.solvers.rules import as_eigh_of, as_svd_of
 from ..._kernels.solvers.singular import leading_triplets
 from ..._kernels.solvers.tall import Tall
 from ..._kernels.stacks.stacked import SIDE
-from ..._kernels.tracing.derivatives import checked_when_compiled, with_lazy_derivative_of
+from ..._kernels.tracing.compiling import checked_when_compiled
+from ..._kernels.tracing.derivatives import with_lazy_derivative_of
 from ..._kernels.tracing.platforms import by_platform
 from ..._results import ConvergenceInfo
 from ..stacks import for_each_matrix, is_outermost
 
 MAX_PASSES = 2000
-INFO_AXES = ConvergenceInfo("", "", "")  # type: ignore[arg-type]
+INFO_AXES = ",(),(),()"
 
 
 class Request(NamedTuple):
@@ -49,11 +50,16 @@ class Request(NamedTuple):
     start: Array | None
     max_passes: int
 
-    def traced(self, plan: Plan, max_steps: int) -> dict[str, Any]:
-        """The large program's arguments. An explicit transfer is one that a guard allows."""
+    def run(self, solve: Any, a: Matrix, plan: Plan, max_steps: int, own: dict[str, Any]) -> Any:
+        """The large program. An explicit transfer is one that a guard allows."""
         counts = jax.device_put((np.int32(self.k), np.int32(min(max_steps, check.MAX_SIZE))))
-        start = self.start if plan.guessed else None
-        return {"key": self.key, "rtol": self.rtol, "start": start, "counts": counts}
+        shared = {"key": self.key, "rtol": self.rtol, "counts": counts}
+        own = own | {"start": self.start if plan.guessed else None}
+        call = functools.partial(solve, a, shared, own, plan=plan)
+        # An operator may call LAPACK itself, and gain from its threads.
+        small = plan.has_small_factorizations(a) and not is_matrix_free(a)
+        at_hand = small and is_outermost(a, shared, own)
+        return with_one_thread(call, jax.tree.leaves(a)[0]) if at_hand else call()
 
     def plan(self, a: Matrix, hermitian: bool = False) -> Plan:
         return plan_for(a, self.k, 0 if self.start is None else self.start.shape[-1], hermitian)
@@ -82,14 +88,14 @@ def singular_triplets(a: Matrix, request: Request) -> tuple[Any, ConvergenceInfo
     if is_done_at_once(a, request):
         return run_at_once(_dense_triplets, a, {}, **request.static)
     found, info = uncut_triplets(a, request)
-    return _cut_triplets(a, {"found": found}, **request.static), info
+    return _cut_triplets(a, {}, {"found": found}, **request.static), info
 
 
 def uncut_triplets(a: Matrix, request: Request, norm: Array | None = None) -> tuple[Any, Any]:
     """For `cut_triplets`. A known ``norm`` saves a product."""
     plan = request.plan(a)
-    traced = request.traced(plan, (request.max_passes - 2 - bool(plan.guessed)) // 2)
-    return _run(_solve_triplets, a, traced | {"norm": norm}, plan)
+    steps = (request.max_passes - 2 - bool(plan.guessed)) // 2
+    return request.run(_solve_triplets, a, plan, steps, {"norm": norm})
 
 
 def eigenpairs(a: Matrix, request: Request, which: str) -> tuple[Any, ConvergenceInfo]:
@@ -97,20 +103,12 @@ def eigenpairs(a: Matrix, request: Request, which: str) -> tuple[Any, Convergenc
     if is_done_at_once(a, request):
         return run_at_once(_dense_pairs, a, {}, direction=DIRECTIONS[which], **request.static)
     plan = request.plan(a, hermitian=True)
-    traced = request.traced(plan, request.max_passes - 1)
-    found, info = _run(_solve_pairs, a, traced, plan, direction=DIRECTIONS[which])
-    return _cut_pairs(a, {"found": found}, direction=DIRECTIONS[which], **request.static), info
+    solve = functools.partial(_solve_pairs, direction=DIRECTIONS[which])
+    found, info = request.run(solve, a, plan, request.max_passes - 1, {})
+    return _cut_pairs(a, {}, {"found": found}, direction=DIRECTIONS[which], **request.static), info
 
 
-def _run(solve: Any, a: Matrix, traced: dict[str, Any], plan: Plan, **static: Any) -> Any:
-    call = functools.partial(solve, a, traced, plan=plan, **static)
-    # An operator may call LAPACK itself, and gain from its threads.
-    if is_matrix_free(a) or not plan.has_small_factorizations(a) or not is_outermost(a, traced):
-        return call()
-    return with_one_thread(call, jax.tree.leaves(a)[0])
-
-
-@for_each_matrix((("mk", "k", "nk"), INFO_AXES), data_of, quick=True)
+@for_each_matrix("(m,k),(k),(n,k)" + INFO_AXES, data_of, quick=True)
 def _solve_triplets(
     a: Matrix, seed: Array, start: Any, norm: Any, rtol: Array, counts: Any, plan: Plan
 ) -> tuple[Any, ConvergenceInfo]:
@@ -121,7 +119,7 @@ def _solve_triplets(
     return found[:3], _info(a, found.error, found.passes, goal)
 
 
-@for_each_matrix((("k", "mk", ""), INFO_AXES), data_of, quick=True)
+@for_each_matrix("(k),(m,k),()" + INFO_AXES, data_of, quick=True)
 def _solve_pairs(
     a: Matrix, seed: Array, start: Any, rtol: Array, counts: Any, plan: Plan, direction: int
 ) -> tuple[Any, ConvergenceInfo]:
@@ -139,7 +137,7 @@ def _info(a: Matrix, error: Array, passes: Array, goal: Goal) -> ConvergenceInfo
     if rounding_of(a, on_cpu=False):
         floors = (functools.partial(jnp.maximum, rounding_of(a, x)) for x in (True, False))
         error = by_platform(next(floors), next(floors), error)
-    return ConvergenceInfo(error <= goal.rtol, checked_when_compiled(error), passes)
+    return ConvergenceInfo(error <= goal.rtol, checked_when_compiled(error)[0], passes)
 
 
 def _hermitian_part(a: Matrix) -> Matrix:
@@ -154,10 +152,10 @@ def cut_triplets(a: Matrix, found: Any, k: int, max_steps: int) -> tuple[Array, 
     return u * phase, s, adjoint(v * phase)
 
 
-_cut_triplets = for_each_matrix(("mk", "k", "kn"), quick=True)(cut_triplets)
+_cut_triplets = for_each_matrix("(m,k),(k),(k,n)", quick=True)(cut_triplets)
 
 
-@for_each_matrix(("k", "mk"), quick=True)
+@for_each_matrix("(k),(m,k)", quick=True)
 def _cut_pairs(
     a: Matrix, found: Any, direction: int, k: int, max_steps: int
 ) -> tuple[Array, Array]:
@@ -178,9 +176,9 @@ def is_done_at_once(a: Matrix, request: Request) -> bool:
     return whole and (len(a.shape) > 2 or not is_outermost(a))
 
 
-def run_at_once(program: Any, a: Matrix, traced: dict[str, Any], **static: Any) -> Any:
+def run_at_once(program: Any, a: Matrix, own: dict[str, Any], **static: Any) -> Any:
     """For a ``program`` of `dense_triplets` or `_dense_pairs`."""
-    call = functools.partial(program, a, traced, alone=is_outermost(a, traced), **static)
+    call = functools.partial(program, a, {}, own, alone=is_outermost(a, own), **static)
     by_lapack = len(a.shape) > 2 and not suits_jacobi(*a.shape[-2:])
     if by_lapack and call.keywords["alone"] and min(a.shape[-2:]) <= SIDE:
         return with_one_thread(call, jax.tree.leaves(a)[0])
@@ -195,10 +193,10 @@ def dense_triplets(a: Matrix, k: int, max_steps: int, alone: bool) -> tuple[Any,
     return (u, s, adjoint(v)), _direct_info(error)
 
 
-_dense_triplets = for_each_matrix((("mk", "k", "kn"), INFO_AXES))(dense_triplets)
+_dense_triplets = for_each_matrix("(m,k),(k),(k,n)" + INFO_AXES)(dense_triplets)
 
 
-@for_each_matrix((("k", "mk"), INFO_AXES))
+@for_each_matrix("(k),(m,k)" + INFO_AXES)
 def _dense_pairs(
     a: Array, direction: int, k: int, max_steps: int, alone: bool
 ) -> tuple[Any, ConvergenceInfo]:

@@ -54,7 +54,7 @@ def _matrix(a: Any, points: Any) -> Any:
     return a
 
 
-@for_each_matrix((Cholesky("mk", "k", ""), ""), data_of)  # type: ignore[arg-type]
+@for_each_matrix("(m,k),(k),(),()", data_of)
 def _factored(a: Array | Kernel, seed: Array, rtol: Array, rank: int) -> tuple[Cholesky, Array]:
     entries = a if isinstance(a, Kernel) else Stored(a)
     found = cholesky_factor(entries, rank, check.as_real(rtol, a.dtype), NoiseSeed(seed))

@@ -18,8 +18,8 @@ from ..._kernels.qr import unpivoted
 from ..._kernels.qr.complete_orthogonal import one as kernel_for_one
 from ..._kernels.qr.pinv import solved
 from ..._kernels.qr.problems import Given, Problem, Task, weighted
+from ..._kernels.tracing.compiling import checked_when_compiled
 from ..._kernels.tracing.control import either
-from ..._kernels.tracing.derivatives import checked_when_compiled
 from ..._kernels.tracing.platforms import is_on_cpu
 from ..._kernels.tracing.sharding import on_any_mesh
 from ..._results import LeastSquares
@@ -233,7 +233,7 @@ def _as_given(results: Sequence[Array], vector: bool) -> Sequence[Array]:
 @outermost_jit(static_argnums=(1, 2))
 def _attempt(given: Given, task: Task, on_cpu: bool) -> tuple[Problem, unpivoted.Unpivoted, Array]:
     given = _promoted(given)
-    given = given._replace(a=checked_when_compiled(given.a))
+    given = given._replace(a=checked_when_compiled(given.a)[0])
     return unpivoted.attempt(kernel_for_one(on_cpu), given, task)
 
 
@@ -266,14 +266,18 @@ def _over_stack(given: Given, task: Task) -> Sequence[Array]:
             results = _of_empty(given, task) if empty else solved(given, task)
             return tuple(results) if outputs else results[0]
 
-        signature = "->".join(",".join(f"({x})" for x in side) for side in (names, (*outputs, "")))
+        signature = _signature(*names) + "->" + _signature(*outputs, "")
         with jax.numpy_rank_promotion("allow"):
             results = jnp.vectorize(one, signature=signature)(*leaves)
         return results if outputs else (results,)
 
     a = given.a[(None,) * (depth + 2 - given.a.ndim)]
-    axes = tuple(x.replace(",", "") for x in (*outputs, ""))
-    return _as_given(on_any_mesh(each, a, given._replace(a=None), result=axes), vector)  # type: ignore[arg-type]
+    others = given._replace(a=None)  # type: ignore[arg-type]
+    return _as_given(on_any_mesh(each, a, others, signature=_signature(*outputs, "")), vector)
+
+
+def _signature(*axes: Any) -> str:
+    return ",".join(f"({x})" for x in axes)
 
 
 def _of_empty(given: Given, task: Task) -> Sequence[Array]:

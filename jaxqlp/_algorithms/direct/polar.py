@@ -33,7 +33,7 @@ def polar(a: ArrayLike, *, proper: bool = False) -> tuple[Array, Array]:
     return _polar(a, {}, proper=proper, alone=is_outermost(a))
 
 
-@for_each_matrix(("mk", "kk"))
+@for_each_matrix("(m,k),(k,k)")
 def _polar(a: Array, proper: bool, alone: bool) -> tuple[Array, Array]:
     u, h = polar_factors(a, proper, alone)
     return u, h

@@ -86,7 +86,7 @@ def adaptive_qlp(
     a = check.matrix(a, "adaptive_qlp")
     k = check.rank(max_rank, a.shape, "max_rank")
     check.count("refine", refine)
-    if not check.is_traced(rtol) and (given := float(jax.device_get(rtol))) >= 1:  # type: ignore[arg-type]
+    if not check.is_traced(rtol) and (given := float(jax.device_get(rtol))) >= 1:
         warnings.warn(
             f"rtol = {given:g} allows an error as large as the matrix, so the result is zero. The "
             "third argument is a relative error, such as 0.1. For a rank, use rqlp or max_rank.",
@@ -123,7 +123,7 @@ def _warn_unless_met(info: AdaptiveInfo, k: int, most: int) -> None:
         )
 
 
-@for_each_matrix((QLP_AXES, AdaptiveInfo("", "", "")), quick=True)  # type: ignore[arg-type]
+@for_each_matrix(QLP_AXES + ",(),(),()", quick=True)
 def _adaptive_qlp(
     a: Matrix, seed: Array, rtol: Array, k: int, l: int, power_iters: int, precision: lax.Precision
 ) -> tuple[QLP, AdaptiveInfo]:

@@ -19,8 +19,8 @@ from ..._kernels.qr.gram_pivots import gram_pivoted_qr
 from ..._kernels.qr.shapes import is_tall, suits_gram_pivots
 from ..._kernels.qr.small import small_qlp
 from ..._kernels.stacks.stacked import Routes, is_small, stacked
+from ..._kernels.tracing.compiling import checked_when_compiled
 from ..._kernels.tracing.control import constant_like, either
-from ..._kernels.tracing.derivatives import checked_when_compiled
 from ..._results import QLP, QRCP
 from ..stacks import for_each_matrix, is_one_at_hand, outermost_jit
 
@@ -72,7 +72,7 @@ def _arguments(
     return a, k, {"rtol": None if rtol is None else check.tolerance(rtol)}
 
 
-@for_each_matrix(QRCP("mk", "kk", "k"))  # type: ignore[arg-type]
+@for_each_matrix("(m,k),(k,j),(j)")
 def _qrcp(a: Array, rtol: Array | None, k: int) -> QRCP:
     if not k:
         return QRCP(a[:, :0], a[:0], jnp.arange(a.shape[1], dtype=jnp.int32))
@@ -134,7 +134,7 @@ def _whole_qr(a: Array) -> Factors:
     return either(sure, lambda: found, lambda: _by_reflections(a))
 
 
-_by_gram = outermost_jit()(lambda a: gram_pivoted_qr(checked_when_compiled(a)))
+_by_gram = outermost_jit()(lambda a: gram_pivoted_qr(checked_when_compiled(a)[0]))
 _by_reflections, _adjoint = outermost_jit()(pivoted_qr), outermost_jit()(adjoint)
 _joined_alone = outermost_jit(static_argnums=(2, 3))(_joined)
 

@@ -59,8 +59,8 @@ def rqlp(
     traced: dict[str, Any] = {"key": check.key(key)}
     a = check.matrix(a, "rqlp")
     static = _settings(a, rank, oversample, refine, precision)
-    traced["start"] = check.start(start, a)
-    return _rqlp(a, traced, power_iters=check.count("power_iters", power_iters), **static)
+    own = {"start": check.start(start, a)}
+    return _rqlp(a, traced, own, power_iters=check.count("power_iters", power_iters), **static)
 
 
 def sprqlp(

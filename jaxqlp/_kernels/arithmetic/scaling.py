@@ -1,5 +1,7 @@
 """Exact scaling by powers of two, which keeps squares from overflowing or vanishing."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -99,3 +101,26 @@ def phase_of(x: Array) -> Array:
     if not jnp.iscomplexobj(x):
         return jnp.where(x < 0, -1, jnp.ones_like(x))
     return jnp.where(is_nonzero(abs(x)), times_real(x, 1 / abs(x)), 1)
+
+
+class Scaled(NamedTuple):
+    """A matrix at a size whose squares are safe, or zero if it is not finite."""
+
+    entries: Array
+    scale: Array
+    finite: Array
+
+    @classmethod
+    def of(cls, a: Array, exponent: int = 0, size: Array | None = None) -> "Scaled":
+        """The largest entry, or each of the given sizes, comes near ``2**exponent``."""
+        size = largest_entry(a) if size is None else size
+        scale, finite = scale_for(size, exponent), size < jnp.inf
+        return cls(jnp.where(finite, times_real(a, scale), 0), scale, finite)
+
+    def guarded(self, x: Array) -> Array:
+        """``x``, or NaN if the matrix was not finite."""
+        return times_real(x, jnp.where(self.finite, jnp.ones_like(self.scale), jnp.nan))
+
+    def restored(self, x: Array) -> Array:
+        """`guarded`, and back at the matrix's own size."""
+        return times_real(x, jnp.where(self.finite, 1 / self.scale, jnp.nan))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..arithmetic.products import abs2
-from ..arithmetic.scaling import over_real, times_real
+from ..arithmetic.scaling import over_real
 from ..qr.small import at_working_size, leading_phases, stacked_qrcp, transposed
 from ..stacks.lanes import Lanes, first_largest, index_of, materialize, taken, times_conjugate
 from .sweeps import REFILL, jacobi_exponent, orthogonalized, vanishing
@@ -25,12 +25,12 @@ def suits_jacobi(m: int, n: int) -> bool:
 
 def jacobi_svd(lanes: Lanes, a: Array, k: int) -> tuple[Array, Array, Array, Array]:
     """``u, s, v`` with the signs fixed, cut to ``k`` columns, and the error."""
-    a, back, poison = at_working_size(lanes, a, jacobi_exponent(a.dtype))
+    a = (scaled := at_working_size(lanes, a, jacobi_exponent(a.dtype))).entries
     if len(a) >= a.shape[1]:
         u, s, v, unsettled = _tall_svd(lanes, a, k)
     else:
         v, s, u, unsettled = _tall_svd(lanes, transposed(a), k)
-    phases, s = times_real(leading_phases(lanes, v), poison), s * back
+    phases, s = scaled.guarded(leading_phases(lanes, v)), scaled.restored(s)
     return u * phases, s[0], v * phases, _error(unsettled, s[:, :1])
 
 
@@ -40,7 +40,7 @@ def jacobi_eigh(lanes: Lanes, a: Array, k: int, direction: int) -> tuple[Array, 
     Shifted to be positive definite, it has its eigenvectors as singular vectors. So they are the
     rotated columns themselves, none of which can vanish, and no rotations need be gathered.
     """
-    a, back, poison = at_working_size(lanes, a, jacobi_exponent(a.dtype))
+    a = (scaled := at_working_size(lanes, a, jacobi_exponent(a.dtype))).entries
     a = materialize((a + transposed(a)) / 8)
     frobenius = jnp.sqrt(lanes.along(1, abs, materialize(lanes.along(0, abs2, a))))
     largest_sum = first_largest(materialize(lanes.along(1, abs, a)))[0]
@@ -52,9 +52,9 @@ def jacobi_eigh(lanes: Lanes, a: Array, k: int, direction: int) -> tuple[Array, 
     images = materialize(lanes.along(2, jnp.multiply, a[None], v[:, None])[:, :, 0])
     w = materialize(lanes.along(1, times_conjugate, v, images).real)
     order = _order(lanes, direction * w if direction else abs(w), k)
-    norm, w = (4 * x * back for x in (first_largest(abs(w))[0], taken(w, order)))
+    norm, w = (scaled.restored(4 * x) for x in (first_largest(abs(w))[0], taken(w, order)))
     v = taken(v, order).swapaxes(0, 1)
-    v *= times_real(leading_phases(lanes, v), poison)
+    v *= scaled.guarded(leading_phases(lanes, v))
     return w[:, 0], v, norm[0, 0], _error(found.unsettled, norm)
 
 

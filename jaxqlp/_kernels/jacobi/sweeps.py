@@ -70,7 +70,7 @@ def orthogonalized(lanes: Lanes, columns: Array, m: int, refill: bool = True) ->
 
     like = columns[:, :1].real
     start = Rotated(columns, jnp.ones_like(like), constant_like(like, like[:1].shape, True, bool))
-    return lax.while_loop(unfinished, sweep_and_check, (np.int32(0), start))[1]
+    return lax.while_loop(unfinished, sweep_and_check, (jnp.int32(0), start))[1]
 
 
 def _checked(lanes: Lanes, w: Array, m: int, least: Any) -> Rotated:

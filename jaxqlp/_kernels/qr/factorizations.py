@@ -14,8 +14,7 @@ from jax import Array, lax
 
 from ..arithmetic.indexing import columns_of, inverse_of
 from ..arithmetic.products import adjoint, dot
-from ..arithmetic.scaling import frobenius, scale_for, times_real
-from ..lapack import at_any_size
+from ..arithmetic.scaling import Scaled, frobenius, scale_for, times_real
 from ..stacks.stacked import Routes, stacked
 from ..tracing.control import either
 from ..tracing.derivatives import Rule, with_rule
@@ -69,8 +68,8 @@ def _reduced(a: Array) -> tuple[Array, Array]:
     """``a = v @ s``, with orthonormal ``v`` and square ``s``."""
     if not reduces_by_blocked_qr(a):
         return cholesky_qr(a)[:2]
-    (v, s), size = at_any_size(thin_qr, a)
-    return v, times_real(s, size)
+    v, s = thin_qr((scaled := Scaled.of(a)).entries)
+    return scaled.guarded(v), scaled.restored(s)
 
 
 def _pivoted(

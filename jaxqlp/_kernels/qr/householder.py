@@ -28,7 +28,7 @@ from ..arithmetic.indexing import (
     with_row,
 )
 from ..arithmetic.products import abs2, adjoint, dot
-from ..arithmetic.scaling import largest_entry, phase_of, scale_for, times_real
+from ..arithmetic.scaling import Scaled, phase_of, times_real
 from ..tracing.control import any_lane, constant_like, updated_if
 from .triangular import tidy_triangle
 
@@ -88,14 +88,12 @@ def least_pivot(dtype: Any) -> float:
 
 def householder_qr(a: Array, steps: int, rtol: Array, on_cpu: bool) -> tuple[Array, Array, Array]:
     """``a[:, perm] ≈ q @ r`` after ``steps`` steps, or when a pivot is ``rtol`` of the first."""
-    size = largest_entry(a)
-    scale, finite = scale_for(size, working_exponent(a.dtype)), jnp.isfinite(size)
-    a, rtol = times_real(a, scale), rtol.astype(size.dtype)
-    stages, r, perm = reflections(a, steps, finite, rtol, on_cpu)
-    poison = jnp.where(finite, jnp.ones_like(size), jnp.nan)
-    phase = times_real(phase_of(diagonal_of(r)), poison)
+    scaled = Scaled.of(a, working_exponent(a.dtype))
+    rtol = rtol.astype(scaled.scale.dtype)
+    stages, r, perm = reflections(scaled.entries, steps, scaled.finite, rtol, on_cpu)
+    phase = scaled.guarded(phase_of(diagonal_of(r)))
     r = tidy_triangle(r * jnp.conj(phase)[:, None])
-    return basis_of(stages, steps) * phase[None, :], times_real(r, poison / scale), perm
+    return basis_of(stages, steps) * phase[None, :], scaled.restored(r), perm
 
 
 def reflections(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..arithmetic.scaling import over_real, scale_for, times_ratio, times_real
+from ..arithmetic.scaling import Scaled, over_real, times_ratio, times_real
 from .complete_orthogonal import Cutoff, Kernel
 from .householder import working_exponent
 from .small import transposed
@@ -44,19 +44,6 @@ class Task(NamedTuple):
         return (((n, m), dtype), rank) if self.solve else (rank,)
 
 
-class Scaled(NamedTuple):
-    """A matrix at the kernels' working size, with zeros where it is not finite."""
-
-    entries: Array
-    scale: Array
-    finite: Array
-
-    @classmethod
-    def of(cls, a: Array, size: Array) -> "Scaled":
-        scale, finite = scale_for(size, working_exponent(a.dtype)), size < np.inf
-        return cls(jnp.where(finite, times_real(a, scale), 0), scale, finite)
-
-
 class Problem(NamedTuple):
     """Weighted, and at the working size."""
 
@@ -72,13 +59,13 @@ class Problem(NamedTuple):
         atol, damp = (
             None if x is None else abs(x.astype(real))[None, None] for x in (given.atol, given.damp)
         )
-        a = weighted(given.a, given.weights)
+        a, exponent = weighted(given.a, given.weights), working_exponent(real)
         size = kernel.largest(a, not scale)
         # The damping is as good as a part of the matrix, and must stay in range with it.
-        scaled = Scaled.of(a, size if damp is None or scale else jnp.maximum(size, damp))
+        scaled = Scaled.of(a, exponent, size if damp is None or scale else jnp.maximum(size, damp))
         unit = scaled.scale
         if scale:
-            unit = jnp.full_like(unit[:, :1], 2.0 ** working_exponent(real))
+            unit = jnp.full_like(unit[:, :1], 2.0**exponent)
             unit = unit if damp is None else unit / jnp.maximum(damp, 1)
             finite = (kernel.count_set(transposed(~scaled.finite)) == 0) & (unit > 0)
             lengths = jnp.sqrt(kernel.squares(scaled.entries))
@@ -88,7 +75,7 @@ class Problem(NamedTuple):
         b = None
         if given.b is not None:
             right = weighted(given.b, given.weights)
-            b = Scaled.of(right, kernel.largest(right, False))
+            b = Scaled.of(right, exponent, kernel.largest(right, False))
         atol, damp = (
             None if x is None else jnp.where(scaled.finite, x * unit, 0) for x in (atol, damp)
         )

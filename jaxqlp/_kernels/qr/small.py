@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..arithmetic.products import conjugate
-from ..arithmetic.scaling import entry_sizes, over_real, phase_of, scale_for, times_real
+from ..arithmetic.scaling import Scaled, entry_sizes, over_real, phase_of, times_real
 from ..arithmetic.signs import TIED
 from ..stacks.lanes import (
     UNROLLED,
@@ -145,25 +145,19 @@ def largest_entries(lanes: Lanes, a: Array, whole: bool) -> Array:
     return first_largest(sizes.swapaxes(0, 1))[0] if whole else sizes
 
 
-def at_working_size(
-    lanes: Lanes, a: Array, exponent: int | None = None
-) -> tuple[Array, Array, Array]:
-    """``a`` scaled, or zero if it is not finite; the factor that undoes it; and 1, or else NaN."""
-    size = largest_entries(lanes, a, whole=True)
-    scale, finite = scale_for(size, exponent or working_exponent(a.dtype)), size < np.inf
-    poison = jnp.where(finite, jnp.ones_like(size), np.nan)
-    return jnp.where(finite, times_real(a, scale), 0), poison / scale, poison
+def at_working_size(lanes: Lanes, a: Array, exponent: int | None = None) -> Scaled:
+    return Scaled.of(a, exponent or working_exponent(a.dtype), largest_entries(lanes, a, True))
 
 
 def small_qr(lanes: Lanes, a: Array, rtol: Array, steps: int) -> tuple[Array, Array, Array]:
     """`householder_qr`."""
-    a, back, poison = at_working_size(lanes, a)
-    f = stacked_qrcp(lanes, a, steps=steps, rtol=rtol)
-    phases = times_real(f.phases(), poison).swapaxes(0, 1)
+    scaled = at_working_size(lanes, a)
+    f = stacked_qrcp(lanes, scaled.entries, steps=steps, rtol=rtol)
+    phases = scaled.guarded(f.phases()).swapaxes(0, 1)
     q = f.columns(index_of(phases, 1), phases)
     return (
-        times_real(q, poison),
-        materialize(times_real(f.with_positive_diagonal(), back)),
+        scaled.guarded(q),
+        materialize(scaled.restored(f.with_positive_diagonal())),
         f.perm[:, 0],
     )
 
@@ -172,8 +166,8 @@ def small_qlp(
     lanes: Lanes, a: Array, rtol: Array | None = None, *, steps: int, k: int
 ) -> tuple[Array, ...]:
     """Algorithm 1 with its signs fixed, where the first QR takes ``steps`` steps."""
-    a, back, poison = at_working_size(lanes, a)
-    first = stacked_qrcp(lanes, a, steps=steps, rtol=rtol)  # 1. A P₀ = Q₀ R₀
+    scaled = at_working_size(lanes, a)
+    first = stacked_qrcp(lanes, scaled.entries, steps=steps, rtol=rtol)  # 1. A P₀ = Q₀ R₀
     second = stacked_qrcp(lanes, transposed(first.r), steps=k)  # 2. R₀ᴴ P₁ = Q₁ Lᴴ
     p = taken(second.basis(), first.place)  # 3. P = P₀ Q₁
     signs = leading_phases(lanes, p)
@@ -181,7 +175,7 @@ def small_qlp(
     phases = signs * transposed(second.phases())
     l = jnp.where(index_of(l, 0) == index_of(l, 1), l, transposed(phases) * l * phases)
     q = first.columns(second.perm[:k].swapaxes(0, 1), phases)  # Q = Q₀ P₁
-    return times_real(q, poison), times_real(l, back), times_real(p * signs, poison)
+    return scaled.guarded(q), scaled.restored(l), scaled.guarded(p * signs)
 
 
 def transposed(a: Array) -> Array:

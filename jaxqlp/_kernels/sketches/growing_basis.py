@@ -10,7 +10,7 @@ The error is measured directly, by each new block ``AΩ`` less its part in the l
 ``‖A‖² − ‖B‖²`` has no spread, but cancels below √eps. Where both are known, the lower one counts.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -68,7 +68,7 @@ def grow_basis(
         # multiply rounding by that matrix's condition number.
         offered = room[0] & (count + index < m)
 
-        def iterate(step: Array, c: tuple[Array, ...]) -> tuple[Array, ...]:
+        def iterate(step: Array, c: tuple[Any, ...]) -> tuple[Any, ...]:
             (left, right, z, sketch, _), step = c, step.astype(jnp.int32)
             y = right_product(a, times_real(z, scale), precision)
             v, left = _extended(left, step, count, jnp.where(offered[None, :], y, 0), room)
@@ -104,8 +104,9 @@ def grow_basis(
         return constant_like(y, shape)
 
     y, scale = first_sketch(a, omega(0)[:, :1], precision)
-    exact = isinstance(a, Array) and precision == HIGHEST
-    norm = frobenius(times_real(a, scale)) if exact else None
+    norm = (
+        frobenius(times_real(a, scale)) if isinstance(a, Array) and precision == HIGHEST else None
+    )
     rows, zero = (-(-capacity // width) + 1) * width, jnp.zeros_like(scale)
     used = zero.astype(jnp.int32)
     order = used + jnp.broadcast_to(jnp.arange(rows, dtype=jnp.int32), (power_iters + 1, rows))
@@ -127,7 +128,7 @@ def _extended(
     return q, Bases(rows, lax.dynamic_update_slice(bases.order, count + order[None], (step, count)))
 
 
-def _cleared(rows: Array, step: Array, count: Array, y: Array) -> Array:
+def _cleared(rows: Array, step: Any, count: Array, y: Array) -> Array:
     """A block less its part in the first ``count`` rows of one basis."""
     length, width = y.shape
 

@@ -63,7 +63,7 @@ class Tall(NamedTuple):
         return adjoint(x) if self.flipped else x
 
     def gram(self, rotation: Array | None = None) -> Array:
-        """The Gram matrix of a dense matrix, or of its product with ``rotation``, which is not kept."""
+        """The Gram matrix of a dense matrix, or of its product with a ``rotation``."""
 
         def term(chunk: Matrix, is_new: Array) -> Array:
             x = adjoint(to_array(chunk)) if self.flipped else to_array(chunk)

@@ -18,8 +18,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from ..arithmetic.chunks import mapped
+from ..tracing.compiling import checked_when_compiled
 from ..tracing.control import constant_like
-from ..tracing.derivatives import checked_when_compiled, jvp_of, moving_only
+from ..tracing.derivatives import jvp_of, moving_only
 from ..tracing.platforms import cpu_has_own_code
 from .lanes import Lanes
 
@@ -135,7 +136,7 @@ def _types(*operands: Any, **params: Any) -> Any:
 
 def _lowered(a: Array, *others: Array, on_cpu: bool, **params: Any) -> list[Array]:
     on_cpu &= cpu_has_own_code()
-    return _together(checked_when_compiled(a), *others, on_cpu=on_cpu, **params)
+    return _together(checked_when_compiled(a)[0], *others, on_cpu=on_cpu, **params)
 
 
 def _jvp(primals: Any, tangents: Any, **params: Any) -> Any:

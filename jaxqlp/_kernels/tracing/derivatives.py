@@ -10,12 +10,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ..._mappings import make_room
-from .platforms import check_lowering
+from .compiling import checked_when_compiled
 
 # (values, inputs, tangents of the inputs, None where they are zero) -> tangents of the values
 Rule = Callable[[Sequence[Array], Sequence[Array], Sequence[Any]], Sequence[Array]]
@@ -32,13 +31,8 @@ def with_rule(
 
     While they are being differentiated, ``adjust(values)`` takes their place.
     """
-    operands = (*map(lax.stop_gradient, values), *inputs)
+    operands = (*checked_when_compiled(*values), *inputs)  # Every factorization comes by here.
     return _attach.bind(*operands, rule=rule, adjust=adjust, count=len(values))
-
-
-def checked_when_compiled(x: Array) -> Array:
-    """``x``, in a program that has no derivatives but needs the checks of `_lower` all the same."""
-    return with_rule(lambda *_: [], [x], [])[0]
 
 
 def with_derivative_of(formula: Callable[[], Array], value: Array) -> Array:
@@ -91,14 +85,6 @@ def _values(*operands: Any, rule: Rule, adjust: Adjust, count: int) -> Any:
     return operands[:count]
 
 
-def _lower(context: Any, *operands: Any, **params: Any) -> Any:
-    # Every factorization holds this primitive, so this runs before each is compiled, under
-    # whatever transformations, and never on a warm call.
-    check_lowering(context.module_context.platforms, (x.dtype for x in context.avals_out))
-    make_room()
-    return _values(*operands, **params)
-
-
 def _jvp(primals: Any, tangents: Any, *, rule: Rule, adjust: Adjust, count: int) -> Any:
     moving = moving_only(tangents[count:])
     if all(t is None for t in moving):
@@ -120,6 +106,6 @@ def _vmap(operands: Any, axes: Any, *, rule: Rule, adjust: Adjust, count: int) -
 
 _attach.def_impl(_values)
 _attach.def_abstract_eval(_values)
-mlir.register_lowering(_attach, _lower)
+mlir.register_lowering(_attach, lambda _, *operands, **params: _values(*operands, **params))
 ad.primitive_jvps[_attach] = _jvp
 batching.primitive_batchers[_attach] = _vmap

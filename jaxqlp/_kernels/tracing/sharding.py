@@ -30,21 +30,25 @@ def coordinates(basis: Array, x: Array) -> Array:
     return jax.sharding.auto_axes(inner, axes=axes, out_sharding=out)(basis, x)
 
 
-def on_any_mesh(function: Callable[..., Any], a: Any, *args: Any, result: Any) -> Any:
+def on_any_mesh(function: Callable[..., Any], a: Any, *args: Any, signature: str) -> Any:
     """Call ``function(a, *args)``, leaving explicit mesh axes to the compiler inside.
 
-    ``result`` names each output's axes: ``m`` and ``n`` are sharded as in ``a``, others not.
+    ``signature`` names the last axes of each array in the result, as in ``"(m,k),(k),()"``. Those
+    called m and n are sharded as in ``a``, and the others not at all.
     """
     stored = a.a if isinstance(a, Standardized) else a
     sharding = jax.typeof(stored).sharding if isinstance(stored, Array) else None
     if sharding is None or not sharding.mesh.explicit_axes:
         return function(a, *args)
-    given = [*sharding.spec, *[None] * (stored.ndim - len(sharding.spec))]
-    batch, (m, n) = given[:-2], given[-2:]
+    *batch, m, n = list(sharding.spec) + [None] * (stored.ndim - len(sharding.spec))
+    each = (map({"m": m, "n": n}.get, x.replace(",", "")) for x in signature[1:-1].split("),("))
+    out, trees = [NamedSharding(sharding.mesh, PartitionSpec(*batch, *x)) for x in each], []
 
-    def place(axes: str) -> NamedSharding:
-        spec = PartitionSpec(*batch, *({"m": m, "n": n}.get(axis) for axis in axes))
-        return NamedSharding(sharding.mesh, spec)
+    def flat(*args: Any) -> list[Array]:
+        trees.append(jax.tree.structure(result := function(*args)))
+        return jax.tree.leaves(result)
 
-    axes, out = sharding.mesh.explicit_axes, jax.tree.map(place, result)
-    return jax.sharding.auto_axes(function, axes=axes, out_sharding=out)(a, *args)
+    found = jax.sharding.auto_axes(flat, axes=sharding.mesh.explicit_axes, out_sharding=out)(
+        a, *args
+    )
+    return jax.tree.unflatten(trees[0], found)
