@@ -91,7 +91,9 @@ def test_import_has_no_side_effects():
         "-c",
         "import sys, jax; before = dict(jax.config.values); import jaxqlp;"
         "assert jax.config.values == before; jax.config.update('jax_num_cpu_devices', 2);"
-        "assert not {'matplotlib', 'h5py', 'zarr', 'scipy.io'} & set(sys.modules)",
+        "assert not {'matplotlib', 'h5py', 'zarr', 'scipy.io'} & set(sys.modules);"
+        "assert not {'jaxqlp._files', 'jaxqlp._streams', 'sqlite3'} & set(sys.modules);"
+        "from jaxqlp import *; assert {'stream_pca', 'plot'} < set(dir(jaxqlp)) and plot.study",
     )
 
 
