@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import sklearn.decomposition
-from helpers import distance, normal, singular_values, wide
+from helpers import assert_values, distance, normal, singular_values, wide
 
 import jaxqlp
 
@@ -68,3 +68,16 @@ def test_integers_are_centered_before_they_are_rounded(rng, key):
     np.testing.assert_allclose(jaxqlp.pca(key, a, K, scale=True).singular_values, truth, 1e-5)
     with pytest.raises(UserWarning, match="lose their last digits"):
         jaxqlp.svd(key, a, K)
+
+
+@pytest.mark.slow
+def test_long_narrow_sparse_matrix_is_not_made_dense(rng, key, monkeypatch):
+    monkeypatch.setattr("jaxqlp._kernels.solvers.plans.HUGE", 10**5)
+    monkeypatch.delattr("jaxqlp._kernels.solvers.tall.Tall.dense")
+    for scales in np.arange(1.0, 40), np.r_[1e4, np.arange(1.0, 39)]:  # The second is refined.
+        a = (rng.standard_normal((20_000, 39)) * (rng.random((20_000, 39)) < 0.05) * scales).astype(
+            "f4"
+        )
+        p = jaxqlp.pca(key, scipy.sparse.csr_array(a), 3)
+        assert p.converged
+        assert_values(p.singular_values, singular_values(a - a.mean(0, dtype=float)), 1e-5)

@@ -39,8 +39,9 @@ def pca(
 ) -> PCA:
     """The ``rank`` leading principal components of the rows of ``a``.
 
-    A sparse matrix or an operator is never made dense. Outside ``jit`` a call that has not
-    converged warns; inside, look at the result's ``converged``.
+    A sparse matrix or an operator is made dense only if that takes at most 2²⁴ entries, or a few
+    times as many as the result. Outside ``jit`` a call that has not converged warns;
+    inside, look at the result's ``converged``.
 
     Args:
         a: ``(..., m, n)``, a row for each observation; anything that `svd` takes.

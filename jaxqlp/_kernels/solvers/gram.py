@@ -1,4 +1,4 @@
-"""The leading right singular vectors of a narrow dense matrix, from its Gram matrix.
+"""The leading right singular vectors of a narrow matrix, from its Gram matrix.
 
     G = AᴴA, a chunk of rows at a time;  V = its eigenvectors
     if G's rounding could show in the k-th value, at most twice:

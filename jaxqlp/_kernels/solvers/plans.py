@@ -12,6 +12,7 @@ from ..qr.shapes import is_tall
 
 SMALL = 100  # LAPACK is faster than any iteration for a matrix with a side this short
 TINY = 2**18  # entries up to which a sparse matrix or an operator may be made dense
+HUGE = 2**24  # the same for one that is too narrow for an iteration
 ROOM = 32  # columns beyond the rank that an iteration needs
 FRESH = 8  # random columns beside a guess
 CHECK_COST = 5000  # of an entry of the projected matrix, in entries of a dense one times columns
@@ -20,7 +21,7 @@ MAX_STRIDE = 8  # steps between two convergence checks
 
 class Method(enum.Enum):
     WHOLE = enum.auto()  # LAPACK, on the matrix or its triangle
-    GRAM = enum.auto()  # eigenvectors of the Gram matrix, for a narrow dense one
+    GRAM = enum.auto()  # eigenvectors of the Gram matrix, for a narrow one
     LANCZOS = enum.auto()
 
 
@@ -48,12 +49,15 @@ def plan_for(a: Matrix, k: int, guessed: int, hermitian: bool = False) -> Plan:
     n, m = sorted(a.shape[-2:])
     whole, plan = Plan(Method.WHOLE, min(_rounded(k), n)), _iteration(a, k, guessed, hermitian)
     fits = n >= plan.capacity + plan.block
+    width = _rounded(k + min(max(k // 2, 3), 12))  # a gap after the rank hides rounding
+    gram = Plan(Method.GRAM, width) if n >= 2 * width else whole
     if is_dense(a):
         # Up to here a Gram matrix and its eigenvectors cost less than the iteration does.
         if is_tall(m, n) and (n <= min(160 + 12 * k, 640) or not fits):
-            width = _rounded(k + min(max(k // 2, 3), 12))  # a gap after the rank hides rounding
-            return Plan(Method.GRAM, width) if n >= 2 * width else whole
+            return gram
         return plan if fits and n >= SMALL else whole
+    if n < plan.width + ROOM and m * n > HUGE:
+        return gram
     if n < plan.width + ROOM or m * n <= TINY and (n < SMALL or not fits):
         return whole
     if fits:

@@ -6,13 +6,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..arithmetic.chunks import lines_at_once, summed
-from ..arithmetic.products import HIGHEST, adjoint, dot, gram_of
+from ..arithmetic.products import HIGHEST, adjoint, dot, gram_of, inner
 from ..arithmetic.random import NoiseSeed, noise
 from ..arithmetic.scaling import largest_entry, scale_for, times_real
 from ..matrices.compressed import Compressed
-from ..matrices.operators import Matrix, adjoint_product, right_product, to_array
+from ..matrices.operators import Matrix, adjoint_product, is_dense, right_product, to_array
 from ..matrices.sparse import Sparse
 from ..tracing.control import constant_like
+
+BLOCK = 8  # columns of a sparse matrix or an operator that are formed at once
 
 
 class Tall(NamedTuple):
@@ -63,7 +65,9 @@ class Tall(NamedTuple):
         return adjoint(x) if self.flipped else x
 
     def gram(self, rotation: Array | None = None) -> Array:
-        """The Gram matrix of a dense matrix, or of its product with a ``rotation``."""
+        """The Gram matrix, or that of the product with a ``rotation``, which is not kept."""
+        if not is_dense(self.a):
+            return self._gram_by_products(rotation)
 
         def term(chunk: Matrix, is_new: Array) -> Array:
             x = adjoint(to_array(chunk)) if self.flipped else to_array(chunk)
@@ -71,6 +75,17 @@ class Tall(NamedTuple):
             return gram_of(x if rotation is None else dot(x, rotation))
 
         return summed(term, self.a, int(self.flipped), lines_at_once(self.shape[1]))
+
+    def _gram_by_products(self, rotation: Array | None) -> Array:
+        n = self.shape[1]
+        x = jnp.eye(n, dtype=self.a.dtype) + self.zeros() if rotation is None else rotation
+        blocks = jnp.pad(x, ((0, 0), (0, -n % BLOCK))).reshape(n, -1, BLOCK).swapaxes(0, 1)
+
+        def rows(left: Array) -> Array:
+            y = self.times(left)
+            return lax.map(lambda right: inner(y, self.times(right)), blocks).swapaxes(0, 1)
+
+        return lax.map(rows, blocks).reshape(len(blocks) * BLOCK, -1)[:n, :n]
 
     def judged(self, error: Array, value: Array) -> Array:
         """The error of a result with this first ``value``, before the gain is taken out.
