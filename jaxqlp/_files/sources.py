@@ -3,7 +3,7 @@
 import collections
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -47,6 +47,16 @@ class Doubt(NamedTuple):
     flags: list[str]  # that it advises
 
 
+class Watcher(Protocol):
+    """Looks at the cells of one source as they pass, and changes none."""
+
+    source: "Source"
+
+    def saw(self, piece: Piece | None) -> None: ...
+    def restart(self, from_the_start: bool) -> None: ...
+    def doubts(self) -> Iterable[Doubt]: ...
+
+
 class Source:
     """The rows of a matrix, or of its transpose if it is stored by columns.
 
@@ -70,7 +80,8 @@ class Source:
     is_table = False  # with columns of labels beside those of numbers
     has_chosen = False  # whether its format has applied the user's choice of columns
     choices: Mapping[str, Any] = {}  # settings that change its cells, for a checkpoint
-    doubts: Callable[[], Iterable[Doubt]] = tuple  # that its cells have raised
+    watchers: Sequence["Watcher"] = ()
+    strays: Mapping[str, tuple[str, str]] = {}  # words read as missing: the fault, and a remedy
     # For a source without its missing cells. These may be known only after the last row.
     kept: np.ndarray | None = None  # which columns remain
     kept_rows: np.ndarray | None = None
@@ -100,7 +111,12 @@ class Source:
         They may be put straight into the start of ``buffer``.
         """
         count = min(count, self.most)
-        piece = self._held.popleft() if self._held else self._read(count, buffer)
+        if self._held:
+            piece = self._held.popleft()
+        else:
+            piece = self._read(count, buffer)
+            for watcher in self._own_watchers():
+                watcher.saw(piece)
         if piece is not None and piece.shape[0] > count:
             self._held.appendleft(piece[count:])
             return piece[:count]
@@ -119,8 +135,18 @@ class Source:
         if position is not None and not self._skips():
             return False
         self._held.clear()
+        for watcher in self._own_watchers():
+            watcher.restart(from_the_start=position is None)
         self._seek(position)
         return True
+
+    def doubts(self) -> list[Doubt]:
+        """Those that its cells have raised, one for each flag."""
+        found = {str(x.flags): x for watcher in self.watchers for x in watcher.doubts()}
+        return list(found.values())
+
+    def _own_watchers(self) -> list["Watcher"]:
+        return [watcher for watcher in self.watchers if watcher.source is self]
 
     def labels(self) -> tuple[Labels, Labels]:
         """Of the streamed rows and of their entries, once all rows have been read."""

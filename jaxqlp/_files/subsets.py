@@ -18,7 +18,7 @@ class Subset(Source):
 
     def __init__(self, inner: Source, across: np.ndarray | None, drops_rows: bool) -> None:
         super().__init__()
-        for name in (*_SHARED, "entries", "is_table", "choices", "doubts"):
+        for name in (*_SHARED, "entries", "is_table", "choices", "watchers", "strays"):
             setattr(self, name, getattr(inner, name))
         self.inner, self.across, self.drops_rows = inner, across, drops_rows
         self.width = inner.width if across is None else int(across.sum())

@@ -1,5 +1,6 @@
 """Counts a source's missing cells, and says what each way to deal with them would keep."""
 
+import shlex
 import time
 from collections.abc import Iterator
 
@@ -70,6 +71,10 @@ class Tally:
     def refusal(self) -> ValueError:
         """After reading on."""
         so_far = self.read_on()
+        if strays := self.source.strays:
+            fault, remedy = next(iter(strays.values()))
+            ways = self.ways("".join(f"--na {shlex.quote(word)} " for word in strays))
+            return ValueError(f"{fault} {remedy} Or it marks a missing value. {ways}{so_far}")
         rows, columns = self.counts()
         empty = columns == len(rows)
         dropped = empty & self.drop_missing & ~empty.all()

@@ -4,13 +4,15 @@ It looks at the cells as they pass, and follows a column only beside real-valued
 counts, genotypes, pixels and ratings cost it next to nothing. It changes no result.
 """
 
+import re
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from .sources import Doubt, Piece, Source
+from .codes import Code
+from .sources import Doubt, Piece, Source, Watcher
 
+OUTCOME = re.compile(r"(?i)(?:.*[ _.-])?(?:class|label|target)(?:e?s|[ _.-]?(?:id|label|code))?")
 HEAD, HEAD_CELLS = 200, 2**21  # the rows that show which columns are measurements
 LEAST_ROWS = 5  # fewer would be in order by chance
 MOST_SUSPECTS = 12  # more are the nature of the data
@@ -21,16 +23,33 @@ CHANCE, FAR = 1e-3, 10  # of a first row's whole numbers; its distance, in range
 def watched(source: Source) -> Source:
     """``source``, whose ``doubts`` then has the findings of its first pass."""
     columns = (source.length or HEAD_CELLS) if source.stored_by_columns else source.width
+    watchers: list[Watcher] = [_Names(source)] * source.is_table
     if source.entries is None and source.dtype.kind == "f" and LEAST_ROWS * columns <= HEAD_CELLS:
-        source.doubts = _Watch(source, min(HEAD, HEAD_CELLS // columns)).doubts
+        watchers.append(_Neighbours(source, min(HEAD, HEAD_CELLS // columns)))
+    if source.entries is None and source.dtype.kind in "fi":
+        watchers += [Code(source, np.fmin), Code(source, np.fmax)]
+    source.watchers = watchers
     return source
 
 
-class _Watch:
+class _Names:
+    def __init__(self, source: Source) -> None:
+        self.source = source
+
+    def saw(self, piece: Piece | None) -> None: ...
+    def restart(self, from_the_start: bool) -> None: ...
+    def doubts(self) -> Iterator[Doubt]:
+        for j, name in enumerate(self.source.labels()[1] or ()):
+            if OUTCOME.fullmatch(name.strip()):
+                place = self.source.place(j, False)
+                said = f"{place.name} is named as a class or a target is. If it is one, add "
+                yield Doubt(f"{said}{place.flag}.", [place.flag])
+
+
+class _Neighbours:
     def __init__(self, source: Source, height: int) -> None:
-        self.source, self.height, self.read, self.seek = source, height, source._read, source._seek
-        source._read, source._seek = self._read, self._seek  # type: ignore[method-assign]
-        self._begin(True)
+        self.source, self.height, self.is_over = source, height, False
+        self.restart(True)
 
     def doubts(self) -> Iterator[Doubt]:
         by_columns = self.source.stored_by_columns
@@ -52,24 +71,19 @@ class _Watch:
             )
             yield Doubt(said, [place.flag])
 
-    def _begin(self, from_the_start: bool) -> None:
-        self.from_the_start, self.is_over, self.count = from_the_start, False, 0
-        self.parts: list[np.ndarray] = []
-        self.columns: dict[int, _Column] | None = {} if self.source.stored_by_columns else None
+    def restart(self, from_the_start: bool) -> None:
+        """A resumed run has only the rest to look at, unless it makes another pass."""
+        if not (self.is_over and self.from_the_start):
+            self.from_the_start: bool = from_the_start
+            self.is_over, self.count = False, 0
+            self.parts: list[np.ndarray] = []
+            self.columns: dict[int, _Column] | None = {} if self.source.stored_by_columns else None
 
-    def _read(self, count: int, buffer: np.ndarray | None) -> Piece | None:
-        piece = self.read(count, buffer)
+    def saw(self, piece: Piece | None) -> None:
         if isinstance(piece, np.ndarray) and not self.is_over:
             (self._saw_columns if self.source.stored_by_columns else self._saw_rows)(piece)
             self.count += len(piece)
         self.is_over |= piece is None or self.count == self.source.length
-        return piece
-
-    def _seek(self, position: Any) -> None:
-        """A resumed run has only the rest to look at, unless it makes another pass."""
-        if not (self.is_over and self.from_the_start):
-            self._begin(position is None)
-        self.seek(position)
 
     def _saw_rows(self, piece: np.ndarray) -> None:
         if room := max(self.height - self.count, 0):

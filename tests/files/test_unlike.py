@@ -104,3 +104,44 @@ def test_resumed_run_does_not_take_a_later_row_for_the_first(measured, tmp_path)
         source = open_matrix(tmp_path / "a.npy", stack, print)
         assert source.seek(300) and sum(map(len, iter_pieces(source))) == M - 300
         assert [doubt.flags for doubt in source.doubts()] == [["--exclude 6"]]
+
+
+@pytest.mark.parametrize("code", [-99.99, -9999, 999, -200, 1e30])
+def test_code_for_missing_cells(doubts, measured, code):
+    measured[400:420, 2], measured[0, 0] = code, 0.5
+    flag = f"--na {code:g}"
+    assert list(found := doubts(measured)) == [flag] and "20 cells" in found[flag]
+    assert not doubts(measured, na=[code], missing="drop-rows")
+
+
+def test_nines_need_not_lie_as_far_out(doubts, rng):
+    returns = (8 * rng.standard_t(5, (M, 12))).clip(-60, 200).round(2)
+    assert not doubts(returns)
+    returns[:30, 3] = -99.99
+    assert list(doubts(returns)) == ["--na -99.99"]
+
+
+def test_zeros_saturation_and_constants_are_no_codes(doubts, measured, rng):
+    dark, often = rng.integers(0, 30, (M, 40)), rng.random((M, 40)) < 0.05
+    for name, a in {
+        "saturated": np.where(often, 255, dark),
+        "saturated, scaled": np.where(often, 1, dark / 255),
+        "dropouts": np.where(often, 0, 1000 + dark),
+        "sparse counts": rng.poisson(0.05, (M, 40)),
+        "clipped": measured.clip(15, 25),
+        "a constant": np.c_[measured, np.full(M, 2020)],
+        "an outlier": np.vstack([measured, [1e4 + 0.1, 20.1, 20.1, 20.1, 20.1]]),
+    }.items():
+        assert not doubts(a), name
+
+
+def test_class_is_named_also_among_whole_numbers(saved):
+    def flags(name):
+        with contextlib.ExitStack() as stack:
+            text = f"a,b,{name}\n" + "".join(f"{i % 7},{i % 5},{i % 3}\n" for i in range(50))
+            list(iter_pieces(source := open_matrix(saved(text), stack, print)))
+            return [doubt.flags for doubt in source.doubts()]
+
+    assert flags("class") == [["--exclude class"]]
+    assert flags("Label") and flags("true_target") and flags("class_id")
+    assert not (flags("classic") or flags("Pclass") or flags("target_speed"))
