@@ -70,8 +70,6 @@ def parsed(words: Sequence[str]) -> argparse.Namespace:
             joined.append(word)
     args = (top := parser()).parse_args(joined)
     if args.command == "pca":
-        if args.rank is None and args.variance is None:
-            top.error("pca needs --rank or --variance")
         if args.variance is not None and not 0 < args.variance <= 1:
             top.error(
                 f"--variance is a share above 0 and at most 1, such as 0.95; got {args.variance:g}"
@@ -89,7 +87,7 @@ def parser() -> argparse.ArgumentParser:
     )
 
     def command(name: str, about: str, examples: str, rank: str) -> argparse.ArgumentParser:
-        size = "(--rank K | --variance SHARE)" if name == "pca" else "--rank K"
+        size = "[--rank K | --variance SHARE]" if name == "pca" else "--rank K"
         usage = f"%(prog)s SOURCE {size} [options]"
         new = commands.add_parser(name, help=about, usage=usage, allow_abbrev=False)
         new.examples = examples
@@ -103,7 +101,14 @@ def parser() -> argparse.ArgumentParser:
         new.add_argument("--rank", type=int, required=name != "pca", metavar="K", help=rank)
         return new
 
-    _pca_flags(command("pca", "find principal components", PCA_EXAMPLES, "components to find"))
+    _pca_flags(
+        command(
+            "pca",
+            "find principal components",
+            PCA_EXAMPLES,
+            "components to find (default: up to 10)",
+        )
+    )
     _decompose_flags(
         command("decompose", "factor a matrix as Q L P^H", DECOMPOSE_EXAMPLES, "columns to keep")
     )

@@ -56,7 +56,7 @@ def rows_at_once(args: argparse.Namespace, source: Source) -> int | None:
 
 def _check_rank(args: argparse.Namespace, source: Source) -> None:
     """Beside --variance it is only a limit."""
-    if getattr(args, "variance", None) is None:
+    if getattr(args, "variance", None) is None and args.rank is not None:
         check.rank(args.rank, source.shape)
     elif args.rank is not None:
         check.count("--rank", args.rank, 1)

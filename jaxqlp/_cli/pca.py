@@ -19,6 +19,7 @@ from .._streams.stream import principal_components
 from .inputs import rows_at_once
 from .reports import Report, about, accuracy, accuracy_in_words, aligned, opening_lines
 
+DEFAULT_RANK = 10
 STREAMED_RANK = 100  # the limit for --variance in a stream, which must know its rank beforehand
 
 
@@ -33,6 +34,9 @@ def compute(args: argparse.Namespace, key: Array, source: Source, say: Say) -> t
         say("--scale takes one more pass, to find the standard deviations.")
     if args.variance is not None:
         rank = min(filter(None, [rank or (None if rows else STREAMED_RANK), *source.shape]))
+    elif rank is None:
+        rank = min(filter(None, [DEFAULT_RANK, *source.shape]))
+        say(f"taking {rank} component{'s' * (rank > 1)}. Choose others with --rank or --variance.")
     request = Request(
         rank, "tracking", args.oversample, args.center, passes, block_rows, args.scale
     )

@@ -113,3 +113,11 @@ def test_plot_shows_labels_as_they_are(a, key, x64):
     figure.draw_without_rendering()
     assert [x.get_text() for x in figure.axes[1].get_legend().get_texts()] == ["$\\nope{$", "_b"]
     np.testing.assert_array_equal(figure.axes[1].lines[1].get_xydata(), np.asarray(p.scores)[1::2])
+
+
+@pytest.mark.parametrize("width, rank", [(3, 3), (12, 10)])
+def test_without_a_rank_it_takes_up_to_ten_and_says_so(command, rng, width, rank):
+    np.savetxt("a.csv", rng.standard_normal((30, width)), delimiter=",")
+    status, out, err = command("pca a.csv")
+    assert status == 0 and f"PC{rank} " in out and f"PC{rank + 1} " not in out
+    assert f"taking {rank} components" in err and "--rank" in err
