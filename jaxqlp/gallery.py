@@ -20,12 +20,20 @@ __all__ = ["deriv2", "eds", "heat", "kahan", "pds", "with_spectrum"]
 
 
 def pds(key: Array, n: int, t: int = 30, s: float = 2.0, *, dtype: DTypeLike = float) -> Array:
-    """Polynomial decay: ``t`` singular values of 1, then ``2⁻ˢ, 3⁻ˢ, …``."""
+    """Polynomial decay: ``t`` singular values of 1, then ``2⁻ˢ, 3⁻ˢ, …``.
+
+    >>> print(jnp.linalg.svdvals(gallery.pds(jax.random.key(0), 3, t=2)))
+    [1.   1.   0.25]
+    """
     return with_spectrum(key, (1.0 + _past(n, t)) ** -s, dtype=dtype)
 
 
 def eds(key: Array, n: int, t: int = 30, s: float = 0.25, *, dtype: DTypeLike = float) -> Array:
-    """Exponential decay: ``t`` singular values of 1, then ``2⁻ˢ, 2⁻²ˢ, …``."""
+    """Exponential decay: ``t`` singular values of 1, then ``2⁻ˢ, 2⁻²ˢ, …``.
+
+    >>> print(jnp.linalg.svdvals(gallery.eds(jax.random.key(0), 3, t=1, s=1)))
+    [1.   0.5  0.25]
+    """
     return with_spectrum(key, 2.0 ** (-s * _past(n, t)), dtype=dtype)
 
 
@@ -39,6 +47,9 @@ def with_spectrum(
     """A matrix with these singular values, zeros after them, and random singular vectors.
 
     It is square unless ``shape`` is given.
+
+    >>> gallery.with_spectrum(jax.random.key(0), [2.0, 1.0], (5, 2)).shape
+    (5, 2)
     """
     values = jnp.asarray(singular_values, check.working_dtype(dtype))
     if values.ndim != 1:
@@ -57,7 +68,11 @@ def _with_spectrum(key: Array, values: Array, shape: tuple[int, int]) -> Array:
 
 
 def heat(n: int, kappa: float = 1.0, *, dtype: DTypeLike = float) -> Array:
-    """The inverse heat equation of Hansen's Regularization Tools: lower triangular Toeplitz."""
+    """The inverse heat equation of Hansen's Regularization Tools: lower triangular Toeplitz.
+
+    >>> print(gallery.heat(3)[:, 0])
+    [0.31 0.16 0.09]
+    """
     i, j = _indices(n)
     if not check.is_traced(kappa) and not kappa > 0:
         raise ValueError(f"kappa must be positive, got {kappa}.")
@@ -67,7 +82,11 @@ def heat(n: int, kappa: float = 1.0, *, dtype: DTypeLike = float) -> Array:
 
 
 def deriv2(n: int, *, dtype: DTypeLike = float) -> Array:
-    """Green's function of the second derivative, from Hansen's Regularization Tools: symmetric."""
+    """Green's function of the second derivative, from Hansen's Regularization Tools: symmetric.
+
+    >>> print(gallery.deriv2(3)[0])
+    [-0.028 -0.028 -0.009]
+    """
     i, j = _indices(n)
     near, far = (jnp.minimum(i, j).astype(float) + 0.5, n - jnp.maximum(i, j).astype(float) - 0.5)
     a = (jnp.eye(n) * (n / 6) - near * far) / float(n) ** 3
@@ -79,6 +98,9 @@ def kahan(n: int, theta: float = 1.2, *, dtype: DTypeLike = float) -> Array:
 
     All its columns are tied at every step, so the diagonal is raised by ``25·eps·(n, …, 1)``
     to make pivoting keep their order.
+
+    >>> print(gallery.kahan(3)[0])
+    [ 1.   -0.36 -0.36]
     """
     i, j = _indices(n)
     dtype = check.working_dtype(dtype)

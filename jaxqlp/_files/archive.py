@@ -20,7 +20,10 @@ ACCURACY = "change", "value_error"
 
 
 def save(path: PathLike, value: Storable) -> None:
-    """Write a result, a `Sketch` or a `Tracker` to exactly ``path``, atomically."""
+    """Write a result, a `Sketch` or a `Tracker` to exactly ``path``, atomically.
+
+    >>> jaxqlp.save("f.npz", jaxqlp.qlp(jnp.ones((4, 9)), 2))
+    """
     arrays: dict[str, Any]
     if isinstance(value, Sketch):
         arrays = {"seed": value._seed, "y1": value._y1, "y2": value._y2, "probe": value._probe}
@@ -45,7 +48,12 @@ def save(path: PathLike, value: Storable) -> None:
 
 
 def load(path: PathLike) -> Storable:
-    """Read back what `save` or the command's ``--out`` wrote."""
+    """Read back what `save` or the command's ``--out`` wrote.
+
+    >>> jaxqlp.save("f.npz", jaxqlp.qlp(jnp.ones((4, 9)), 2))
+    >>> jaxqlp.load("f.npz").Q.shape
+    (4, 2)
+    """
     name = repr(os.fspath(path))
     with open(path, "rb") as file:
         try:

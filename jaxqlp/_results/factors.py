@@ -52,6 +52,10 @@ class QLP(NamedTuple):
         Q: ``(..., m, rank)``, orthonormal columns.
         L: ``(..., rank, rank)``, lower triangular; its diagonal is as ``QRCP.R``'s.
         P: ``(..., n, rank)``, orthonormal columns.
+
+    >>> f = jaxqlp.QLP.from_factors(jnp.ones((4, 1)), jnp.ones((1, 9)))
+    >>> print((f + 2 * f).compress(1).values)
+    [18.]
     """
 
     Q: Array

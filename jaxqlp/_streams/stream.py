@@ -84,6 +84,10 @@ def stream_qlp(
             ``encoding``. They are the command's flags. What was read comes as a warning.
 
     ``oversample``, ``refine``, ``row_samples`` and ``test_matrix`` are as in `sprqlp`.
+
+    >>> blocks = (jnp.ones((10, 10)) for _ in range(4))
+    >>> print(jaxqlp.stream_qlp(jax.random.key(0), blocks, 1).factors.values)
+    [20.]
     """
     key, refine = check.key(key), check.count("refine", refine)
     check.choice("method", method, ("tracking", "sorqlp", "sprqlp"))
@@ -130,6 +134,10 @@ def stream_pca(
             so the source must be one that can be read again.
 
     The other arguments are those of `stream_qlp`.
+
+    >>> blocks = (i * jnp.ones((10, 4)) for i in range(4))
+    >>> print(jaxqlp.stream_pca(jax.random.key(0), blocks, 1).components)
+    [[0.5 0.5 0.5 0.5]]
     """
     key, center, scale = check.key(key), bool(center), bool(scale)
     request = Request(rank, "tracking", oversample, center, passes, block_rows, scale)

@@ -37,6 +37,9 @@ def error_curve(
     Returns:
         ``e`` ``(columns,)``. ``e[l − 1]`` is the absolute Frobenius error with l columns, before
         the cut. It is distributed as on any real matrix with these singular values.
+
+    >>> print(bounds.error_curve(jax.random.key(0), jnp.ones(5), 4))
+    [2.   1.73 1.41 1.  ]
     """
     key, sigma = check.key(key), check.array(singular_values, "singular_values")
     if sigma.ndim != 1 or jnp.iscomplexobj(sigma):

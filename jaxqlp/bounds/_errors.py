@@ -33,6 +33,10 @@ def frobenius_error(
         source: ``"paper"`` for Ren and Bai's theorem, which may promise nothing: look at the
             result's ``probability``. ``"sharp"`` for a bound to plan with.
         power_iters: As in `rqlp`. Above 0 it needs that method, and ``source="sharp"``.
+
+    >>> sigma = 1 / jnp.arange(1.0, 101)
+    >>> print(bounds.frobenius_error("rqlp", sigma, (100, 100), 10, source="sharp").value)
+    0.77
     """
     x = problem(method, singular_values, shape, rank, oversample, row_samples, failure, power_iters)
     if _source(x, source, ("paper", "sharp")) == "sharp":
@@ -56,6 +60,10 @@ def spectral_error(
 
     The theorem's bound (``"paper"``) does not depend on ``failure``. ``source="remark"`` gives
     the far smaller one of the remark that follows it.
+
+    >>> sigma = 1 / jnp.arange(1.0, 101)
+    >>> print(bounds.spectral_error("rqlp", sigma, (100, 100), 10, source="sharp").value)
+    0.67
     """
     x = problem(method, singular_values, shape, rank, oversample, row_samples, failure, power_iters)
     if _source(x, source, ("paper", "remark", "sharp")) == "sharp":

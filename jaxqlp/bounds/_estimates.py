@@ -49,6 +49,10 @@ def predicted_error(
     where the values fall like a power of i. It is lower the faster they fall near the sketch's
     size: by 22 % on 2⁻ⁱ, 36 % on 5⁻ⁱ and 42 % on 10⁻ⁱ, and without limit at a cliff there, where
     rare draws decide the mean. The arguments are `frobenius_error`'s.
+
+    >>> sigma = 1 / jnp.arange(1.0, 101)
+    >>> print(bounds.predicted_error("rqlp", sigma, (100, 100), 10))
+    0.31
     """
     x = problem(method, singular_values, shape, rank, oversample, row_samples, 0.5)
     if not any(map(check.is_traced, jax.tree.leaves(singular_values))):
@@ -94,6 +98,11 @@ def estimate_error(
         f: A factorization of it, from any method.
         probes: Static. The interval narrows as their square root.
         failure: The most probability that the truth lies outside it, whatever the matrix.
+
+    >>> f = jaxqlp.qlp(a := jnp.eye(10), 1)
+    >>> e = bounds.estimate_error(jax.random.key(0), a, f)
+    >>> print(e.low < 3 < e.high)
+    True
     """
     key, a = check.key(key), check.matrix(a, "estimate_error")
     if not isinstance(f, QLP):

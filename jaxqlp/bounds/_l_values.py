@@ -74,6 +74,11 @@ def first_l_value(
         f: The whole factorization, as from ``method(key, a, rank + oversample, oversample=0)``.
 
     The other arguments are as in `frobenius_error`.
+
+    >>> sigma = 1 / jnp.arange(1.0, 101)
+    >>> f = jaxqlp.rqlp(jax.random.key(0), jnp.diag(sigma), 20, oversample=0)
+    >>> bounds.first_l_value("rqlp", sigma, f, 10).unmet
+    ()
     """
     t = _split(method, singular_values, f, rank, 1, row_samples, failure)
     explicit = (1 - 1 / (rho(t.x)[0] * (1 + jnp.exp(log_c(t.x)) / t.b[0]))) / t.b[0]
@@ -93,6 +98,11 @@ def leading_l_values(
     """The bounds on ``σ_j(A)/σ_j(L₁₁) − 1``, where L₁₁ has ``split`` rows, as `first_l_value`.
 
     ``split < rank`` gives the theorem, for j ≤ split; any other its corollary, for j ≤ rank.
+
+    >>> sigma = 1 / jnp.arange(1.0, 101)
+    >>> f = jaxqlp.rqlp(jax.random.key(0), jnp.diag(sigma), 20, oversample=0)
+    >>> bounds.leading_l_values("rqlp", sigma, f, 10, 4).observed.shape
+    (4,)
     """
     t = _split(method, singular_values, f, rank, split, row_samples, failure)
     count = min(split, t.x.k)
@@ -110,7 +120,13 @@ def trailing_l_values(
     *,
     row_samples: int | None = None,
 ) -> OrderBound:
-    """The bounds on ``σ_j(L₂₂)/σ_{split+j}(A) − 1`` for j ≤ rank − split, as `leading_l_values`."""
+    """The bounds on ``σ_j(L₂₂)/σ_{split+j}(A) − 1`` for j ≤ rank − split, as `leading_l_values`.
+
+    >>> sigma = 1 / jnp.arange(1.0, 101)
+    >>> f = jaxqlp.rqlp(jax.random.key(0), jnp.diag(sigma), 20, oversample=0)
+    >>> bounds.trailing_l_values("rqlp", sigma, f, 10, 4).observed.shape
+    (6,)
+    """
     t = _split(method, singular_values, f, rank, split, row_samples, 0.5)
     if split >= t.x.k:
         raise ValueError(f"split must be below rank = {t.x.k}, got {split}.")

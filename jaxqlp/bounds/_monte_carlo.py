@@ -39,6 +39,10 @@ def monte_carlo(
     the paper, while the methods themselves default to 1. ``power_iters`` needs ``method="rqlp"``.
     ``progress`` is as in `stream_qlp`. Not for use under ``jit``. `simulate` is far faster, and
     needs only the singular values.
+
+    >>> study = bounds.monte_carlo(jax.random.key(0), jnp.eye(20), 1, trials=8)
+    >>> print(study.whole_frobenius.mean())
+    3.0
     """
     refuse_tracing("monte_carlo", key, a)
     key, a = check.key(key), check.dense(a, "monte_carlo")

@@ -58,7 +58,12 @@ def constants(
     row_samples: int | None = None,
     failure: ArrayLike = 0.01,
 ) -> Constants:
-    """The constants of the paper's theorems. The arguments are those of `frobenius_error`."""
+    """The constants of the paper's theorems. The arguments are those of `frobenius_error`.
+
+    >>> sigma = 1 / jnp.arange(1.0, 101)
+    >>> print(bounds.constants("rqlp", sigma, (100, 100), 10).c)
+    0.0
+    """
     x = problem(method, singular_values, shape, rank, oversample, row_samples, failure)
     log_c1 = _log_c1(x.l1, x.k), _log_c1(x.l2, x.l1)
     return Constants(MU, A1, A2, log_c1, (_c2(x.l1), _c2(x.l2)), _c_delta(x), log_c(x), rho(x))
@@ -74,7 +79,12 @@ def singular_values_upper(
     row_samples: int | None = None,
     failure: ArrayLike = 0.01,
 ) -> Bound:
-    """``σ_j(L) ≤ σ_j(A) + 𝒞`` for j = 1, …, rank. For Algorithms 2 and 4 it always holds."""
+    """``σ_j(L) ≤ σ_j(A) + 𝒞`` for j = 1, …, rank. For Algorithms 2 and 4 it always holds.
+
+    >>> sigma = 1 / jnp.arange(1.0, 101)
+    >>> print(bounds.singular_values_upper("rqlp", sigma, (100, 100), 10).value[:2])
+    [1.  0.5]
+    """
     x = problem(method, singular_values, shape, rank, oversample, row_samples, failure)
     bound = x.bound(x.sigma[: x.k] + jnp.exp(log_c(x)), *c_conditions(x))
     return bound._replace(log_value=jnp.logaddexp(jnp.log(x.sigma[: x.k]), log_c(x)))
@@ -90,7 +100,12 @@ def singular_values_lower(
     row_samples: int | None = None,
     failure: ArrayLike = 0.01,
 ) -> Bound:
-    """``σ_j(L) ≥ σ_j(A)/ρ − 𝒞`` for j = 1, …, rank. A negative value says nothing."""
+    """``σ_j(L) ≥ σ_j(A)/ρ − 𝒞`` for j = 1, …, rank. A negative value says nothing.
+
+    >>> sigma = 1 / jnp.arange(1.0, 101)
+    >>> print(bounds.singular_values_lower("rqlp", sigma, (100, 100), 10).value[:2])
+    [0.34 0.09]
+    """
     x = problem(method, singular_values, shape, rank, oversample, row_samples, failure)
     lost, hypotheses = c_conditions(x)
     bound = x.bound(x.sigma[: x.k] / rho(x) - jnp.exp(log_c(x)), lost + x.failure, hypotheses)

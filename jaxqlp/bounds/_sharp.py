@@ -46,6 +46,10 @@ def expected_error(
     The bound is for the uncut factors, of ``rank + oversample`` columns: see `sketch_sizes`.
     It needs ``oversample ≥ 2`` and ``row_samples ≥ rank + oversample + 2``, and is Inf otherwise.
     ``power_iters`` above 0 needs ``method="rqlp"``.
+
+    >>> sigma = 1 / jnp.arange(1.0, 101)
+    >>> print(bounds.expected_error("rqlp", sigma, (100, 100), 10))
+    0.42
     """
     x = problem(method, singular_values, shape, rank, oversample, row_samples, 0.5, power_iters)
     if not all(_hypotheses(x).values()):
@@ -69,6 +73,9 @@ def sketch_sizes(
     For a result of rank k with a bound, keep the first k triplets of that ``f.svd()``. Its error
     is at most ``√(1 + factor²)`` times the best, or ``1 + 2·factor`` times for `sprqlp`. Or call
     `jaxqlp.svd`.
+
+    >>> bounds.sketch_sizes("rqlp", 10, 2.0)
+    SketchSizes(oversample=5, row_samples=None)
     """
     check.choice("method", method, METHODS)
     k = check.count("rank", rank, 1)

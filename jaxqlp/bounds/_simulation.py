@@ -58,6 +58,10 @@ def simulate(
 
     The other arguments are those of `monte_carlo`. For use under ``jit`` or ``vmap``, see
     `error_curve`.
+
+    >>> study = bounds.simulate(jax.random.key(0), jnp.ones(20), (20, 20), 1, trials=8)
+    >>> print(study.whole_frobenius.mean())
+    3.0
     """
     key, design = (
         check.key(key),

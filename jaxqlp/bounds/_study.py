@@ -50,7 +50,8 @@ class Study(NamedTuple):
     """NumPy arrays with a row for each trial, and the checks.
 
     Attributes:
-        frobenius: The paper's E_F: ``‖A − Â‖_F / ‖A‖_F`` with Â cut to ``rank``.
+        frobenius: The paper's E_F: ``‖A − Â‖_F / ‖A‖_F`` with Â cut to ``rank``. It is relative
+            and cut, so do not compare it with a bound, which is absolute and uncut.
         spectral: ``‖A − Â‖₂ / ‖A‖₂``.
         absolute: ``|σ_j(A) − l_jj|``, ``(trials, rank)``.
         relative: The same over ``σ_j(A)``; Inf or NaN where that is zero.
@@ -84,6 +85,9 @@ def check_bound(
         lower: Whether the bound is from below.
         slack: An absolute allowance for rounding.
         confidence: Of the two-sided interval.
+
+    >>> bounds.check_bound([1.0, 2.0, 3.0, 4.0], bounds.Bound(3.5, 0.9, 1.25, {})).rate
+    0.25
     """
     from scipy.special import betaincinv
 

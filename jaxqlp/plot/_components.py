@@ -44,6 +44,8 @@ def components(
             drawn as maps, in which dropped cells are blank.
 
     ``title`` and ``figure`` are as in `spectrum`.
+
+    >>> jaxqlp.plot.components(jaxqlp.pca(jax.random.key(0), gallery.heat(20), 3)).savefig("p.png")
     """
     if not isinstance(p, PCA) or p.scores.ndim != 2:
         raise TypeError("components takes one PCA, as from pca or stream_pca.")

@@ -22,6 +22,8 @@ def spectrum(
         error: Its relative Frobenius error. Without it, errors are relative to ``f`` itself.
         title: Shown as it is, above both panels.
         figure: A matplotlib figure to draw in; by default a new one from ``pyplot``.
+
+    >>> jaxqlp.plot.spectrum(jaxqlp.qlp(jnp.ones((4, 9)), 2)).savefig("values.png")
     """
     if not isinstance(f, QLP) or f.L.ndim != 2:
         raise TypeError(

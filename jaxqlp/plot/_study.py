@@ -23,6 +23,9 @@ def study(study: Study, *, title: str | None = None, figure: Any = None) -> "Fig
         study: From `bounds.simulate` or `bounds.monte_carlo`.
         title: Shown as it is, above both panels.
         figure: A matplotlib figure to draw in; by default a new one from ``pyplot``.
+
+    >>> study = bounds.simulate(jax.random.key(0), jnp.ones(20), (20, 20), 1, trials=8)
+    >>> jaxqlp.plot.study(study).savefig("study.png")
     """
     if not isinstance(study, Study):
         raise TypeError("plot.study takes the Study of bounds.simulate or bounds.monte_carlo.")

@@ -42,6 +42,10 @@ class Tracker:
     Attributes:
         rank: The number of values that `svd` gives.
         oversample: l − rank.
+
+    >>> t = jaxqlp.Tracker.empty(jax.random.key(0), 10, 1).add_rows(jnp.ones((40, 10)))
+    >>> print(t.svd()[0])
+    [20.]
     """
 
     _seed: Array

@@ -50,6 +50,10 @@ def pca(
             products with all n unit vectors.
 
     The other arguments are those of `svd`.
+
+    >>> p = jaxqlp.pca(jax.random.key(0), jnp.array([[0.0, 0], [3, 4], [6, 8]]), 1)
+    >>> print(p.components, p.explained_variance)
+    [[0.6 0.8]] [25.]
     """
     key, center, scale = check.key(key), check.flag("center", center), check.flag("scale", scale)
     return components_about(None, key, a, rank, center, scale, rtol, max_passes)

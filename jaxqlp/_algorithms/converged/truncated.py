@@ -67,6 +67,10 @@ def svd(
     Returns:
         ``U`` ``(..., m, rank)``, ``S`` ``(..., rank)`` and ``Vh`` ``(..., rank, n)``. The largest
         entry of each row of ``Vh`` is real and positive.
+
+    >>> u, s, vh = jaxqlp.svd(jax.random.key(0), jnp.array([[3.0, 0], [4, 5]]))
+    >>> print(s**2)
+    [45.  5.]
     """
     key, a = check.key(key), check.compressed(a, "svd")
     result, info = singular_triplets(a, request_for(key, a, rank, rtol, start, max_passes))
@@ -124,6 +128,10 @@ def eigh(
     Returns:
         ``w`` ``(..., rank)``, the most extreme first, and ``V`` ``(..., n, rank)``. The largest
         entry of each column of ``V`` is real and positive.
+
+    >>> w, v = jaxqlp.eigh(jax.random.key(0), jnp.array([[2.0, 1], [1, 2]]), 1)
+    >>> print(w, v[:, 0])
+    [3.] [0.71 0.71]
     """
     key, a = check.key(key), check.compressed(a, "eigh", both_sides=False)
     check.square(a, "eigh")

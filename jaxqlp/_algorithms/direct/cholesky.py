@@ -33,6 +33,10 @@ def pivoted_cholesky(
     Raises:
         ValueError: If the matrix is found not to be positive semidefinite. Under ``jit`` or
             ``vmap``, ``F`` and ``error`` are NaN instead.
+
+    >>> c = jaxqlp.pivoted_cholesky(jax.random.key(0), jnp.full((3, 3), 4.0), 1)
+    >>> print(c.F.T)
+    [[2. 2. 2.]]
     """
     key, matrix = check.key(key), _matrix(a, points)
     traced = {"key": key, "rtol": check.tolerance(0 if rtol is None else rtol)}

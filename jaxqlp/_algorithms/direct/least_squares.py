@@ -43,9 +43,11 @@ def lstsq(
 
     Args:
         a: ``(..., m, n)``, dense.
-        b: ``(m,)`` or ``(..., m, p)``. Leading axes broadcast against those of ``a``.
+        b: ``(m,)`` or ``(..., m, p)``. Leading axes broadcast against those of ``a``. A ``b`` with
+            two axes is one matrix; for a stack of vectors, pass ``b[..., None]``.
         rtol: Directions of at most this times the largest count as zero. The default is
-            ``12 + min(m, n)/4`` times eps, and at most 160 eps.
+            ``12 + min(m, n)/4`` times eps, and at most 160 eps. At a large one, the result differs
+            from a truncated SVD's.
         atol: Directions of at most this size count as zero too.
         scale: Scale the columns to unit length first, so that their units do not matter. ``x``
             is still in the original units. The norm that is least, or damped, is that of the
@@ -59,6 +61,10 @@ def lstsq(
     Returns:
         ``x``, ``residual`` and ``rank``. The last two are those of the weighted problem, and the
         residual leaves the damping out.
+
+    >>> fit = jaxqlp.lstsq(jnp.ones((3, 2)), jnp.array([1.0, 2.0, 3.0]))
+    >>> print(fit.x, fit.rank)
+    [1. 1.] 1
     """
     given = _arguments("lstsq", a, rtol, atol)
     given = given._replace(b=operand(b, "b", given.a.shape[-2]))
@@ -75,14 +81,22 @@ def lstsq(
 
 
 def pinv(a: ArrayLike, *, rtol: ArrayLike | None = None, atol: ArrayLike | None = None) -> Array:
-    """The pseudo-inverse ``(..., n, m)`` of ``(..., m, n)``, with the tolerances of `lstsq`."""
+    """The pseudo-inverse ``(..., n, m)`` of ``(..., m, n)``, with the tolerances of `lstsq`.
+
+    >>> print(jaxqlp.pinv(jnp.ones((2, 2)))[0])
+    [0.25 0.25]
+    """
     return _run(_arguments("pinv", a, rtol, atol), Task(solve=True))[0][0]
 
 
 def matrix_rank(
     a: ArrayLike, *, rtol: ArrayLike | None = None, atol: ArrayLike | None = None
 ) -> Array:
-    """The rank that `lstsq` finds, for each matrix of ``(..., m, n)``. It is 0 if one has a NaN."""
+    """The rank that `lstsq` finds, for each matrix of ``(..., m, n)``. It is 0 if one has a NaN.
+
+    >>> print(jaxqlp.matrix_rank(jnp.ones((2, 2))))
+    1
+    """
     return _run(_arguments("matrix_rank", a, rtol, atol), Task())[0][0]
 
 
@@ -102,6 +116,9 @@ def null_space(
 
     Returns:
         ``(..., n, size)``, or ``(n, n − rank)``.
+
+    >>> print(abs(jaxqlp.null_space(jnp.array([[3.0, 4.0]]))).T)
+    [[0.8 0.6]]
     """
     given = _arguments("null_space", a, rtol, atol)
     if size is not None:

@@ -23,6 +23,10 @@ def polar(a: ArrayLike, *, proper: bool = False) -> tuple[Array, Array]:
     Returns:
         ``u`` ``(..., m, n)``, and the Hermitian ``h`` ``(..., n, n)``, which is otherwise positive
         semidefinite.
+
+    >>> u, h = jaxqlp.polar(jnp.array([[3.0, -4.0], [4.0, 3.0]]))
+    >>> print(u[0], h.diagonal())
+    [ 0.6 -0.8] [5. 5.]
     """
     a, proper = check.dense(a, "polar"), check.flag("proper", proper)
     if proper and (jnp.iscomplexobj(a) or a.shape[-2] != a.shape[-1]):

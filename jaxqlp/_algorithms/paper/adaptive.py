@@ -81,6 +81,10 @@ def adaptive_qlp(
             warns, unless it is being traced: **under jit or vmap, ask for it**.
 
     The other arguments are as in `rqlp`.
+
+    >>> a = jnp.diag(0.1 ** jnp.arange(20))
+    >>> print(jaxqlp.adaptive_qlp(jax.random.key(0), a, 0.005, max_rank=8).numerical_rank(0))
+    3
     """
     traced = {"key": check.key(key), "rtol": check.tolerance(rtol)}
     a = check.matrix(a, "adaptive_qlp")

@@ -36,6 +36,10 @@ def qrcp(a: ArrayLike, rank: int | None = None, *, rtol: ArrayLike | None = None
 
     Returns:
         ``Q`` ``(..., m, rank)``, ``R`` ``(..., rank, n)`` and ``perm`` ``(..., n)``.
+
+    >>> q, r, perm = jaxqlp.qrcp(jnp.array([[1.0, 3.0], [0.0, 4.0]]))
+    >>> print(perm, r.diagonal())
+    [1 0] [5.  0.8]
     """
     a, k, traced = _arguments("qrcp", a, rank, rtol)
     return _qrcp(a, traced, k=k)
@@ -54,6 +58,10 @@ def qlp(
 
     Returns:
         ``Q`` ``(..., m, rank)``, ``L`` ``(..., rank, rank)`` and ``P`` ``(..., n, rank)``.
+
+    >>> q, l, p = jaxqlp.qlp(jnp.ones((4, 9)), 2)
+    >>> print(l.diagonal())
+    [6. 0.]
     """
     a, k, traced = _arguments("qlp", a, rank, rtol)
     refine, (m, n) = check.count("refine", refine), a.shape[-2:]

@@ -55,6 +55,10 @@ def rqlp(
 
     Returns:
         ``Q`` ``(..., m, rank)``, ``L`` ``(..., rank, rank)`` and ``P`` ``(..., n, rank)``.
+
+    >>> f = jaxqlp.rqlp(jax.random.key(0), jnp.ones((40, 10)), 2)
+    >>> print(f.values)
+    [20.  0.]
     """
     traced: dict[str, Any] = {"key": check.key(key)}
     a = check.matrix(a, "rqlp")
@@ -86,6 +90,10 @@ def sprqlp(
             dense input.
 
     The other arguments and the result are as in `rqlp`.
+
+    >>> f = jaxqlp.sprqlp(jax.random.key(0), jnp.ones((40, 10)), 2)
+    >>> print(f.values)
+    [20.  0.]
     """
     traced, a = {"key": check.key(key)}, check.matrix(a, "sprqlp")
     static = _settings(a, rank, oversample, refine, precision)
@@ -105,6 +113,10 @@ def sorqlp(
     """Subspace-orbit single-pass QLP (Algorithm 4): `rqlp`'s result from one pass over the rows.
 
     ``a`` must be dense. The other arguments and the result are as in `rqlp`.
+
+    >>> f = jaxqlp.sorqlp(jax.random.key(0), jnp.ones((40, 10)), 2)
+    >>> print(f.values)
+    [20.  0.]
     """
     traced, a = {"key": check.key(key)}, check.dense(a, "sorqlp")
     return _sorqlp(a, traced, **_settings(a, rank, oversample, refine, precision))

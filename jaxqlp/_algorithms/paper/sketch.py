@@ -37,6 +37,10 @@ class Sketch:
         shape: ``(m, n)``.
         rank: The rank of `qlp`'s result.
         test_matrix: ``"gaussian"`` or ``"sparse"``.
+
+    >>> s = jaxqlp.Sketch.empty(jax.random.key(0), (40, 10), 1).add_entries([7, 7], [2, 2], 1.5)
+    >>> print(s.qlp().values)
+    [3.]
     """
 
     _seed: Array

@@ -43,6 +43,10 @@ class LinearOperator:
 
     The arrays that the functions close over are arguments of an algorithm's program, so as a rule
     another operator that differs only in their values compiles nothing. See also `from_function`.
+
+    >>> op = jaxqlp.LinearOperator((3, 3), jnp.float32, lambda x: jnp.cumsum(x, 0))
+    >>> print(jaxqlp.svd(jax.random.key(0), op, 1)[1])
+    [2.25]
     """
 
     shape: tuple[int, int]
