@@ -23,6 +23,22 @@ PAGES = [
 ]
 
 
+# A line that prints "the truth" is compared with the line printed before it, to four digits unless
+# its comment says otherwise.
+TRUTH = re.compile(r"^(print\(.*\))  # the truth(?:, to (\d+) %)?.*$", re.MULTILINE)
+COMPARING = """
+import builtins, numpy
+printed = []
+def print(*values):
+    printed.append(values[0])
+    builtins.print(*values)
+def compare(rtol):
+    found, truth = (numpy.asarray(x, float) for x in printed[-2:])
+    assert found.shape == truth.shape
+    assert abs(found - truth).max() <= rtol * abs(truth).max(), printed[-2:]
+"""
+
+
 def optimize_for_studies(path, monkeypatch):
     """Thousands of trials repay XLA's optimizations, which the tests turn off."""
     if "bounds.simulate(" in path.read_text("utf-8"):
@@ -32,21 +48,26 @@ def optimize_for_studies(path, monkeypatch):
 def run_page(page, folder):
     """Run a page's Python blocks as one program, then its `jaxqlp` commands."""
     text = page.read_text("utf-8")
-    done = python("-c", "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), cwd=folder)
+    code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
+    code, claims = TRUTH.subn(lambda m: f"{m[1]}; compare({m[2] or 0.01} / 100)", code)
+    assert claims == text.count("# the truth")
+    done = python("-c", COMPARING + code, cwd=folder)
     for command in re.findall(r"^jaxqlp ((?:decompose|pca) .*)$", text, re.MULTILINE):
         python("-m", "jaxqlp", *shlex.split(command, comments=True), cwd=folder)
+    for shown in re.findall(r"```\n\n```text\n(.*?)```", text, re.DOTALL):
+        assert shown in done.stdout
     return done.stdout
 
 
 def test_readme_prints_estimates_near_the_truth(tmp_path, monkeypatch):
     optimize_for_studies(ROOT / "README.md", monkeypatch)
-    lines = run_page(ROOT / "README.md", tmp_path).splitlines()
-    numbers = [np.array(line.strip("[]").split(), float) for line in lines]
-    # A QLP's values and a prediction are estimates. The rest are promised, or well conditioned.
-    for estimate, truth, rtol in zip(
-        numbers[::2], numbers[1::2], [0.15, 1e-5, 1e-5, 1e-5, 0.05], strict=True
-    ):
-        np.testing.assert_allclose(estimate, truth, rtol=rtol)
+    assert "nan" not in run_page(ROOT / "README.md", tmp_path)
+
+
+def test_a_page_that_prints_a_wrong_result_fails(tmp_path):
+    (page := tmp_path / "page.md").write_text("```python\nprint(1.001)\nprint(1)  # the truth\n```")
+    with pytest.raises(AssertionError, match="1.001"):
+        run_page(page, tmp_path)
 
 
 @slow

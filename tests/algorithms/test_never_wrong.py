@@ -44,17 +44,28 @@ def heavy_level_at_the_edge_of_a_bulk(rng, n):
 
 
 def outcome(key, w, k, how, dense):
-    """Whether it converged, and whether it is wrong."""
+    """Whether it converged, and whether it is wrong. The matrix is not diagonal."""
     n, w = len(w), w * (-1 if how == "smallest" else 1)
     w = np.maximum(w, 0) if how == "svd" else w
     d = jnp.asarray(w)
-    a = jnp.diag(d) if dense else jaxqlp.LinearOperator((n, n), d.dtype, lambda x: d[:, None] * x)
+    truth, rng = np.asarray(d, float), np.random.default_rng(jax.random.key_data(key))
+    if dense:
+        q = np.linalg.qr(rng.standard_normal((n, n)))[0]
+        a = jnp.asarray((q * truth) @ q.T, d.dtype)
+        a = (a + a.T) / 2
+        truth = np.linalg.eigvalsh(np.asarray(a, float))
+    else:
+        # Pairs of rows are mixed by (1, 1; 1, −1), whose square is exactly twice the identity.
+        def mixed(x):
+            return jnp.concatenate([x[: n // 2] + x[n // 2 :], x[: n // 2] - x[n // 2 :]])
+
+        a = jaxqlp.LinearOperator((n, n), d.dtype, lambda x: mixed(d[:, None] * mixed(x)) / 2)
     if how == "svd":
         (_, found, _), info = jaxqlp.svd(key, a, k, return_info=True)
     else:
         (found, _), info = jaxqlp.eigh(key, a, k, which=how, return_info=True)
     score = {"smallest": np.negative, "largest": np.positive}.get(how, abs)
-    truth = np.sort(score(np.asarray(d, float)))[: -k - 1 : -1]
+    truth = np.sort(score(truth))[: -k - 1 : -1]
     allowed = RTOL * abs(truth) + 16 * eps(d.dtype) * abs(w).max()
     return bool(info.converged), (abs(score(np.asarray(found)) - truth) > allowed).any()
 

@@ -146,15 +146,21 @@ def test_bounds_hold_and_a_shrunken_one_is_rejected(method, rng, key):
         with_spectrum(rng, 60, 50, np.r_[[1] * 6, [0.01] * 44], "f4"),
     ):
         study = bounds.monte_carlo(key, a, 6, method=method, trials=1500, failure=0.05)
-        assert len(study.checks) == 7 and all(
-            c.consistent and c.rate <= 0.05 for c in study.checks.values()
-        )
-        bound = study.checks["frobenius, sharp"].bound
-        assert bound.probability == pytest.approx(0.95)
-        assert not bounds.check_bound(
-            study.whole_frobenius, bound._replace(value=bound.value / 40)
-        ).consistent
         sigma = np.linalg.svd(a, compute_uv=False)
+        observed = {"frobenius": study.whole_frobenius, "spectral": study.whole_spectral}
+        assert len(study.checks) == 7
+        for name, check in study.checks.items():
+            bound, lower = check.bound, "lower" in name
+            values = observed.get(name.split(",")[0], study.singular_values)
+            # The paper's bounds with c₁ or c₂ are vacuous: all of Algorithm 3's, and one more.
+            if "sharp" not in name and (method == "sprqlp" or name == "spectral, paper"):
+                assert bound.probability == 0 and check.consistent
+                assert np.all(bound.log_value > np.log(1e6 * sigma[0]))
+                assert np.all((np.asarray(bound.value) < 0) == lower)
+                continue
+            assert check.consistent and check.rate <= 0.05 and bound.probability >= 0.95 - 1e-6
+            tighter = bound._replace(value=bound.value * (1000 if lower else 0.01))
+            assert not bounds.check_bound(values, tighter, lower=lower).consistent
         mean = bounds.expected_error(method, sigma, a.shape, 6)
         assert mean / 3 < study.whole_frobenius.mean() < mean
 

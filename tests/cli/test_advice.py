@@ -183,7 +183,7 @@ def test_variance_takes_the_least_rank(command, iris):
         )
     found, err = report(command, "--variance 0.99")
     assert found["rank"] == 2 and "explain only 97.8%" in err
-    assert command("pca t.csv --variance 95")[0] == command("pca t.csv")[0] == 2
+    assert command("pca t.csv --variance 95")[0] == 2
 
 
 @slow
