@@ -8,8 +8,10 @@ from jax import Array
 from ..arithmetic.indexing import diagonal_of, inverse_of
 from ..arithmetic.reductions import running_minimum
 from ..lapack import solve_upper, triangularize
-from ..tracing.control import constant_like
+from ..tracing.control import constant_like, either
 from .householder import Stage, reflections, times_adjoint_q, times_q
+
+LARGE = 1024  # columns from which a fit at a low rank is worth a size of its own
 
 
 class Blocked(NamedTuple):
@@ -48,8 +50,15 @@ def fit(t: Array, c: Array, keep: Array, damp: Array | None) -> Array:
 
     Only the leading columns that ``keep`` marks are used.
     """
-    if damp is not None:  # On top, the damping may be far larger than t without drowning it.
-        t = jnp.concatenate([jnp.eye(len(t), dtype=t.dtype) * damp.astype(t.dtype), t])
-        c = jnp.concatenate([jnp.zeros_like(c), c])
-    r, c = triangularize(t, c)
-    return back_substitute(r, c, keep)
+
+    def in_first(count: int) -> Array:
+        left, right = t[:, :count], c
+        if damp is not None:  # On top, the damping may be far larger than t without drowning it.
+            left = jnp.concatenate([jnp.eye(count, dtype=t.dtype) * damp.astype(t.dtype), left])
+            right = jnp.pad(c, ((count, 0), (0, 0)))
+        r, right = triangularize(left, right)
+        return jnp.pad(back_substitute(r, right, keep[:count]), ((0, len(t) - count), (0, 0)))
+
+    if len(t) < LARGE:
+        return in_first(len(t))
+    return either(~keep[len(t) // 4, 0], lambda: in_first(len(t) // 4), lambda: in_first(len(t)))
