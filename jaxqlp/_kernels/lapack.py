@@ -11,7 +11,7 @@ from jax.custom_batching import custom_vmap
 
 from .arithmetic.products import dot, gram_of, inner
 from .arithmetic.scaling import Scaled, times_real
-from .tracing.control import alike, placeholder
+from .tracing.control import alike, any_lane, placeholder
 from .tracing.platforms import by_platform
 from .tracing.x64 import without_x64
 
@@ -74,7 +74,7 @@ def _svd_with_retries(a: Array) -> tuple[Array, Array, Array]:
     """
 
     def failed(c: tuple[Any, Any]) -> Array:
-        return (c[0] == 0) | (c[0] < TRIES) & jnp.isnan(c[1][1][0])
+        return (c[0] == 0) | (c[0] < TRIES) & any_lane(jnp.isnan(c[1][1][0]))
 
     def attempt(c: tuple[Any, Any]) -> tuple[Any, Any]:
         factor = 1 - c[0].astype(real.dtype) * real.eps

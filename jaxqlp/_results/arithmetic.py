@@ -13,7 +13,7 @@ from .. import _checks as check
 from .._kernels.arithmetic.products import adjoint, dot
 from .._kernels.arithmetic.scaling import is_nonzero, over_real
 from .._kernels.arithmetic.signs import with_signs_fixed
-from .._kernels.solvers.factored import Factors, losses, product_svd
+from .._kernels.solvers.factored import Factors, as_svd_of_product, core_svd, losses, product_svd
 from .._kernels.tracing.sharding import on_any_mesh
 
 
@@ -116,11 +116,12 @@ def _scaled(f: Factors, c: Array, divide: bool) -> Factors:
 @functools.partial(jax.jit, static_argnums=2)
 def _compressed(f: Factors, rtol: Array | None, k: int) -> Factors:
     def one(q: Array, l: Array, p: Array) -> Factors:
-        q, l, p = product_svd(dot(q, l), adjoint(p), (q, l, p))
+        identity = jnp.eye(len(l), dtype=l.dtype)
+        u, l, v = as_svd_of_product(l, identity, *core_svd(l))
         if rtol is not None:
             lost = losses(l)
             dropped = lost <= check.as_real(rtol, l.dtype) ** 2 * lost[0]
             l = jnp.where(dropped[:, None] | dropped[None, :], 0, l)
-        return with_signs_fixed(q[:, :k], l[:k, :k], p[:, :k])
+        return with_signs_fixed(dot(q, u[:, :k]), l[:k, :k], dot(p, v[:, :k]))
 
     return _for_each(one, *f) if k else f

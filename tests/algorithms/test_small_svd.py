@@ -29,7 +29,7 @@ def limit_for(a):
 
     LAPACK's iteration drops entries of up to 49 eps, so it is held to the package's usual 64.
     """
-    return (32 if suits_jacobi(*a.shape[1:]) else 64) * eps(a.dtype)
+    return (32 if suits_jacobi(a) else 64) * eps(a.dtype)
 
 
 def assert_is_svd(a, u, s, vh):

@@ -166,7 +166,7 @@ def _cut_pairs(
 
 def is_done_at_once(a: Matrix, request: Request) -> bool:
     """Whether one program does everything. One matrix at hand would rather share the large one."""
-    if is_dense(a) and suits_jacobi(*a.shape[-2:]):
+    if is_dense(a) and suits_jacobi(a):
         return True
     whole = (
         is_dense(a)
@@ -179,7 +179,7 @@ def is_done_at_once(a: Matrix, request: Request) -> bool:
 def run_at_once(program: Any, a: Matrix, own: dict[str, Any], **static: Any) -> Any:
     """For a ``program`` of `dense_triplets` or `_dense_pairs`."""
     call = functools.partial(program, a, {}, own, alone=is_outermost(a, own), **static)
-    by_lapack = len(a.shape) > 2 and not suits_jacobi(*a.shape[-2:])
+    by_lapack = len(a.shape) > 2 and not suits_jacobi(a)
     if by_lapack and call.keywords["alone"] and min(a.shape[-2:]) <= SIDE:
         return with_one_thread(call, jax.tree.leaves(a)[0])
     return call()

@@ -4,9 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..tracing.sharding import on_any_mesh
-from .indexing import first_argmax
 from .products import adjoint
-from .reductions import max_of
 from .scaling import times_real
 
 TIED = 256  # in eps: of entries this close to the largest, the first counts
@@ -15,8 +13,10 @@ TIED = 256  # in eps: of entries this close to the largest, the first counts
 def leading_phases(vectors: Array) -> Array:
     """The unit factors that make the columns of ``vectors`` obey the rule."""
     size = abs(lax.stop_gradient(vectors))
-    enough = (1 - TIED * jnp.finfo(size.dtype).eps) * max_of(size, 0)
-    row = first_argmax(jnp.minimum(size, enough[None, :]))
+    enough = (1 - TIED * jnp.finfo(size.dtype).eps) * jnp.max(size, 0)
+    # On a CPU, the least of floats is found twice as fast as the least of integers.
+    places = lax.broadcasted_iota(jnp.float32 if len(size) <= 2**24 else jnp.int32, size.shape, 0)
+    row = jnp.min(jnp.where(size >= enough[None, :], places, len(size) - 1), 0).astype(jnp.int32)
     entry = jnp.take_along_axis(vectors, row[None, :], axis=0, mode="promise_in_bounds")[0]
     if jnp.iscomplexobj(entry):
         return times_real(jnp.conj(entry), 1 / abs(entry))

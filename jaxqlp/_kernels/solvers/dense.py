@@ -61,7 +61,7 @@ def by_shape(a: Matrix, one: Callable[..., Any], many: Callable[..., Any], resul
     def of_entries(function: Callable[..., Any]) -> Callable[..., Any]:
         return lambda where, *leaves: function(where, to_array(jax.tree.unflatten(tree, leaves)))
 
-    in_lanes = of_entries(many) if suits_jacobi(*a.shape) else None
+    in_lanes = of_entries(many) if suits_jacobi(a) else None
     everywhere = max(a.shape) > BATCHED
     return stacked(Routes(of_entries(one), in_lanes, results, everywhere), *leaves)
 

@@ -29,13 +29,10 @@ from .dense import dense_svd
 Factors = tuple[Array, Array, Array]
 
 
-def product_svd(x: Array, y: Array, known: Factors | None = None) -> Factors:
-    """``U, L, V``. ``known`` is a ``U₀``, a core and a ``V₀`` whose product is the same."""
-    if known is None:
-        (left, a), (right, b) = (_reduced(lax.stop_gradient(z)) for z in (x, adjoint(y)))
-        known = left, dot(a, adjoint(b)), right
-    left, core, right = lax.stop_gradient(known)
-    u, s, v = core_svd(core)
+def product_svd(x: Array, y: Array) -> Factors:
+    """``U, L, V``."""
+    (left, a), (right, b) = (_reduced(lax.stop_gradient(z)) for z in (x, adjoint(y)))
+    u, s, v = core_svd(dot(a, adjoint(b)))
     return as_svd_of_product(x, y, dot(left, u), s, dot(right, v))
 
 
