@@ -25,7 +25,7 @@ PAGES = [
 
 # A line that prints "the truth" is compared with the line printed before it, to four digits unless
 # its comment says otherwise.
-TRUTH = re.compile(r"^(print\(.*\))  # the truth(?:, to (\d+) %)?.*$", re.MULTILINE)
+TRUTH = re.compile(r"^(print\(.*\))  # the truth(?:, to ([\d.]+) %)?.*$", re.MULTILINE)
 COMPARING = """
 import builtins, numpy
 printed = []
@@ -71,9 +71,9 @@ def test_a_page_that_prints_a_wrong_result_fails(tmp_path):
 
 
 @slow
-def test_readme_shows_what_its_command_prints(tmp_path):
+def test_manual_shows_what_its_command_prints(tmp_path):
     shown = re.search(
-        r"```console\n\$ (.*?)\n(.*?)…", (ROOT / "README.md").read_text("utf-8"), re.S
+        r"```console\n\$ (.*?)\n(.*?)…", (ROOT / "docs/commands.md").read_text("utf-8"), re.S
     )
     python(EXAMPLES / "wine.py", cwd=tmp_path)
     assert shown[2] in python("-m", *shlex.split(shown[1]), cwd=tmp_path).stdout
