@@ -48,7 +48,7 @@ def outcome(key, w, k, how, dense):
     n, w = len(w), w * (-1 if how == "smallest" else 1)
     w = np.maximum(w, 0) if how == "svd" else w
     d = jnp.asarray(w)
-    truth, rng = np.asarray(d, float), np.random.default_rng(jax.random.key_data(key))
+    truth, rng = np.asarray(d, float), np.random.default_rng(jax.random.key_data(key).tolist())
     if dense:
         q = np.linalg.qr(rng.standard_normal((n, n)))[0]
         a = jnp.asarray((q * truth) @ q.T, d.dtype)

@@ -35,7 +35,7 @@ from ..._kernels.tracing.compiling import checked_when_compiled
 from ..._kernels.tracing.derivatives import with_lazy_derivative_of
 from ..._kernels.tracing.platforms import by_platform
 from ..._results import ConvergenceInfo
-from ..stacks import for_each_matrix, is_outermost
+from ..stacks import for_each_matrix, is_alone, is_outermost
 
 MAX_PASSES = 2000
 INFO_AXES = ",(),(),()"
@@ -178,7 +178,7 @@ def is_done_at_once(a: Matrix, request: Request) -> bool:
 
 def run_at_once(program: Any, a: Matrix, own: dict[str, Any], **static: Any) -> Any:
     """For a ``program`` of `dense_triplets` or `_dense_pairs`."""
-    call = functools.partial(program, a, {}, own, alone=is_outermost(a, own), **static)
+    call = functools.partial(program, a, {}, own, alone=is_alone(a, own), **static)
     by_lapack = len(a.shape) > 2 and not suits_jacobi(a)
     if by_lapack and call.keywords["alone"] and min(a.shape[-2:]) <= SIDE:
         return with_one_thread(call, jax.tree.leaves(a)[0])

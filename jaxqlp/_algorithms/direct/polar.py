@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from ... import _checks as check
 from ..._kernels.solvers.polar import polar_factors
-from ..stacks import for_each_matrix, is_outermost
+from ..stacks import for_each_matrix, is_alone
 
 
 def polar(a: ArrayLike, *, proper: bool = False) -> tuple[Array, Array]:
@@ -34,7 +34,7 @@ def polar(a: ArrayLike, *, proper: bool = False) -> tuple[Array, Array]:
             f"proper=True needs real square matrices, since only those have a nearest rotation, "
             f"got shape {a.shape} and dtype {a.dtype}. Leave proper out."
         )
-    return _polar(a, {}, proper=proper, alone=is_outermost(a))
+    return _polar(a, {}, proper=proper, alone=is_alone(a))
 
 
 @for_each_matrix("(m,k),(k,k)")
