@@ -36,10 +36,8 @@ def _controls() -> tuple[Any, Any] | None:
     for prefix in "scipy_", "":
         with contextlib.suppress(OSError, AttributeError):
             library = ctypes.CDLL(cython_lapack.__file__)
-            get, put = (
-                getattr(library, f"{prefix}openblas_{x}_num_threads") for x in ("get", "set")
-            )
-            return get, put
+            get = getattr(library, f"{prefix}openblas_get_num_threads")
+            return get, getattr(library, f"{prefix}openblas_set_num_threads")
     return None
 
 

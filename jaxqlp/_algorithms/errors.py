@@ -49,13 +49,8 @@ def probed_error(key: Array, a: Matrix, f: QLP) -> Array:
     return estimated_error(seed, error_test(seed, a.dtype).apply(a), f)
 
 
-def missing_norm(seed: Array, probe: Array, v: Array, b: Array) -> Array:
-    """An estimate of ``‖a − v b‖_F``, from ``probe = Θ a``."""
-    return probed_norm(error_test(seed, probe.dtype), probe, v, b)
-
-
 def probed_norm(test: Gaussian, probe: Array, v: Array, b: Array) -> Array:
-    """The same for any Gaussian Θ. Its square has the true one as its mean."""
+    """An estimate of ``‖a − v b‖_F`` from ``probe = Θ a``. The mean of its square is right."""
     return _norm_behind(probe - dot(test.apply(v), b))
 
 

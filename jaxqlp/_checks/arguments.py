@@ -40,11 +40,8 @@ def key(value: Any) -> Array:
         value = jax.random.wrap_key_data(jnp.asarray(value))
     if not is_key(value):
         swapped = len(getattr(value, "shape", ())) >= 2
-        remedy = (
-            "The key comes first, then the matrix"
-            if swapped
-            else "Make one with jax.random.key(seed)"
-        )
+        order, making = "The key comes first, then the matrix", "Make one with jax.random.key(seed)"
+        remedy = order if swapped else making
         raise TypeError(f"key must be a JAX PRNG key, got {describe(value)}. {remedy}.")
     if value.shape:
         raise ValueError(

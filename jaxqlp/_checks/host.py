@@ -12,10 +12,8 @@ from .lost_data import lost_data
 
 def is_sparse(a: Any) -> bool:
     """Whether ``a`` is a SciPy or JAX sparse matrix. Neither module is imported just to ask."""
-    scipy, experimental = (sys.modules.get(m) for m in ("scipy.sparse", "jax.experimental.sparse"))
-    return bool(scipy and scipy.issparse(a)) or bool(
-        experimental and isinstance(a, experimental.JAXSparse)
-    )
+    scipy, of_jax = (sys.modules.get(m) for m in ("scipy.sparse", "jax.experimental.sparse"))
+    return bool(scipy and scipy.issparse(a) or of_jax and isinstance(a, of_jax.JAXSparse))
 
 
 def stored_values(x: Any) -> Any:

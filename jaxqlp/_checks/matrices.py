@@ -209,12 +209,7 @@ def _as_columns(guess: Any, a: Matrix) -> Any:
     shapes = [np.shape(x) for x in leaves]
     if isinstance(a, LinearOperator) and isinstance(getattr(a.matmat, "func", None), Linear):
         layout = layouts_of(a)[0]
-        flat = (
-            leaves[:1]
-            and leaves[0] is guess
-            and len(shapes[0]) == 2
-            and shapes[0][0] == layout.size
-        )
+        flat = leaves[:1] and leaves[0] is guess and shapes[0][:-1] == (layout.size,)
         for count in (), shapes[0][:1] if shapes else ():
             if tree == layout.tree and not flat and shapes == [count + x for x in layout.shapes]:
                 rows = (

@@ -44,10 +44,7 @@ def relative_to(origin: np.ndarray, rows: Any, dtype: np.dtype) -> Any:
     moved = relative_to(origin[columns], rows[:, columns].toarray(), dtype)
     stored, (i, j) = rows.tocoo(), np.indices(moved.shape).reshape(2, -1)
     others = origin[stored.col] == 0
-    parts: Any = zip(
-        (x[others] for x in (stored.data, stored.row, stored.col)),
-        (moved.ravel(), i, columns[j]),
-        strict=True,
-    )
+    kept = (x[others] for x in (stored.data, stored.row, stored.col))
+    parts: Any = zip(kept, (moved.ravel(), i, columns[j]), strict=True)
     values, i, j = map(np.concatenate, parts)
     return scipy.sparse.csr_array((values, (i, j)), rows.shape)

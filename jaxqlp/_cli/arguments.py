@@ -101,17 +101,10 @@ def parser() -> argparse.ArgumentParser:
         new.add_argument("--rank", type=int, required=name != "pca", metavar="K", help=rank)
         return new
 
-    _pca_flags(
-        command(
-            "pca",
-            "find principal components",
-            PCA_EXAMPLES,
-            "components to find (default: up to 10)",
-        )
-    )
-    _decompose_flags(
-        command("decompose", "factor a matrix as Q L P^H", DECOMPOSE_EXAMPLES, "columns to keep")
-    )
+    rank = "components to find (default: up to 10)"
+    _pca_flags(command("pca", "find principal components", PCA_EXAMPLES, rank))
+    rank = "columns to keep"
+    _decompose_flags(command("decompose", "factor a matrix as Q L P^H", DECOMPOSE_EXAMPLES, rank))
     return top
 
 
@@ -130,17 +123,8 @@ def _pca_flags(command: argparse.ArgumentParser) -> None:
     add("--scores", metavar="FILE.csv", help="write a labelled line for each row")
     add("--components", metavar="FILE.csv", help="write a labelled line for each column")
     add("--out", metavar="FILE.npz", help="write the whole result, for jaxqlp.load")
-    add(
-        "--plot",
-        metavar="FILE.png",
-        help="draw the explained variance, the scores and the loadings",
-    )
-    add(
-        "--labels",
-        action="append",
-        metavar="SPEC",
-        help="columns or coordinates to write as labels",
-    )
+    add("--plot", metavar="FILE.png", help="draw the explained variance, scores and loadings")
+    add("--labels", action="append", metavar="SPEC", help="write these columns or coordinates too")
     add("--color-by", metavar="COLUMN", help="color the scores in the plot by a class or a value")
     _output_flags(add)
     _file_flags(command)
@@ -186,22 +170,21 @@ def _output_flags(add: Callable[..., object]) -> None:
 
 
 def _file_flags(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("files").add_argument
+    def group(title: str) -> Callable[..., object]:
+        return command.add_argument_group(title).add_argument
+
+    add = group("files")
     add("--dataset", metavar="NAME", help="which matrix, in a file of several")
     add("--transpose", action="store_true", help="the file has its variables in rows")
-    add = command.add_argument_group(
-        "choosing (SPEC lists names, numbers from 1 and ranges, as in mass,3-10)"
-    ).add_argument
+    add = group("choosing (SPEC lists names, numbers from 1 and ranges, as in mass,3-10)")
     add("--columns", action="append", metavar="SPEC", help="take only these columns of the file")
     add("--exclude", action="append", metavar="SPEC", help="leave these columns out")
     add("--exclude-rows", action="append", metavar="SPEC", help="leave these rows out, by number")
-    add = command.add_argument_group("missing cells").add_argument
+    add = group("missing cells")
     add("--missing", choices=POLICIES, default="stop", help="what to do about them (default: stop)")
     add("--na", action="append", metavar="VALUE", help="a further code for one, such as -200 or ND")
     add("--drop-missing", action="store_true", help="first leave out columns with no value at all")
-    add = command.add_argument_group(
-        "text tables (worked out from the file by default)"
-    ).add_argument
+    add = group("text tables (worked out from the file by default)")
     add("--header", action=SWITCH, help="whether the first row names the columns")
     add("--label-columns", type=columns, metavar="I,J", help="columns of labels, from 1, or none")
     add("--lines", metavar="FIRST-LAST", help="read only these lines, from 1: 2-80, 2- or -80")

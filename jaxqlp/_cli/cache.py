@@ -92,9 +92,8 @@ def _usable_folder() -> Path | None:
         if not _is_private(folder) or not all(_is_private(x, mask) for x in folder.iterdir()):
             return None
         # Whoever can write to a folder above can swap ours, unless it is sticky as /tmp is.
-        if os.name == "posix" and any(
-            x.stat().st_mode & 0o1002 == 2 for x in root.resolve().parents
-        ):
+        parents = root.resolve().parents
+        if os.name == "posix" and any(x.stat().st_mode & 0o1002 == 2 for x in parents):
             return None
         tempfile.TemporaryFile(dir=folder).close()
     except (OSError, RuntimeError):

@@ -63,22 +63,15 @@ def _check_rank(args: argparse.Namespace, source: Source) -> None:
 
 
 def _fields(args: argparse.Namespace) -> dict[str, Any]:
-    asked = {
-        "--labels": getattr(args, "labels", None),
-        "--color-by": getattr(args, "color_by", None),
-    }
+    asked = {"--labels": vars(args).get("labels"), "--color-by": vars(args).get("color_by")}
     return {flag: spec for flag, spec in asked.items() if spec is not None}
 
 
 def _file(args: argparse.Namespace, stack: contextlib.ExitStack, say: Say) -> Source:
-    names = (
-        "dataset",
-        "transpose",
-        *(f.name for x in (Options, Choice) for f in dataclasses.fields(x)),
-    )
+    names = [f.name for x in (Options, Choice) for f in dataclasses.fields(x)]
     labelled = any(getattr(args, flag, None) for flag in ("scores", "components"))
     plotted = args.command == "pca" and args.plot
-    options = {name: getattr(args, name) for name in names}
+    options = {name: getattr(args, name) for name in ("dataset", "transpose", *names)}
     options |= {"keep_labels": bool(labelled or plotted), "announce": True}
     options |= {"fields": _fields(args), "recall": recall_from(args.checkpoint)}
     return open_matrix(args.source, stack, say, **options)

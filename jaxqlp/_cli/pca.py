@@ -102,10 +102,8 @@ def text(report: Report) -> str:
 def _labels(p: PCA, source: Source) -> tuple[Labels, Labels]:
     """Of the rows and the columns, where the file has one for each."""
     rows, columns = source.labels()[:: -1 if source.transposed else 1]
-    return (
-        rows if rows and len(rows) == len(p.scores) else None,
-        columns if columns and len(columns) == len(p.mean) else None,
-    )
+    rows = rows if rows and len(rows) == len(p.scores) else None
+    return rows, columns if columns and len(columns) == len(p.mean) else None
 
 
 def _fields(args: argparse.Namespace, source: Source) -> tuple[Fields, Fields]:

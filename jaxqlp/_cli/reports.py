@@ -44,9 +44,7 @@ def opening_lines(report: Report) -> dict[str, str]:
     }
     if missing := [f"{report[key]} {words}" for key, words in what.items() if report[key]]:
         lines["missing"] = ", ".join(missing)
-    return lines | {
-        "rank": f"{report['rank']}, by {report['method']}{passes}",
-    }
+    return lines | {"rank": f"{report['rank']}, by {report['method']}{passes}"}
 
 
 def accuracy_in_words(report: Report) -> str:

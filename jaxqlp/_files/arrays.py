@@ -64,11 +64,7 @@ class Sliced(Source):
     rereadable = True
 
     def __init__(
-        self,
-        array: Any,
-        *,
-        reversed_axes: bool = False,
-        sides: Sides = Source.sides,
+        self, array: Any, *, reversed_axes: bool = False, sides: Sides = Source.sides
     ) -> None:
         super().__init__()
         if len(stored := tuple(array.shape)) < 2:

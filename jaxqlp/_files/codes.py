@@ -1,5 +1,6 @@
 """Finds a code for missing cells, such as −9999: a value that repeats, far outside all others."""
 
+import operator
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -43,14 +44,9 @@ class Code:
             counts[holding] = is_it.sum(axis=0)
             near[holding] = outer.reduce(np.where(is_it, np.nan, piece[:, holding]))
         old, new = (self.counts, self.near, self.far), (counts, near, inner.reduce(piece))
-        joins: Any = (
-            [np.append] * 3
-            if self.source.stored_by_columns or not self.seen
-            else [np.add, outer, inner]
-        )
-        self.counts, self.near, self.far = (
-            f(x, y) for f, x, y in zip(joins, old, new, strict=True)
-        )
+        are_new = self.source.stored_by_columns or not self.seen
+        joins: Any = [np.append] * 3 if are_new else [np.add, outer, inner]
+        self.counts, self.near, self.far = map(operator.call, joins, old, new)
         self.value, self.seen = value, self.seen + piece.size
 
     def doubts(self) -> Iterator[Doubt]:

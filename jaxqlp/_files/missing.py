@@ -63,14 +63,10 @@ def _surveyed(source: Source, choice: Choice) -> Survey:
     assert moments is not None
     rows, columns = tally.counts()
     empty = (columns == len(rows)).sum()
-    whole = (
-        (rows == empty * choice.drop_missing).any()
-        if choice.missing == "drop-rows"
-        else not columns.all()
-    )
-    if empty == len(columns) or (
-        empty and not choice.drop_missing if choice.missing == "mean" else not whole
-    ):
+    by_rows = choice.missing == "drop-rows"
+    whole = (rows == empty * choice.drop_missing).any() if by_rows else not columns.all()
+    hopeless = empty and not choice.drop_missing if choice.missing == "mean" else not whole
+    if empty == len(columns) or hopeless:
         raise tally.refusal()
     source.seek() if source.rereadable else source.put_back(held)
     gaps = tally.by_entry - (empty if source.transposed and choice.drop_missing else 0)
@@ -161,15 +157,10 @@ class _Complete(Subset):
         self.reported = True
         for flags, kind in (self.kept_rows, "rows"), (self.kept, "columns"):
             if flags is not None:
-                why = (
-                    "have missing cells"
-                    if self.choice.missing == f"drop-{kind}"
-                    else "are missing in every row"
-                )
-                if not flags.all() or self.choice.missing in ("stop", f"drop-{kind}"):
-                    self.say(
-                        f"{(~flags).sum()} of the {len(flags)} {kind} {why}, and are left out."
-                    )
+                asked, count = self.choice.missing == f"drop-{kind}", (~flags).sum()
+                why = "have missing cells" if asked else "are missing in every row"
+                if count or asked or self.choice.missing == "stop":
+                    self.say(f"{count} of the {len(flags)} {kind} {why}, and are left out.")
         if self.choice.missing == "mean":
             self.say(f"{self.imputed} missing cells are filled with the means of their columns.")
 

@@ -46,25 +46,16 @@ def open_source(
     """Whatever a user passes to a stream. Notes come as warnings."""
     say = functools.partial(warnings.warn, stacklevel=2)
     if isinstance(source, str | os.PathLike):
-        return open_matrix(
-            source,
-            stack,
-            say,
-            keep_labels=False,
-            announce=False,
-            fields=None,
-            recall=recall,
-            **options,
-        )
+        silent: dict[str, Any] = {"keep_labels": False, "announce": False, "fields": None}
+        return open_matrix(source, stack, say, recall=recall, **silent, **options)
     choice = Choice.taken_from(options := dict(options))
     if options:
         raise TypeError(f"got {', '.join(options)}: unknown, or only for a source that is a path.")
     if isinstance(source, Source):
         return source
     if choice.selects and hasattr(source, "iloc"):  # a data frame, whose other columns may be text
-        source = source.iloc[
-            :, choice.among(range(source.shape[1]), list(map(str, source.columns)))
-        ]
+        names = list(map(str, source.columns))
+        source = source.iloc[:, choice.among(range(len(names)), names)]
         choice = dataclasses.replace(choice, columns=None, exclude=None)
     return without_gaps(selected(_in_memory(source, say), choice, {}), choice, say, recall)
 
@@ -176,12 +167,7 @@ def _container(name: str, head: bytes, size: int | None) -> Any:
     if is_matlab and head[126:128] in (b"IM", b"MI"):
         return lambda name, c: matlab.entries(name)
     if head.startswith(b"PK\x03\x04"):
-        return lambda name, c: zips.entries(
-            name,
-            c.stack,
-            c.say,
-            lambda member, file, share: _sequential(member, _decompressed(file), None, c, share),
-        )
+        return lambda name, c: zips.entries(name, c.stack, c.say, functools.partial(_member, c))
     if re.match(rb"CDF[\x01\x02]", head):
         return lambda name, c: netcdf.entries(name, c.stack)
     if is_parquet(head):
@@ -195,6 +181,10 @@ def _container(name: str, head: bytes, size: int | None) -> Any:
     if named_mat and b"\0" in head and not head.startswith(b"\x93NUMPY"):  # version 4 has no mark
         return lambda name, c: matlab.entries(name)
     return None
+
+
+def _member(context: _Context, name: str, file: Any, share: Share) -> Source:
+    return _sequential(name, _decompressed(file), None, context, share)
 
 
 def _sequential(name: str, file: Any, size: int | None, context: _Context, share: Share) -> Source:

@@ -164,11 +164,8 @@ class Source:
 
     def place(self, index: int, is_row: bool) -> Place:
         """Of a streamed row, or else of an entry of each."""
-        kind, flag = (
-            ("row", "--exclude-rows")
-            if is_row != self.stored_by_columns
-            else ("column", "--exclude")
-        )
+        in_file = is_row != self.stored_by_columns
+        kind, flag = ("row", "--exclude-rows") if in_file else ("column", "--exclude")
         names = self.labels()[not is_row]
         name = repr(names[index]) if names and index < len(names) else "counted from 1"
         return Place(f"{kind} {index + 1} ({name})", f"{flag} {index + 1}")
@@ -235,9 +232,8 @@ class Blocks(Source):
                 f"the block at row {self.seen} has shape {piece.shape}, but every block must have "
                 f"shape (b, {self.width})."
             )
-        if piece.dtype.kind not in "biu" and not np.can_cast(
-            check.working_dtype(piece.dtype), check.working_dtype(self.dtype)
-        ):
+        used = check.working_dtype
+        if piece.dtype.kind not in "biu" and not np.can_cast(used(piece.dtype), used(self.dtype)):
             raise TypeError(
                 f"the block at row {self.seen} is {piece.dtype}, but the stream began as "
                 f"{self.dtype}. Give all blocks one dtype."

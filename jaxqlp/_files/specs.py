@@ -89,9 +89,8 @@ def places(
         return named.get(word) or named.get(word.removeprefix("name:"), [])
 
     def range_of(word: str) -> range | None:
-        cuts = [
-            (word[: x.start()].strip(), word[x.end() :].strip()) for x in re.finditer("-", word)
-        ]
+        dashes = (i for i, letter in enumerate(word) if letter == "-")
+        cuts = [(word[:i].strip(), word[i + 1 :].strip()) for i in dashes]
         for one in position, name_of:
             for first, last in (map(one, ends) for ends in cuts):
                 if first and last and first[0] <= last[-1]:

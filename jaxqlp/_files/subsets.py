@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
+from .._checks.matrices import with_data
 from .sources import Fields, Grid, Labels, Piece, Place, Source
 from .specs import Choice, places, row_numbers, words_of
 
@@ -166,9 +167,7 @@ class _Selection(Subset):
                 line = (line.toarray() if sparse else line).ravel()
                 texts += ["" if x != x else str(x).removesuffix(".0") for x in line]
         if sparse and self.numbers and self.entries is not None:
-            piece = type(piece)(
-                (self._decoded(piece.data), piece.indices, piece.indptr), piece.shape
-            )
+            piece = with_data(piece, self._decoded(piece.data))
         elif self.numbers:
             piece = self._decoded(piece.toarray() if sparse else piece)
         return piece, ~_within(self.skipped, self.next, size) if self.skipped else None

@@ -81,10 +81,8 @@ class Tally:
         first = self.first if self.source.transposed else np.where(dropped, _NEVER, self.first)
         where = self.source.entry(int(first.min()) % _NEVER, int(first.argmin()))
         cells = int(columns[~dropped].sum())
-        others = (
-            f", the first of {cells:,} missing cells" if cells > 1 else ", the only missing cell"
-        )
-        return ValueError(f"{where} is missing or NaN{others}. {self.ways()}{so_far}")
+        others = f"the first of {cells:,} missing cells" if cells > 1 else "the only missing cell"
+        return ValueError(f"{where} is missing or NaN, {others}. {self.ways()}{so_far}")
 
     def ways(self, flags: str = "") -> str:
         """``flags`` go before each choice."""

@@ -61,11 +61,6 @@ def singular_values(a: Array) -> Array:
     return (scaled := Scaled.of(a)).restored(safely(_svdvals)(scaled.entries))
 
 
-def unpivoted_r(a: Array) -> Array:
-    """The triangle of a plain QR factorization, likewise."""
-    return (scaled := Scaled.of(a)).restored(raw_r(scaled.entries))
-
-
 def _svd_with_retries(a: Array) -> tuple[Array, Array, Array]:
     """LAPACK's divide and conquer can fail on clustered values, by an accident of rounding.
 
@@ -79,7 +74,7 @@ def _svd_with_retries(a: Array) -> tuple[Array, Array, Array]:
     def attempt(c: tuple[Any, Any]) -> tuple[Any, Any]:
         factor = 1 - c[0].astype(real.dtype) * real.eps
         x = _finite(times_real(entries, factor)).reshape(m, n)
-        v, s, ut = without_x64(lambda x: list(lax.linalg.svd(x, full_matrices=False)), x.T)
+        v, s, ut = without_x64(lambda x: lax.linalg.svd(x, full_matrices=False), x.T)
         return c[0] + 1, (ut.T.ravel(), s, v.T.ravel())
 
     # Vectors have no layout, which XLA would otherwise change at each end of the loop.
@@ -94,9 +89,7 @@ def _svdvals(a: Array) -> Array:
 
 
 def _eigh(a: Array) -> tuple[Array, Array]:
-    v, values = without_x64(
-        lambda x: list(lax.linalg.eigh(x, symmetrize_input=False)), _finite(a).T
-    )
+    v, values = without_x64(lambda x: lax.linalg.eigh(x, symmetrize_input=False), _finite(a).T)
     return values, v.T
 
 

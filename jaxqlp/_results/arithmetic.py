@@ -40,17 +40,14 @@ def added(f: Sequence[Array], g: Sequence[Array]) -> Factors:
 
 
 def scaled(f: Sequence[Array], c: Any, divide: bool = False) -> Factors:
-    if isinstance(c, tuple) or not isinstance(
-        c, Array | np.ndarray | np.number | int | float | complex
-    ):
+    if not isinstance(c, Array | np.ndarray | np.number | int | float | complex):
         raise TypeError(
             f"a QLP can be multiplied or divided by a number, got a {type(c).__name__}. For a "
             "product of matrices, use f @ x, or QLP.from_factors(f @ (g.Q @ g.L), g.P.conj().T)."
         )
     batch, shape = f[0].shape[:-2], np.shape(c)
-    if len(shape) > len(batch) or any(
-        i not in (1, j) for i, j in zip(shape[::-1], batch[::-1], strict=False)
-    ):
+    lengths = zip(shape[::-1], batch[::-1], strict=False)
+    if len(shape) > len(batch) or any(i not in (1, j) for i, j in lengths):
         raise ValueError(
             f"a factor must be a scalar, or have the stack's shape {batch}, got shape {shape}. "
             "Use f @ x for a product of matrices, or f.to_dense() * x for one of their entries."

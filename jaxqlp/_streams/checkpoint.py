@@ -53,10 +53,8 @@ def stored_settings(path: PathLike) -> dict[str, Any]:
 
 def stored_survey(path: PathLike, source: Source) -> Sequence[Any] | None:
     """The survey of missing cells in a checkpoint, if it is of this very source."""
-    stored, present = (
-        stored_settings(path),
-        json.loads(json.dumps([source.identity, source.choices])),
-    )
+    stored = stored_settings(path)
+    present = json.loads(json.dumps([source.identity, source.choices]))
     if not stored.get("survey") or source.identity is None:
         return None
     if present != [stored["source"][1], {name: stored.get(name) for name in source.choices}]:

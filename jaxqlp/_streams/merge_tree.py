@@ -78,6 +78,5 @@ class MergeTree:
     def _merge_last(self) -> None:
         upper, lower = self._last_two()
         both = upper[0], lower[1]
-        self.turns[both], self.open[both] = merge(
-            self.open.pop(upper), self.open.pop(lower), self.omega
-        )
+        summaries = self.open.pop(upper), self.open.pop(lower)
+        self.turns[both], self.open[both] = merge(*summaries, self.omega)

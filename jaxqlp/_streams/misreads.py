@@ -76,13 +76,10 @@ def _dominance(
         return
     for count in range(1, min(SEVERAL, n - 2) + 1) if not scaled else ():
         share, least = float(columns[order[:count]].sum()), columns[order[count - 1]]
-        if share > (0.5 if count == 1 else THEIR_SHARE) and least > COLUMN_RATIO * (1 - share) / (
-            n - count
-        ):
+        others = (1 - share) / (n - count)
+        if share > (0.5 if count == 1 else THEIR_SHARE) and least > COLUMN_RATIO * others:
             found = [place(j, False) for j in sorted(order[:count])]
-            holds, it, its = (
-                ("holds", "it is", "its") if count == 1 else ("hold", "they are", "their")
-            )
+            holds, it, its = (("holds", "it is", "its"), ("hold", "they are", "their"))[count > 1]
             yield Doubt(
                 f"{' and '.join(x.name for x in found)} {holds} {_per_cent(share)} of {total}. If "
                 f"{it} not data (an identifier, a date, a class, a target), add "
@@ -96,12 +93,9 @@ def _dominance(
 
 def _is_peak(names: Labels, j: int) -> bool:
     """Whether a column lies inside a spectrum, by the names around it. A line may dominate."""
-    places = (
-        axis_of(names[j - NEIGHBOURS : j + NEIGHBOURS + 1]) if names and j >= NEIGHBOURS else None
-    )
-    return (
-        places is not None and len(places) > 2 * NEIGHBOURS and places[NEIGHBOURS] not in (j, j + 1)
-    )
+    around = names[j - NEIGHBOURS : j + NEIGHBOURS + 1] if names and j >= NEIGHBOURS else ()
+    places = axis_of(around) or []
+    return len(places) > 2 * NEIGHBOURS and places[NEIGHBOURS] not in (j, j + 1)
 
 
 def _per_cent(share: float) -> str:

@@ -78,9 +78,8 @@ class Passes:
         transposed, found = self.reader.source.transposed, self.state.moments
         for rows, read_on in self._blocks():
             self.reader.require_finite(rows)
-            moments = moments_of(
-                rows.values.T if transposed else rows.values, rows.origin * transposed
-            )
+            values = rows.values.T if transposed else rows.values
+            moments = moments_of(values, rows.origin * transposed)
             if found and not transposed:
                 moments = found.popitem()[1].with_rows(moments)
             found[rows.first] = moments

@@ -36,9 +36,8 @@ class Request:
 def plan_for(source: Source, request: Request) -> Plan:
     dtype = supported(check.working_dtype(source.dtype, warn=True))
     m, n = (size or check.MAX_SIZE for size in source.shape)
-    l1 = l2 = check.column_samples(
-        (m, n), check.rank(request.rank, source.shape), request.oversample
-    )
+    k = check.rank(request.rank, source.shape)
+    l1 = l2 = check.column_samples((m, n), k, request.oversample)
     if request.method == "sprqlp":
         l2 = check.row_samples(m, l1, request.row_samples, request.test_matrix)
     elif request.method == "tracking":

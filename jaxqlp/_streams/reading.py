@@ -200,9 +200,8 @@ class Reader:
         if not np.isinf(values).any():
             tally = Tally(self.source, drop_missing=False)
             tally.skip(rows.first)
-            for block in [rows] + [self.rows] * (
-                self.rows.first > rows.first and self.rows.count > 0
-            ):
+            has_read_on = self.rows.first > rows.first and self.rows.count > 0
+            for block in [rows] + [self.rows] * has_read_on:
                 tally.add(block.values)
             raise tally.refusal()
         at = np.unravel_index(np.argmax(np.isinf(values)), values.shape)
@@ -215,9 +214,8 @@ class Reader:
     def mark(self) -> dict[str, Any]:
         """Where the present block begins, with checksums of it and of all blocks up to it."""
         values, own = self.rows.values, 0
-        parts = (
-            [values] if isinstance(values, np.ndarray) else [values.data, *values.tocoo().coords]
-        )
+        dense = isinstance(values, np.ndarray)
+        parts = [values] if dense else [values.data, *values.tocoo().coords]
         for part in (*parts, *self._row_origins):
             own = zlib.crc32(np.ascontiguousarray(part).data, own)
         self.checksum = zlib.crc32(own.to_bytes(4, "little"), self.checksum)

@@ -68,14 +68,9 @@ def _error_curve(key: Array, sigma: Array, l: int, power_iters: int) -> Array:
         return root_of(lax.cumsum(jnp.append(gains[1:], uncaptured(v, sigma)), reverse=True))
 
     sigma = jnp.sort(sigma, descending=True)
-    valid, scale = (
-        jnp.all(jnp.isfinite(sigma) & (sigma >= 0)),
-        scale_for(lax.stop_gradient(sigma[0])),
-    )
-    given = (
-        seed_of(key),
-        checked_when_compiled(scale)[0] * jnp.where(valid, sigma, 0),
-    )
+    valid = jnp.all(jnp.isfinite(sigma) & (sigma >= 0))
+    scale = scale_for(lax.stop_gradient(sigma[0]))
+    given = seed_of(key), checked_when_compiled(scale)[0] * jnp.where(valid, sigma, 0)
     errors = with_lazy_derivative_of(trial, safely(trial)(*given), *given)
     return jnp.where(valid, errors / scale, np.nan)
 
@@ -96,9 +91,7 @@ def uncaptured(v: Array, sigma: Array) -> Array:
     less error than their part of Σ.
     """
     l = len(v)
-    near = (
-        dot((v[:, :l] * sigma[None, :l]).T, v)
-        - jnp.eye(l, len(sigma), dtype=v.dtype) * sigma[None, :]
-    )
+    head = jnp.eye(l, len(sigma), dtype=v.dtype) * sigma[None, :]
+    near = dot((v[:, :l] * sigma[None, :l]).T, v) - head
     far = sigma[l:] ** 2 * (1 - jnp.sum(v[:, l:] ** 2, axis=0))
     return jnp.sum(near**2) + jnp.maximum(jnp.sum(far), 0)

@@ -7,6 +7,8 @@ from ._paper import by_gu, spectral
 from ._problem import Bound, Problem, problem
 from ._sharp import sharp
 
+SPECTRAL_SOURCES = "paper", "remark", "sharp"
+
 
 def frobenius_error(
     method: str,
@@ -66,7 +68,7 @@ def spectral_error(
     0.67
     """
     x = problem(method, singular_values, shape, rank, oversample, row_samples, failure, power_iters)
-    if _source(x, source, ("paper", "remark", "sharp")) == "sharp":
+    if _source(x, source, SPECTRAL_SOURCES) == "sharp":
         return sharp(x, spectral=True)
     return spectral(x) if source == "paper" else by_gu(x, x.next, theorem=False)
 

@@ -14,8 +14,8 @@ from jax.typing import ArrayLike
 
 from .. import _checks as check
 from .._kernels.arithmetic.products import adjoint, dot
-from .._kernels.lapack import singular_values as sigma
-from .._kernels.lapack import unpivoted_r
+from .._kernels.arithmetic.scaling import Scaled
+from .._kernels.lapack import raw_r, singular_values
 from .._kernels.qr.factorizations import pivoted_qr
 from .._results import QLP
 from ._paper import c_conditions, log_c, rho
@@ -158,10 +158,10 @@ def _split(
             f"{s}."
         )
     x = problem(method, values, (len(f.Q), len(f.P)), rank, l - rank, row_samples, failure)
-    r0 = pivoted_qr(dot(f.L, adjoint(f.P)))[1]
-    lower = adjoint(unpivoted_r(adjoint(r0)))
+    scaled = Scaled.of(r0 := pivoted_qr(dot(f.L, adjoint(f.P)))[1])
+    lower = scaled.restored(adjoint(raw_r(adjoint(scaled.entries))))
     blocks = lower, lower[:s, :s], lower[s:, s:], r0[:s, :s], r0[:s, s:], r0[s:, s:]
-    b, l11, l22, r11, r12, r22 = (sigma(block).astype(x.sigma.dtype) for block in blocks)
+    b, l11, l22, r11, r12, r22 = (singular_values(block).astype(x.sigma.dtype) for block in blocks)
     rho1 = l22[0] / l11[-1]
     hypotheses = {
         "sigma_s(B) > sigma_s+1(B)": b[s - 1] > b[s],

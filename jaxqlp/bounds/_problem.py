@@ -67,9 +67,8 @@ class Problem(NamedTuple):
     def chance(self, failure: Any, hypotheses: Mapping[str, Any]) -> tuple[Array, dict[str, Array]]:
         """``1 − failure``, or 0 if that is negative or a hypothesis fails; and the hypotheses."""
         met = {name: jnp.asarray(flag) for name, flag in hypotheses.items()}
-        met["finite, non-negative singular values"] = jnp.all(
-            jnp.isfinite(self.sigma) & (self.sigma >= 0)
-        )
+        valid = jnp.isfinite(self.sigma) & (self.sigma >= 0)
+        met["finite, non-negative singular values"] = jnp.all(valid)
         probability = jnp.maximum(1 - jnp.asarray(failure, self.sigma.dtype), 0)
         return jnp.where(jnp.all(jnp.array(list(met.values()))), probability, 0), met
 
@@ -97,9 +96,8 @@ def problem(
     _check_count(sigma, m, n)
     sigma = jnp.pad(jnp.sort(sigma, descending=True), (0, 1))
     chance = jnp.asarray(fraction("failure", failure), sigma.dtype)
-    return Problem(
-        method == "sprqlp", sigma, m, n, k, l1, l2, chance, iterations(method, power_iters)
-    )
+    steps = iterations(method, power_iters)
+    return Problem(method == "sprqlp", sigma, m, n, k, l1, l2, chance, steps)
 
 
 def iterations(method: str, power_iters: Any) -> int:

@@ -149,10 +149,8 @@ def _least_with_iterations(sigma: Array, failure: Array, l: int, p: int, spectra
     powered = jnp.hypot(1, spread * excess)
     if l >= 6:
         allowed, ones = slice(2, l - 3), jnp.ones_like(spread)
-        other = _deviation(
-            q[allowed], l - q[allowed], spread[allowed], ones[allowed], failure, True
-        )
-        powered = powered.at[allowed].min(other)
+        parts = q[allowed], l - q[allowed], spread[allowed], ones[allowed]
+        powered = powered.at[allowed].min(_deviation(*parts, failure, True))
     rooted = scaled(following, powered ** (1 / (2 * p + 1)))
     return jnp.min(jnp.minimum(rooted, jnp.hypot(following, scaled(damped, excess))))
 
@@ -175,9 +173,8 @@ def _damped_tails(sigma: Array, l: int, p: int) -> tuple[Array, Array]:
     falls = ratio(sigma[1:l], sigma[: l - 1])
     last = frobenius(ratio(sigma[l - 1 :], sigma[l - 1]) ** (2 * p + 1))
     spread = jax.lax.scan(longer, last, falls, reverse=True)[1]
-    return sigma[: l - 1] * spread * jnp.pad(falls[:-1], (1, 0), constant_values=1) ** (
-        2 * p
-    ), spread
+    before = jnp.pad(falls[:-1], (1, 0), constant_values=1)
+    return sigma[: l - 1] * spread * before ** (2 * p), spread
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -4,7 +4,7 @@ A Gaussian matrix is still one after a rotation, so a trial on ``U Σ Vᵀ`` is 
 Σ. Only the pivots of the paper's last QLP see V, and only l of its directions: a random frame.
 
 The factorizations are LAPACK's. The package's own are made for any input and for derivatives, and
-here they would double the time of compiling.
+compile more slowly: `pivoted_qr` in place of `_pivots` alone makes the first call a quarter later.
 """
 
 import jax
@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from .. import _checks as check
 from .._algorithms.paper.randomized import qlp_of_product
-from .._kernels.arithmetic.indexing import columns_of, first_argmax, slice_at, with_row
+from .._kernels.arithmetic.indexing import columns_of, first_argmax, slice_at, with_part
 from .._kernels.arithmetic.products import dot
 from .._kernels.arithmetic.random import Use, gaussian, seed_of
 from .._kernels.arithmetic.reductions import column_sums
@@ -63,17 +63,14 @@ def simulate(
     >>> print(study.whole_frobenius.mean())
     3.0
     """
-    key, design = (
-        check.key(key),
-        Design.of(method, shape, rank, oversample, row_samples, refine, power_iters),
-    )
+    key = check.key(key)
+    design = Design.of(method, shape, rank, oversample, row_samples, refine, power_iters)
     refuse_tracing("simulate", key, singular_values)
     sigma = known_spectrum(singular_values, design.shape)
     if not sigma[0]:
         raise ValueError("singular_values are all zero, so there is no error to study.")
-    unit = jnp.asarray(
-        (sigma / sigma[0]).astype(check.working_dtype(np.asarray(singular_values).dtype))
-    )
+    dtype = check.working_dtype(np.asarray(singular_values).dtype)
+    unit = jnp.asarray((sigma / sigma[0]).astype(dtype))
     if chunk is None:
         chunk = min(max(CHUNK_BYTES // (design.shape[1] * design.l1 * unit.itemsize), 1), 64)
     run = _in_turn if is_on_cpu(unit) else _together
@@ -139,7 +136,7 @@ def _pivots(a: Array) -> Array:
         column, square = slice_at(a, p, axis=1), slice_at(squares, p)
         share = jnp.where(square > 0, dot(column, a) / square, 0)
         taken |= jnp.arange(len(taken), dtype=p.dtype) == p
-        return a - column[:, None] * share[None, :], taken, with_row(order, j, p)
+        return a - column[:, None] * share[None, :], taken, with_part(order, j, p)
 
     start = a, jnp.zeros(a.shape[1], bool), jnp.zeros(len(a), jnp.int32)
     return lax.fori_loop(0, len(a), step, start)[2]

@@ -22,7 +22,7 @@ from .._kernels.lapack import singular_values
 from .._kernels.solvers.spectral_norm import spectral_norm
 from .._kernels.tracing.platforms import is_on_cpu
 from .._progress import Bar, Progress
-from ._errors import frobenius_error, spectral_error
+from ._errors import SPECTRAL_SOURCES, frobenius_error, spectral_error
 from ._paper import singular_values_lower, singular_values_upper
 from ._problem import Bound, fraction, iterations, sketch_of
 
@@ -128,15 +128,8 @@ class Design(NamedTuple):
         power_iters: int = 0,
     ) -> "Design":
         m, n, k, l1, l2 = sketch_of(method, shape, rank, oversample, row_samples)
-        return cls(
-            method,
-            (m, n),
-            k,
-            l1,
-            l2,
-            check.count("refine", refine),
-            iterations(method, power_iters),
-        )
+        counts = check.count("refine", refine), iterations(method, power_iters)
+        return cls(method, (m, n), k, l1, l2, *counts)
 
     @property
     def options(self) -> dict[str, int]:
@@ -220,14 +213,9 @@ def study(
     slack = 32 * float(jnp.finfo(unit.dtype).eps) * norm
     observed = {"frobenius": frobenius[:, 1], "spectral": spectral[:, 1], "singular values": whole}
     limits = _bounds(check.array(sigma, "singular_values"), float(failure), design)
+    checked = functools.partial(check_bound, slack=slack, confidence=confidence)
     checks = {
-        name: check_bound(
-            observed[name.split(",")[0]],
-            bound,
-            lower="lower" in name,
-            slack=slack,
-            confidence=confidence,
-        )
+        name: checked(observed[name.split(",")[0]], bound, lower="lower" in name)
         for name, bound in zip(design.bound_names, limits, strict=True)
     }
     values -= sigma[:k]
@@ -240,10 +228,7 @@ def study(
 
 BOUNDS: dict[str, Callable[..., Bound]] = {
     **{f"frobenius, {s}": functools.partial(frobenius_error, source=s) for s in ("paper", "sharp")},
-    **{
-        f"spectral, {s}": functools.partial(spectral_error, source=s)
-        for s in ("paper", "remark", "sharp")
-    },
+    **{f"spectral, {s}": functools.partial(spectral_error, source=s) for s in SPECTRAL_SOURCES},
     "singular values, upper": singular_values_upper,
     "singular values, lower": singular_values_lower,
 }

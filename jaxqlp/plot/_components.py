@@ -69,10 +69,8 @@ def components(
     left.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1, nbins=10)
     legend_above(left)
 
-    scores, names = (
-        np.asarray(p.scores).real,
-        [f"PC{j + 1} ({x:.1f} %)" for j, x in enumerate(shares)],
-    )
+    scores = np.asarray(p.scores).real
+    names = [f"PC{j + 1} ({x:.1f} %)" for j, x in enumerate(shares)]
     if count:
         maps(right, np.asarray(p.components[:count]).real, flattened, names)
     if len(names) == 1:
@@ -81,7 +79,7 @@ def components(
     rows, colors, titles = (
         None if x is None else list(map(str, x)) for x in (labels, color_by, columns)
     )
-    points = _scores(middle, scores[:, 0], scores[:, 1], rows, colors, color_name)
+    points = _scores(middle, scores[:, :2], rows, colors, color_name)
     tips = [] if count else _loadings(right[0], np.asarray(p.components).real, titles)
     for axes, named in (middle, points), (right[0], tips):
         if named:
@@ -90,14 +88,10 @@ def components(
 
 
 def _scores(
-    axes: Any,
-    x: np.ndarray,
-    y: np.ndarray,
-    labels: list[str] | None,
-    colors: list[str] | None,
-    name: str | None,
+    axes: Any, xy: np.ndarray, labels: list[str] | None, colors: list[str] | None, name: str | None
 ) -> Points:
     """Gives the points that get names."""
+    x, y = xy.T
     many, present = len(x) > 2000, np.flatnonzero(np.isfinite(y))
     style = {"markersize": 2 if many else 6, "alpha": 0.4 if many else 0.9, "rasterized": many}
     if labels is None and len(present) <= MOST_NAMES:
@@ -107,14 +101,13 @@ def _scores(
     if colors is None:
         axes.plot(x, y, ".", **style)
     elif (values := _as_values(colors)) is None:
-        _by_class(axes, x[present], y[present], np.array(colors, object)[present], name, style)
+        _by_class(axes, xy[present], np.array(colors, object)[present], name, style)
     else:
         dots = axes.scatter(x, y, 3 if many else 14, values, rasterized=many, plotnonfinite=True)
         dots.set_cmap(dots.get_cmap().with_extremes(bad="0.75"))
         axes.figure.colorbar(dots, ax=axes).set_label(shown(name or ""), **PLAIN)
-    return (
-        [(labels[i], x[i], y[i]) for i in present] if labels and len(present) <= MOST_NAMES else []
-    )
+    few = len(present) <= MOST_NAMES
+    return [(labels[i], x[i], y[i]) for i in present] if labels and few else []
 
 
 def _as_values(colors: list[str]) -> np.ndarray | None:
@@ -129,12 +122,7 @@ def _as_values(colors: list[str]) -> np.ndarray | None:
 
 
 def _by_class(
-    axes: Any,
-    x: np.ndarray,
-    y: np.ndarray,
-    of_row: np.ndarray,
-    name: str | None,
-    style: dict[str, Any],
+    axes: Any, xy: np.ndarray, of_row: np.ndarray, name: str | None, style: dict[str, Any]
 ) -> None:
     """Classes beyond the commonest are grey."""
     counts = collections.Counter(of_row)
@@ -142,23 +130,14 @@ def _by_class(
     classes = [kind for kind in counts if kind in common]
     if all(parse(kind, ".") is not None for kind in classes):
         classes.sort(key=lambda kind: parse(kind, ".") or 0)
-    dots = [
-        axes.plot(x[of_row == kind], y[of_row == kind], ".x"[i // 10], **style)[0]
-        for i, kind in enumerate(classes)
-    ]
+    members = (xy[of_row == kind].T for kind in classes)
+    dots = [axes.plot(*points, ".x"[i // 10], **style)[0] for i, points in enumerate(members)]
     if len(counts) > len(classes):
         rest = ~np.isin(of_row, classes)
-        dots += axes.plot(x[rest], y[rest], ".", color="0.8", zorder=1, **style)
+        dots += axes.plot(*xy[rest].T, ".", color="0.8", zorder=1, **style)
         classes.append(f"{len(counts) - len(classes)} others")
-    scale = 6 / style["markersize"]
-    legend = axes.legend(
-        dots,
-        ["x"] * len(dots),
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        markerscale=scale,
-        fontsize=8,
-    )
+    beside, scale = {"loc": "upper left", "bbox_to_anchor": (1, 1)}, 6 / style["markersize"]
+    legend = axes.legend(dots, ["x"] * len(dots), markerscale=scale, fontsize=8, **beside)
     for entry, kind in zip(legend.get_texts(), classes, strict=True):
         entry.set(text=shown(kind or "(empty)"), **PLAIN)
     if name:
@@ -186,24 +165,10 @@ def _loadings(axes: Any, v: np.ndarray, names: list[str] | None) -> Points:
         axes.set(xlabel="loading on PC1")
         axes.invert_yaxis()
         return []
-    axes.plot(
-        *v[:2],
-        ".",
-        color="0.7",
-        markersize=3 * (len(present) > len(longest)),
-        rasterized=len(present) > 2000,
-    )
-    origin = np.zeros(len(longest))
-    axes.quiver(
-        origin,
-        origin,
-        *v[:2, longest],
-        angles="xy",
-        scale_units="xy",
-        scale=1,
-        color="lightcoral",
-        width=0.004,
-    )
+    size = 3 * (len(present) > len(longest))
+    axes.plot(*v[:2], ".", color="0.7", markersize=size, rasterized=len(present) > 2000)
+    origin, to_scale = np.zeros(len(longest)), {"angles": "xy", "scale_units": "xy", "scale": 1}
+    axes.quiver(origin, origin, *v[:2, longest], color="lightcoral", width=0.004, **to_scale)
     axes.update_datalim([(0, 0)])
     axes.margins(0.3)
     axes.set(xlabel="loading on PC1", ylabel="loading on PC2")

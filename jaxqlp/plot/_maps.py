@@ -42,14 +42,9 @@ def maps(panels: Sequence[Any], v: np.ndarray, axes: list[Axis], titles: list[st
         layers = np.moveaxis(row.reshape([a.size for a in axes]), plane, [-2, -1])
         best = np.unravel_index(np.nansum(layers**2, axis=(-2, -1)).argmax(), layers.shape[:-2])
         limit = np.nanmax(abs(row))
-        mesh = panel.pcolormesh(
-            *(np.arange(a.size) if a.places is None else a.places for a in (x, y)),
-            layers[best],
-            cmap="RdBu_r",
-            vmin=-limit,
-            vmax=limit,
-            rasterized=True,
-        )
+        places = (np.arange(a.size) if a.places is None else a.places for a in (x, y))
+        colors = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+        mesh = panel.pcolormesh(*places, layers[best], rasterized=True, **colors)
         panel.set_facecolor("0.75")  # zero is white, so what was dropped must not be
         if x.places is None and y.places is None and not y.name:  # an image
             panel.invert_yaxis()

@@ -47,10 +47,8 @@ def spectrum(
     errors = np.sqrt(lacking + max(1 - lacking, 0) * dropped)
     right.plot(ranks, errors, ".-")
     against = "the whole factorization" if error is None else "the matrix"
-    for axes, name, y in (
-        (left, "value", values),
-        (right, f"Frobenius error, relative to {against}", errors),
-    ):
+    error_name = f"Frobenius error, relative to {against}"
+    for axes, name, y in (left, "value", values), (right, error_name, errors):
         axes.set(xlabel="rank", ylabel=name)
         axes.xaxis.get_major_locator().set_params(integer=True)
         # A logarithmic axis of less than two decades would have hardly any labels.

@@ -42,13 +42,8 @@ def study(study: Study, *, title: str | None = None, figure: Any = None) -> "Fig
                 seen = failure < 1 and 0 < value <= REACH * float(np.nanmax(errors))
                 why = "promises nothing" if failure == 1 else f"{value:.2g}, off the scale"
                 label = f"{source} bound" + f" ({why})" * (not seen)
-                axes.plot(
-                    [value] * seen,
-                    [max(failure, 0.1 / count)] * seen,
-                    marker,
-                    color=color,
-                    label=label,
-                )
+                place = [value] * seen, [max(failure, 0.1 / count)] * seen
+                axes.plot(*place, marker, color=color, label=label)
         axes.set(
             xlabel=f"{norm} error before the cut", ylabel="share of trials above it", yscale="log"
         )

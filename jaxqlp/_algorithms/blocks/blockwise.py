@@ -24,7 +24,7 @@ from ..._kernels.sketches.sketching import Gaussian, column_test, error_test, ro
 from ..._kernels.sketches.tracking import condensed, joined
 from ..._kernels.solvers.singular import exact_triplets
 from ..._results import QLP
-from ..errors import estimated_error, missing_norm
+from ..errors import estimated_error, probed_norm
 from ..paper.randomized import qlp_of_product, solve_sketches
 from .moments import centered
 
@@ -231,7 +231,7 @@ def _tracked(plan: Plan, k: int, seed: Array, v: Array, whole: Summary, mean: Ar
     square = 1 - (frobenius(s[:k]) / norm) ** 2
     known = square > 1e4 * jnp.finfo(norm.dtype).eps
     error = jnp.where(known, jnp.sqrt(square), estimated_error(seed, whole.probe, f))
-    missing = missing_norm(seed, whole.probe, v, whole.b)
+    missing = probed_norm(error_test(seed, v.dtype), whole.probe, v, whole.b)
     f = QLP(*with_signs_fixed(*_transposed(f) if plan.transposed else f))
     return Finished(f, error, mean, z, s, norm, missing)
 

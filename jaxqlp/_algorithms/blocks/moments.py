@@ -2,13 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..._kernels.arithmetic.chunks import lines_at_once, summed
 from ..._kernels.arithmetic.products import HIGHEST, abs2
-from ..._kernels.arithmetic.scaling import largest_entry, root_of, scale_for, times_real
+from ..._kernels.arithmetic.scaling import frobenius, root_of, scale_for, times_real
 from ..._kernels.matrices.operators import LinearOperator, left_product, right_product
 from ..._kernels.matrices.sparse import Sparse
 from ..._kernels.tracing.derivatives import with_lazy_derivative_of
@@ -59,7 +60,7 @@ def of_dense(a: Array) -> Moments:
 
 def _rest_and_norms(a: Array, origin: Array) -> tuple[Array, Array]:
     about_mean, rest = centered(a - origin[None, :])
-    return rest, _column_norms(about_mean)
+    return rest, jax.vmap(frobenius, 1)(about_mean)
 
 
 def of_sparse(a: Sparse) -> tuple[Array, Moments]:
@@ -114,16 +115,11 @@ def of_operator(a: LinearOperator, with_norms: bool) -> Moments:
     def norms_from(first: Array) -> Array:
         row, column = jnp.indices((n, COLUMNS_AT_ONCE), jnp.int32)
         units = (row == first + column).astype(a.dtype)
-        return _column_norms(centered(right_product(a, units, HIGHEST))[0])
+        return jax.vmap(frobenius, 1)(centered(right_product(a, units, HIGHEST))[0])
 
     norms = lax.map(norms_from, jnp.arange(0, n, COLUMNS_AT_ONCE, dtype=jnp.int32)).ravel()[:n]
     constant = norms <= jnp.finfo(a.dtype).eps * m**0.5 * abs(mean)
     return Moments(jnp.zeros_like(mean), mean, jnp.where(constant, 0, norms))
-
-
-def _column_norms(x: Array) -> Array:
-    unit = scale_for(largest_entry(x, axis=0))
-    return root_of(jnp.sum(abs2(times_real(x, unit[None, :])), axis=0)) / unit
 
 
 def constant_within(dtype: Any, m: int) -> float:

@@ -12,16 +12,9 @@ from ..._kernels.matrices.operators import Matrix, is_matrix_free
 from ..._kernels.solvers.convergence import relative_error
 from ..._results import PCA, with_exact_mean
 from ..stacks import for_each_matrix
+from . import solving
 from .centering import Shift, Statistics, standardized
-from .solving import (
-    MAX_PASSES,
-    cut_triplets,
-    dense_triplets,
-    is_done_at_once,
-    request_for,
-    run_at_once,
-    uncut_triplets,
-)
+from .solving import MAX_PASSES
 from .truncated import RTOL, SVD, warn_unless_converged
 
 PCA_AXES = "(k,n),(m,k),(k),(k),(k),(n),(n),(),()"
@@ -71,11 +64,12 @@ def components_about(
 ) -> PCA:
     """`pca` of data that may have been shifted and rounded ``earlier``."""
     x, statistics, exact = standardized(a, "pca", center, scale, earlier)
-    request = request_for(key, x, rank, rtol, None, max_passes)
-    if is_done_at_once(x, request):
-        p = run_at_once(_dense_components, x, {"statistics": statistics}, **request.static)
+    request = solving.request_for(key, x, rank, rtol, None, max_passes)
+    if solving.is_done_at_once(x, request):
+        p = solving.run_at_once(_dense_components, x, {"statistics": statistics}, **request.static)
     else:
-        found, info = uncut_triplets(x, request, None if is_matrix_free(x) else statistics.norm)
+        norm = None if is_matrix_free(x) else statistics.norm
+        found, info = solving.uncut_triplets(x, request, norm)
         own = {"found": (found, info.error), "statistics": statistics}
         p = _cut_components(x, {"rtol": request.rtol}, own, **request.static)
     warn_unless_converged("pca", p.converged, p.error)
@@ -86,7 +80,7 @@ def components_about(
 def _dense_components(
     a: Matrix, statistics: Statistics, k: int, max_steps: int, alone: bool
 ) -> PCA:
-    svd, info = dense_triplets(a, k, max_steps, alone)
+    svd, info = solving.dense_triplets(a, k, max_steps, alone)
     return components_of(svd, *statistics[:3], info.converged, info.error)
 
 
@@ -98,7 +92,7 @@ def _cut_components(
     if is_matrix_free(a):
         s, noise = triplets[1], lax.stop_gradient(statistics.noise)
         error = jnp.maximum(error, relative_error(noise, s, s[0], k, rtol))
-    svd = cut_triplets(a, triplets, k, max_steps)
+    svd = solving.cut_triplets(a, triplets, k, max_steps)
     return components_of(svd, *statistics[:3], error <= rtol, error)
 
 

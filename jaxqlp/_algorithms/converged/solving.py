@@ -113,9 +113,8 @@ def _solve_triplets(
     a: Matrix, seed: Array, start: Any, norm: Any, rtol: Array, counts: Any, plan: Plan
 ) -> tuple[Any, ConvergenceInfo]:
     goal = Goal(plan, counts[0], check.as_real(rtol, a.dtype), counts[1])
-    found = leading_triplets(
-        Tall.of(a, NoiseSeed(seed), norm), _guess(start), goal, NoiseSeed(seed)
-    )
+    tall = Tall.of(a, NoiseSeed(seed), norm)
+    found = leading_triplets(tall, _guess(start), goal, NoiseSeed(seed))
     return found[:3], _info(a, found.error, found.passes, goal)
 
 
@@ -168,11 +167,8 @@ def is_done_at_once(a: Matrix, request: Request) -> bool:
     """Whether one program does everything. One matrix at hand would rather share the large one."""
     if is_dense(a) and suits_jacobi(a):
         return True
-    whole = (
-        is_dense(a)
-        and request.plan(a).method is Method.WHOLE
-        and not is_tall(*sorted(a.shape[-2:])[::-1])
-    )
+    n, m = sorted(a.shape[-2:])
+    whole = is_dense(a) and request.plan(a).method is Method.WHOLE and not is_tall(m, n)
     return whole and (len(a.shape) > 2 or not is_outermost(a))
 
 

@@ -169,8 +169,5 @@ def warn_unless_converged(name: str, converged: Array, error: Array) -> None:
         "eigh": ", and check that a sparse matrix or an operator is Hermitian",
         "pca": "; for an operator with a large mean, compute in float64",
     }
-    warnings.warn(
-        f"{name} did not converge{which}: {cause}{also.get(name, '')}.",
-        RuntimeWarning,
-        stacklevel=4,
-    )
+    message = f"{name} did not converge{which}: {cause}{also.get(name, '')}."
+    warnings.warn(message, RuntimeWarning, stacklevel=4)

@@ -96,14 +96,9 @@ def adaptive_qlp(
             "third argument is a relative error, such as 0.1. For a rank, use rqlp or max_rank.",
             stacklevel=2,
         )
-    f, info = _adaptive_qlp(
-        a,
-        traced,
-        k=k,
-        l=check.column_samples(a.shape, k, oversample),
-        power_iters=check.count("power_iters", power_iters),
-        precision=check.precision(precision),
-    )
+    l, steps = check.column_samples(a.shape, k, oversample), check.count("power_iters", power_iters)
+    precision = check.precision(precision)
+    f, info = _adaptive_qlp(a, traced, k=k, l=l, power_iters=steps, precision=precision)
     if return_info:
         return f, info
     if check.is_readable(info.converged):
@@ -122,9 +117,8 @@ def _warn_unless_met(info: AdaptiveInfo, k: int, most: int) -> None:
             cause = "the matrix holds NaN or Inf. Clean it"
         elif k == most or worst < 64 * np.finfo(worst.dtype).eps:
             cause = f"rounding leaves an error of {worst:.2g}. Raise rtol, or use float64"
-        warnings.warn(
-            f"adaptive_qlp did not converge{which}: {cause}.", RuntimeWarning, stacklevel=3
-        )
+        message = f"adaptive_qlp did not converge{which}: {cause}."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
 @for_each_matrix(QLP_AXES + ",(),(),()", quick=True)
@@ -135,9 +129,8 @@ def _adaptive_qlp(
     basis = grow_basis(lax.stop_gradient(a), test, rtol, power_iters, precision)
     norm = jnp.hypot(basis.captured, basis.residual)
     unit = reciprocal_above(norm)
-    residual = jnp.hypot(
-        basis.residual * unit, 4 * jnp.finfo(norm.dtype).eps * (norm > 0).astype(norm.dtype)
-    )
+    rounding = 4 * jnp.finfo(norm.dtype).eps * (norm > 0).astype(norm.dtype)
+    residual = jnp.hypot(basis.residual * unit, rounding)
 
     def finish(size: int, basis: Basis) -> tuple[QLP, Array, Array]:
         """The SVD of the first ``size`` columns, cut to the tolerance; its rank; and its loss."""

@@ -152,17 +152,14 @@ class Sketch:
 
     def _tests(self) -> tuple[Gaussian, Gaussian, Gaussian]:
         l1, l2, _ = (y.shape[1] for y in self._data())
-        return (
-            column_test(self._seed, l1, self.shape[1], self.dtype),
-            row_test(self._seed, self.test_matrix, l2, self.shape[0], self.dtype),
-            error_test(self._seed, self.dtype),
-        )
+        omega1 = column_test(self._seed, l1, self.shape[1], self.dtype)
+        omega2 = row_test(self._seed, self.test_matrix, l2, self.shape[0], self.dtype)
+        return omega1, omega2, error_test(self._seed, self.dtype)
 
     def _settings(self) -> dict[str, Any]:
         sizes = {"rank + oversample": self._y1.shape[-1], "row_samples": self._y2.shape[-1]}
-        return {
-            name: getattr(self, name) for name in ("shape", "rank", "dtype", "test_matrix")
-        } | sizes
+        names = "shape", "rank", "dtype", "test_matrix"
+        return {name: getattr(self, name) for name in names} | sizes
 
     def _converted(self, x: Any) -> Any:
         return converted(x, self.dtype, "Sketch")
@@ -170,11 +167,8 @@ class Sketch:
     def _add_along(self, axis: int, start: ArrayLike, block: Any) -> "Sketch":
         block = realized(block, "block")
         size, name = np.shape(block), ("rows", "columns")[axis]
-        if (
-            len(size) != 2
-            or size[1 - axis] != self.shape[1 - axis]
-            or size[axis] > self.shape[axis]
-        ):
+        across = 1 - axis
+        if len(size) != 2 or size[across] != self.shape[across] or size[axis] > self.shape[axis]:
             wanted = (f"(b, {self.shape[1]})", f"({self.shape[0]}, b)")[axis]
             raise ValueError(
                 f"a block of {name} must have shape {wanted} with b ≤ {self.shape[axis]}, got "
@@ -197,11 +191,8 @@ def _add_block(s: Sketch, block: Matrix, row: Array, column: Array) -> Sketch:
     row, column = jnp.asarray(row, jnp.int32), jnp.asarray(column, jnp.int32)
     valid = (row >= 0) & (column >= 0)
     right = omega1.columns(column + jnp.arange(block.shape[1], dtype=jnp.int32)).T
-    changes = (
-        right_product(block, right, HIGHEST),
-        omega2.apply(block, row).T,
-        theta.apply(block, row).T,
-    )
+    left = (test.apply(block, row).T for test in (omega2, theta))
+    changes = right_product(block, right, HIGHEST), *left
 
     def add(y: Array, change: Array, first: Array) -> Array:
         old = lax.dynamic_slice_in_dim(y, first, len(change))
@@ -219,9 +210,8 @@ def _add_entries(s: Sketch, rows: Array, columns: Array, values: Array) -> Sketc
         plan = plan_sums(targets, len(y))
         return y + add_up(plan, len(y), sources, values, lambda index: test.columns(index).T)
 
-    return s._with(
-        *map(add, s._data(), s._tests(), (rows, columns, columns), (columns, rows, rows))
-    )
+    targets, sources = (rows, columns, columns), (columns, rows, rows)
+    return s._with(*map(add, s._data(), s._tests(), targets, sources))
 
 
 @functools.partial(jax.jit, static_argnums=1)

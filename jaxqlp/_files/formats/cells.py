@@ -9,6 +9,7 @@ from .numbers import is_number
 LONGEST_QUOTE = 64  # lines
 
 Row = tuple[int, list[str]]  # the line on which it ends, from 1, and its cells
+Rows = list[Row]
 
 
 def next_row(peek: Callable[[int], str | None], delimiter: str) -> tuple[list[str], int]:

@@ -114,17 +114,12 @@ class Table(Source):
         self.count += count
 
     def _say_what_was_read(self, unlabelled: str = "") -> None:
-        names = [
-            shown(self.names[j]) if self.names[j].strip() else str(j + 1) for j in _ends(self.data)
-        ]
-        labels = (
-            self.early[:4] if len(self.early) == self.count <= 4 else self.early[:2] + self.late
-        )
-        rows = (
-            _listed([shown(self._text(x)) for x in labels], self.count)
-            if self.early
-            else unlabelled
-        )
+        given = ((j, self.names[j]) for j in _ends(self.data))
+        names = [shown(name) if name.strip() else str(j + 1) for j, name in given]
+        has_all = len(self.early) == self.count <= 4
+        labels = self.early if has_all else self.early[:2] + self.late
+        texts = [shown(self._text(x)) for x in labels]
+        rows = _listed(texts, self.count) if self.early else unlabelled
         columns = f"{self.width:,} columns{_listed(names, len(self.data))}"
         aside = ", ".join(described(j, self.names) for j in self.aside[:8])
         aside += f" and {len(self.aside) - 8} more" * (len(self.aside) > 8)

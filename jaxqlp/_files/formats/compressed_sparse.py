@@ -41,12 +41,8 @@ class CompressedSparse(Source):
         self.transposed = by_columns
         require_memory(16 * starts.shape[0], "the index of the sparse matrix", "Check its shape.")
         self.data, self.indices, self.starts = data, indices, np.asarray(starts[:], np.int64)
-        if (
-            len(self.starts) != self.length + 1
-            or self.starts[0]
-            or (np.diff(self.starts) < 0).any()
-            or not self.starts[-1] == data.shape[0] == indices.shape[0]
-        ):
+        rises = len(self.starts) == self.length + 1 and (np.diff(self.starts) >= 0).all()
+        if not rises or self.starts[0] or {self.starts[-1]} != {data.shape[0], indices.shape[0]}:
             raise ValueError(
                 f"the arrays of the sparse matrix do not fit its shape {size} or each other. "
                 "The file is unfinished or damaged."

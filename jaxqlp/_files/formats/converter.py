@@ -1,5 +1,6 @@
 """Turns the cells of a text table into numbers one by one, and says where a bad one is."""
 
+import contextlib
 import shlex
 
 import numpy as np
@@ -45,9 +46,8 @@ class Converter:
     def numbers(self, cells: list[str], line: int) -> np.ndarray:
         layout = self.layout
         cells = cells + [""] * (layout.width - len(cells)) if self.choice.drop_missing else cells
-        if (
-            size := max(len(trimmed(cells)), min(len(cells), layout.width))
-        ) > layout.width or size <= self.last:
+        size = max(len(trimmed(cells)), min(len(cells), layout.width))
+        if size > layout.width or size <= self.last:
             span = f"{self.options.span[0] or 1}-{line - 1}"
             raise ValueError(
                 f"line {line} has {size} cells where the table has {layout.width} columns: the row "
@@ -67,19 +67,13 @@ class Converter:
         if self.decimal is None and ("," in joined or "." in joined):
             self._settle_decimal_mark(cells, line)
         plain = joined.replace(".", "_").replace(",", ".") if self.decimal == "," else joined
-        try:
+        with contextlib.suppress(ValueError):
             # The usual row is converted at once. Python's float would take 1_000.
-            if (
-                "_" not in plain
-                and np.isfinite(row := np.array(plain.split("\0"), float)).all()
-                and len(row) == len(cells)
-            ):
+            row = np.array(plain.split("\0"), float)
+            if "_" not in plain and np.isfinite(row).all() and len(row) == len(cells):
                 return row
-        except ValueError:
-            pass
-        return np.array(
-            [self._number(cell, line, j) for cell, j in zip(cells, layout.data, strict=True)]
-        )
+        placed = zip(cells, layout.data, strict=True)
+        return np.array([self._number(cell, line, j) for cell, j in placed])
 
     def _settle_decimal_mark(self, cells: list[str], line: int) -> None:
         if not any(is_number(cell) and not cell.strip().lstrip("-+").isdecimal() for cell in cells):

@@ -58,17 +58,15 @@ def _spread(node: Any, own: tuple[Any, ...], along: tuple[Any, ...], sizes: Any)
     values = _values(node)
     texts = np.array(_texts(values.ravel(), node.attrs), object).reshape(values.shape)
     texts = texts.transpose(np.argsort([along.index(axis) for axis in own]))
-    texts = texts.reshape(
-        [size if axis in own else 1 for axis, size in zip(along, sizes, strict=True)]
-    )
+    shape = [size if axis in own else 1 for axis, size in zip(along, sizes, strict=True)]
+    texts = texts.reshape(shape)
     return np.broadcast_to(texts, sizes).ravel().tolist()
 
 
 def _texts(values: np.ndarray, attributes: Any) -> list[str]:
     """Times become dates if cftime is installed and knows their units."""
-    units, calendar = (
-        as_text(attributes.get(*x)) for x in (("units", ""), ("calendar", "standard"))
-    )
+    units = as_text(attributes.get("units", ""))
+    calendar = as_text(attributes.get("calendar", "standard"))
     if " since " in units:
         with contextlib.suppress(ImportError, ValueError, AttributeError, OverflowError):
             import cftime

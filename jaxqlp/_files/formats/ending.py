@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from .cells import Row, trimmed
+from .cells import Row, Rows, trimmed
 from .header import Columns
 from .numbers import MISSING, is_missing, is_number, is_text
 
@@ -19,14 +19,14 @@ _MARKED = re.compile(r"[^\w\s\"'.+-]|_|-{3}|.*\w:(?:\s|$)")  # as in "!end", "# 
 class Rest(NamedTuple):
     """What follows a table's last row."""
 
-    remarks: list[Row]
+    remarks: Rows
     more: Row | None  # the next line of numbers
 
 
 class Ending:
     """``rows`` are the first of the table, and show what its rows look like."""
 
-    def __init__(self, columns: Columns, rows: list[Row]) -> None:
+    def __init__(self, columns: Columns, rows: Rows) -> None:
         self.columns = columns
         starts = [cells[0].strip() for _, cells in rows]
         self.shapes = set(map(shape_of, starts))
@@ -59,7 +59,7 @@ class Ending:
 
     def rest(self, rows: Iterable[Row]) -> Rest:
         """From a remark on. It does not end the table if `are_rows`, and `more` follows."""
-        remarks: list[Row] = []
+        remarks: Rows = []
         widths = set()
         for row in rows:
             # Prose may hold a year, but hardly in two lines of as many cells, and as short.
@@ -71,7 +71,7 @@ class Ending:
             remarks.append(row)
         return Rest(remarks, None)
 
-    def are_rows(self, remarks: list[Row]) -> bool:
+    def are_rows(self, remarks: Rows) -> bool:
         """Whether they can be read as rows of missing cells."""
         return all(
             len(row[1]) >= self.columns.width and all(map(is_missing, self.columns.numbers_in(row)))
@@ -87,7 +87,7 @@ class Ending:
         return sum(map(is_number, cells)) >= max(words, 1)
 
 
-def before_the_end(rows: list[Row], shaped: list[Row], columns: Columns) -> list[Row]:
+def before_the_end(rows: Rows, shaped: Rows, columns: Columns) -> Rows:
     """Of the first lines of a file, those that belong to its first table or stand above it.
 
     ``shaped`` are the same without the empty cells beyond the table.

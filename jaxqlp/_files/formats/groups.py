@@ -47,9 +47,8 @@ def _dtype(node: Any) -> np.dtype | None:
 
 def _is_table(node: Any) -> bool:
     """A group of columns, or an array of records. A netCDF dimension is neither."""
-    return node is not None and (
-        not hasattr(node, "shape") or bool(getattr(_dtype(node), "names", 0))
-    )
+    has_records = bool(getattr(_dtype(node), "names", 0))
+    return has_records or node is not None and not hasattr(node, "shape")
 
 
 def side_arrays(attributes: Mapping[str, Any]) -> Iterator[str]:
@@ -88,11 +87,8 @@ def _sparse_entry(nodes: Nodes, name: str, say: Say) -> Any:
 
 
 def _sides(nodes: Nodes, name: str) -> Sides:
-    return Sides(
-        lambda: _labels(nodes, name),
-        lambda: _fields(nodes, name),
-        lambda: flattened_axes(nodes, name),
-    )
+    parts: Any = _labels, _fields, flattened_axes
+    return Sides(*(functools.partial(f, nodes, name) for f in parts))
 
 
 def _fields(nodes: Nodes, name: str) -> dict[str, Field]:
@@ -124,10 +120,8 @@ def _labels(nodes: Nodes, name: str) -> tuple[Labels, Labels]:
 def _strings(nodes: Nodes, path: str) -> Labels:
     """A column of AnnData's in any of its encodings. What is missing is empty."""
     table, column = posixpath.split(path)
-    for codes, kinds in (
-        (f"{path}/codes", f"{path}/categories"),
-        (path, f"{table}/__categories/{column}"),
-    ):
+    encodings = {f"{path}/codes": f"{path}/categories", path: f"{table}/__categories/{column}"}
+    for codes, kinds in encodings.items():
         if codes in nodes and (categories := _strings(nodes, kinds) if kinds in nodes else None):
             return [categories[code] if code >= 0 else "" for code in nodes[codes][:].tolist()]
     if f"{path}/mask" in nodes:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cells import Row, trimmed
+from .cells import Row, Rows, trimmed
 from .numbers import is_missing, is_number, is_text, parse
 
 _HEADINGS = re.compile(
@@ -30,11 +30,8 @@ class Columns(NamedTuple):
 
     def is_data(self, row: Row) -> bool:
         cells = self.numbers_in(row)
-        return (
-            len(row[1]) == self.width
-            and any(map(is_number, cells))
-            and not any(map(is_text, cells))
-        )
+        fits = len(row[1]) == self.width
+        return fits and any(map(is_number, cells)) and not any(map(is_text, cells))
 
     def is_header(self, row: Row) -> bool:
         size = len(row[1])
@@ -48,8 +45,8 @@ class Columns(NamedTuple):
 
 
 def header_and_body(
-    rows: list[Row], columns: Columns, wanted: bool | None, titled: bool
-) -> tuple[list[Row], list[Row]]:
+    rows: Rows, columns: Columns, wanted: bool | None, titled: bool
+) -> tuple[Rows, Rows]:
     """``wanted`` is what the user says. Without ``titled`` the table starts at the first row."""
     top = list(itertools.takewhile(lambda row: not columns.is_data(row), rows))
     found = [i for i, row in enumerate(top) if columns.is_header(row) and (titled or i == 0)]
@@ -78,7 +75,7 @@ def header_and_body(
     return rows[start:end], rows[end:]
 
 
-def levels_in(rows: list[Row], width: int) -> slice | None:
+def levels_in(rows: Rows, width: int) -> slice | None:
     """Where pandas' header of several levels is, above an index of numbers."""
     end = len(list(itertools.takewhile(lambda row: not is_number(row[1][0]), rows)))
     last = start = end - (end > 0 and len(rows[end - 1][1]) == 1)  # the name of the index
@@ -91,7 +88,7 @@ def levels_in(rows: list[Row], width: int) -> slice | None:
     return slice(start, end) if indexed else None
 
 
-def names_in(header: list[Row], columns: Columns) -> Row:
+def names_in(header: Rows, columns: Columns) -> Row:
     """The row that tells the columns apart, or else all its levels together."""
 
     def worth(row: Row) -> tuple[bool, int, int]:
@@ -111,7 +108,7 @@ def _has_repeats(row: Row) -> bool:
     return len(set(row[1][1:])) < len(row[1]) - 1
 
 
-def _is_upper_level(rows: list[Row], columns: Columns) -> bool:
+def _is_upper_level(rows: Rows, columns: Columns) -> bool:
     """Whether the first row, though numbers, groups the words in the second."""
     grouping = len(rows) > 2 and _has_repeats(rows[0]) and columns.is_header(rows[1])
     return grouping and _goes_on(rows[:1], rows[1], rows[2:], columns)
@@ -121,7 +118,7 @@ def _is_prose(row: Row, columns: Columns) -> bool:
     return row[1][0].startswith(("#", "%")) or len(row[1]) > columns.width
 
 
-def _goes_on(header: list[Row], row: Row, rest: list[Row], columns: Columns) -> bool:
+def _goes_on(header: Rows, row: Row, rest: Rows, columns: Columns) -> bool:
     """Whether ``row`` is more of the header: units, another level, or a second axis."""
     cells = [cell.strip() for cell in columns.numbers_in(row)]
     words = set(filter(is_text, cells))
@@ -133,34 +130,27 @@ def _goes_on(header: list[Row], row: Row, rest: list[Row], columns: Columns) -> 
         values = _numbers([row, *rest], columns)
         return values.shape[1] >= 3 and len(values) > 2 and _is_axis(values, 8)
     # A word that comes again among numbers is a code for a missing value.
-    later = (
-        cell.strip() for x in rest if any(map(is_number, x[1])) for cell in columns.numbers_in(x)
-    )
+    later = (c.strip() for x in rest if any(map(is_number, x[1])) for c in columns.numbers_in(x))
     plain = not any(is_number(cell) and cell != "1" for cell in cells)
-    return (
-        bool(words)
-        and (plain or len(words) > 1 and columns.is_header(row))
-        and words.isdisjoint(later)
-    )
+    if not words or not (plain or len(words) > 1 and columns.is_header(row)):
+        return False
+    return words.isdisjoint(later)
 
 
-def _numbers(rows: list[Row], columns: Columns) -> np.ndarray:
+def _numbers(rows: Rows, columns: Columns) -> np.ndarray:
     cells = map(columns.numbers_in, itertools.islice(filter(columns.is_data, rows), 20))
     values = [[parse(c, ".") or parse(c, ",") or 0 for c in row] for row in cells]
     return np.array(values, float).reshape(-1, len(columns.data))
 
 
-def counts_up(rows: list[Row], j: int) -> bool:
+def counts_up(rows: Rows, j: int) -> bool:
     """Whether a column counts up by one."""
     cells = [row[j].strip() if j < len(row) else "" for _, row in rows]
-    return (
-        len(cells) > 1
-        and all(map(str.isdecimal, cells))
-        and all(int(b) - int(a) == 1 for a, b in itertools.pairwise(cells))
-    )
+    steps = (int(b) - int(a) for a, b in itertools.pairwise(cells))
+    return all(map(str.isdecimal, cells)) and set(steps) == {1}
 
 
-def _has_corner(first: list[str], rest: list[Row], columns: Columns) -> bool:
+def _has_corner(first: list[str], rest: Rows, columns: Columns) -> bool:
     """Whether the cell above the row names is empty, left out, or a word such as "gene"."""
     named = 0 in columns.labels
     if len(first) != columns.width:
@@ -171,18 +161,16 @@ def _has_corner(first: list[str], rest: list[Row], columns: Columns) -> bool:
     body = [row for _, row in rest if len(row) == columns.width]
     classes = [(first[j], collections.Counter(row[j] for row in body)) for j in columns.labels]
     own = [word not in seen for word, seen in classes if len(body) >= 4 * len(seen) > 0]
-    return (
-        len(own) > 1
-        and all(own)
-        or any(
-            _HEADINGS.fullmatch(first[j].strip())
-            and not any(_HEADINGS.fullmatch(row[j].strip()) for _, row in rest if j < len(row))
-            for j in columns.labels
-        )
-    )
+
+    def is_heading(row: list[str], j: int) -> bool:
+        return j < len(row) and bool(_HEADINGS.fullmatch(row[j].strip()))
+
+    headed = (j for j in columns.labels if is_heading(first, j))
+    alone = (not any(is_heading(row, j) for _, row in rest) for j in headed)
+    return len(own) > 1 and all(own) or any(alone)
 
 
-def _doubt(first: Row, rest: list[Row], columns: Columns) -> str | None:
+def _doubt(first: Row, rest: Rows, columns: Columns) -> str | None:
     if words := [cell for cell in columns.numbers_in(first) if is_text(cell)]:
         return f"mixes numbers with {words[0][:40]!r}"
     rows = [first, *itertools.islice(filter(columns.is_data, rest), 19)]
@@ -209,7 +197,7 @@ def _is_axis(values: np.ndarray, long: int) -> bool:
     return bool(ordered[0] and (apart or unlike or even))
 
 
-def _stands_out(values: np.ndarray, rows: list[Row], columns: Columns) -> bool:
+def _stands_out(values: np.ndarray, rows: Rows, columns: Columns) -> bool:
     """Whether it alone is whole numbers, years, far larger, or outside the labels' classes."""
     whole = values == np.round(values)
     traits = whole, whole & (values >= 1800) & (values <= 2100)

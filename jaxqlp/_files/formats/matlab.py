@@ -60,14 +60,9 @@ def entries(path: str) -> Entries:
     import scipy.io
     import scipy.sparse
 
-    claimed = sum(
-        8 * math.prod(shape)
-        for _, shape, kind in scipy.io.whosmat(path)
-        if kind not in ("sparse", "logical")
-    )
-    require_memory(
-        claimed, "the variables that the file claims", "Save it with -v7.3 to stream it."
-    )
+    held = scipy.io.whosmat(path)
+    size = sum(8 * math.prod(shape) for _, shape, kind in held if kind not in ("sparse", "logical"))
+    require_memory(size, "the variables that the file claims", "Save it with -v7.3 to stream it.")
     found = {}
 
     def visit(name: str, value: Any) -> None:
@@ -80,10 +75,7 @@ def entries(path: str) -> Entries:
                 if value.dtype == object:
                     visit(f"{name}{{{i}}}", item)
                 for field in value.dtype.names or ():
-                    visit(
-                        f"{name}.{field}" if value.size == 1 else f"{name}({i}).{field}",
-                        item[field],
-                    )
+                    visit(name + f"({i})" * (value.size > 1) + f".{field}", item[field])
         elif is_matrix(value.shape, value.dtype):
             found[name] = _entry(name, value.shape, lambda: Sliced(value))
 

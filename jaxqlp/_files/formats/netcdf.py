@@ -42,9 +42,8 @@ def entries(path: str, stack: contextlib.ExitStack) -> Entries:
     sides = set(side_arrays({name: variable.attrs for name, variable in variables.items()}))
 
     def opener(name: str) -> Source:
-        fields, axes = (
-            functools.partial(f, variables, name) for f in (coordinates, flattened_axes)
-        )
+        fields = functools.partial(coordinates, variables, name)
+        axes = functools.partial(flattened_axes, variables, name)
         return Sliced(variables[name], sides=Sides(fields=fields, axes=axes))
 
     found = {

@@ -47,20 +47,15 @@ def is_missing(cell: str) -> bool:
 def is_text(cell: str) -> bool:
     """Whether a cell is a word or a date, and no attempt at a number."""
     cell = cell.strip()
-    return not (
-        is_number(cell)
-        or is_missing(cell)
-        or cell.lower() in INFINITE
-        or (_DECORATED.fullmatch(cell) and not _DATE.fullmatch(cell))
-    )
+    decorated = _DECORATED.fullmatch(cell) and not _DATE.fullmatch(cell)
+    return not (is_number(cell) or is_missing(cell) or cell.lower() in INFINITE or decorated)
 
 
 def decimal_mark(rows: Sequence[Sequence[str]], delimiter: str) -> tuple[str | None, str | None]:
     """The mark that the cells show, or else a cell such as 1,234 that needs one to be named."""
     either = []
-    for j, cell in (
-        (j, x.strip()) for row in rows for j, x in enumerate(row) if "," in x or "." in x
-    ):
+    marked = ((j, x.strip()) for row in rows for j, x in enumerate(row) if "," in x or "." in x)
+    for j, cell in marked:
         point, comma = parse(cell, "."), parse(cell, ",")
         if (point is None) != (comma is None):
             return "." if comma is None else ",", None
@@ -70,9 +65,7 @@ def decimal_mark(rows: Sequence[Sequence[str]], delimiter: str) -> tuple[str | N
         return None, None
     # Fractions of three digits each do not stand among whole numbers of just three digits.
     columns = {j for j, _ in either}
-    whole = (
-        cell.strip().lstrip("-+") for row in rows for j, cell in enumerate(row) if j in columns
-    )
+    whole = (x.strip().lstrip("-+") for row in rows for j, x in enumerate(row) if j in columns)
     among_hundreds = max((len(cell) for cell in whole if cell.isdecimal()), default=0) == 3
     marks = {cell[-4] if _THOUSANDS.fullmatch(cell) else "" for _, cell in either}
     if among_hundreds and len(either) >= ENOUGH and marks in ({"."}, {","}):

@@ -80,9 +80,8 @@ def _by_arrow(batch: Batch) -> Parsed | None:
         valid, numbers = table[j].chunk(0).buffers()
         row[:] = np.frombuffer(numbers, float, len(row))
         if table[j].null_count:
-            row[
-                np.unpackbits(np.frombuffer(valid, "u1"), count=len(row), bitorder="little") == 0
-            ] = np.nan
+            present = np.unpackbits(np.frombuffer(valid, "u1"), count=len(row), bitorder="little")
+            row[present == 0] = np.nan
     cells = {j: table[j][0 if batch.every_row else -2 :].to_pylist() for j in batch.texts}
     return values.T, {j: [x.decode(errors="surrogateescape") for x in cells[j]] for j in cells}
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..specs import Choice, described, line_range
-from .cells import Row, rows_of, trimmed, without_codes
+from .cells import Row, Rows, rows_of, trimmed, without_codes
 from .columns import chosen_data, is_named_as_identifier
 from .ending import Ending, before_the_end, more_numbers
 from .header import Columns, header_and_body, levels_in, names_in
@@ -88,10 +88,8 @@ def work_out(lines: list[str], options: Options, choice: Choice) -> Layout:
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
     delimiter = options.delimiter or (declared and declared[1]) or _delimiter(lines)
     skipped, codes = options.skipped, {x for x in choice.codes if not is_number(x)}
-    every_row = [
-        (line, without_codes(cells, codes, "NA"))
-        for line, cells in rows_of(lines, delimiter, skipped)
-    ]
+    as_given = rows_of(lines, delimiter, skipped)
+    every_row = [(line, without_codes(cells, codes, "NA")) for line, cells in as_given]
     rows, length = _without_preamble(every_row, delimiter)
     if length is not None and options.label_columns is None:  # the words may all be numbers
         options = dataclasses.replace(options, label_columns=[1])
@@ -116,12 +114,8 @@ def work_out(lines: list[str], options: Options, choice: Choice) -> Layout:
     # Columns that only the header has are missing in every row so far.
     columns = Columns(len(names), [*columns.data, *range(width, len(names))], columns.labels)
     blank = _blank(columns, names, body, choice, bool(header))
-    data = chosen_data(
-        choice,
-        names,
-        [j for j in columns.data if j not in blank],
-        [*blank, *words] * (choice.columns is not None),
-    )
+    filled = [j for j in columns.data if j not in blank]
+    data = chosen_data(choice, names, filled, [*blank, *words] * (choice.columns is not None))
 
     top = (header or body)[0][0]
     title = top - 1 if every_row[0][0] != top else options.skip_rows or 0
@@ -136,14 +130,14 @@ def work_out(lines: list[str], options: Options, choice: Choice) -> Layout:
     return Layout(*found, note, names, length, body[-1][0], ending)
 
 
-def _refuse_a_table_in_the_title(title: list[Row], below: list[Row], options: Options) -> None:
+def _refuse_a_table_in_the_title(title: Rows, below: Rows, options: Options) -> None:
     """A second table that is longer and of another width would otherwise pass for the only one."""
 
     def width(row: Row) -> int:
         numbers = sum(map(is_number, row[1]))
         return len(row[1]) * (numbers >= 2 and numbers >= len(row[1]) - 2 and "#" not in row[1][0])
 
-    above: list[Row] = []
+    above: Rows = []
     for size, group in itertools.groupby(title, width):
         rows = list(group)
         has_header = bool(above) and size - 1 <= len(above[-1][1]) <= size
@@ -154,7 +148,7 @@ def _refuse_a_table_in_the_title(title: list[Row], below: list[Row], options: Op
         above = rows
 
 
-def _without_preamble(rows: list[Row], delimiter: str) -> tuple[list[Row], int | None]:
+def _without_preamble(rows: Rows, delimiter: str) -> tuple[Rows, int | None]:
     """The rows after word2vec's line of sizes, with its count, or after ARFF's ``@data``."""
     sizes = rows[0][1] if delimiter == " " and len(rows) > 1 else []
     if len(sizes) == 2 and "".join(sizes).isdecimal() and 1 < int(sizes[1]) == len(rows[1][1]) - 1:
@@ -163,7 +157,7 @@ def _without_preamble(rows: list[Row], delimiter: str) -> tuple[list[Row], int |
     return rows if start is None else rows[start + 1 :], None
 
 
-def _in_shape(rows: list[Row]) -> tuple[int, list[Row]]:
+def _in_shape(rows: Rows) -> tuple[int, Rows]:
     """The width, up to the last cell that is ever filled. Rows with numbers keep empty ends."""
     numeric = [cells for _, cells in rows if any(map(is_number, cells))]
     if not numeric:
@@ -180,26 +174,26 @@ def _in_shape(rows: list[Row]) -> tuple[int, list[Row]]:
     return width, [(line, shaped(cells)) for line, cells in rows]
 
 
-def _known_labels(rows: list[Row], options: Options, width: int) -> list[int] | None:
+def _known_labels(rows: Rows, options: Options, width: int) -> list[int] | None:
     if options.label_columns is not None:
         return chosen_labels(options, width)
     starts = (" ".join(cells[:6]).lstrip("#") for _, cells in rows[:3])
     return list(range(6)) if any(start in _KNOWN for start in starts) else None
 
 
-def _cells(rows: list[Row], j: int) -> list[str]:
+def _cells(rows: Rows, j: int) -> list[str]:
     """Those of a column that have a value."""
     return [cells[j].strip() for _, cells in rows if j < len(cells) and not is_missing(cells[j])]
 
 
-def _columns(rows: list[Row], width: int, labels: list[int] | None) -> Columns:
+def _columns(rows: Rows, width: int, labels: list[int] | None) -> Columns:
     labels = _of_words(rows, width) if labels is None else labels
     if not (data := sorted(set(range(width)) - set(labels))):
         raise ValueError("found no column of plain numbers. Try --delimiter or --label-columns.")
     return Columns(width, data, labels)
 
 
-def _of_words(rows: list[Row], width: int) -> list[int]:
+def _of_words(rows: Rows, width: int) -> list[int]:
     """The columns of mostly words. One word beside numbers is a code for a missing value."""
     rows = [row for row in rows if len(row[1]) == width and any(map(is_number, row[1]))]
 
@@ -212,8 +206,8 @@ def _of_words(rows: list[Row], width: int) -> list[int]:
 
 
 def _names(
-    header: list[Row],
-    body: list[Row],
+    header: Rows,
+    body: Rows,
     lines: list[str],
     delimiter: str,
     columns: Columns,
@@ -232,7 +226,7 @@ def _names(
 
 
 def _blank(
-    columns: Columns, names: list[str], body: list[Row], choice: Choice, has_header: bool
+    columns: Columns, names: list[str], body: Rows, choice: Choice, has_header: bool
 ) -> list[int]:
     """Columns without a name or a value, unless the user expects missing ones."""
     if choice.drop_missing or choice.missing != "stop" and not has_header:
@@ -248,7 +242,7 @@ def _is_one_short(names: list[str], line: str, delimiter: str, columns: Columns)
 
 
 def _with_corner(
-    header: Row, body: list[Row], delimiter: str, columns: Columns, options: Options, line: str
+    header: Row, body: Rows, delimiter: str, columns: Columns, options: Options, line: str
 ) -> list[str]:
     """R writes no name above its row names. ``line`` is one of the body."""
     firsts = [cells[0].strip() for _, cells in body]
@@ -268,7 +262,7 @@ def _with_corner(
 
 
 def _with_row_names(
-    columns: Columns, names: list[str] | None, body: list[Row], is_index: bool
+    columns: Columns, names: list[str] | None, body: Rows, is_index: bool
 ) -> Columns:
     """Take the first column of numbers as labels if its name says so."""
     width, (j, *rest), labels = columns
@@ -282,8 +276,8 @@ def _with_row_names(
 def _note(
     delimiter: str,
     title: int,
-    header: list[Row],
-    body: list[Row],
+    header: Rows,
+    body: Rows,
     columns: Columns,
     options: Options,
 ) -> str:
@@ -302,14 +296,13 @@ def _note(
     else:
         first = [cell.strip() for cell in columns.numbers_in(body[0])]
         like_names = all(map(str.isdecimal, first)) and len(set(first)) == len(first)
-        advice = " (if it names the columns, use --header)" * (
-            like_names and options.header is None
-        )
+        in_doubt = like_names and options.header is None
+        advice = " (if it names the columns, use --header)" * in_doubt
         said.append(f"no header, so line {top} is data{advice}")
     return "; ".join(said) + "."
 
 
-def _doubt_about_words(body: list[Row], words: list[int], names: list[str]) -> str:
+def _doubt_about_words(body: Rows, words: list[int], names: list[str]) -> str:
     """A few kinds of word beside numbers may all be codes."""
     for j in words:
         cells = _cells(body, j)

@@ -71,9 +71,8 @@ class Text(Table):
             if len(rows):
                 if np.isnan(rows).any() or self.choice.numbers:
                     even = lines[-1] - lines[0] == len(lines) - 1
-                    self.gaps.append(
-                        (self.count, range(lines[0], lines[-1] + 1) if even else lines)
-                    )
+                    spans = range(lines[0], lines[-1] + 1) if even else lines
+                    self.gaps.append((self.count, spans))
                 self._took(len(rows), {j: [x.lstrip(" ") for x in texts[j]] for j in texts})
                 self.last_line = lines[-1]
                 return rows
@@ -121,9 +120,8 @@ class Text(Table):
             self.cells.decimal = "."
         self.lines.take(len(batch))
         lines: Any = range(first, first + len(batch))
-        return found, lines if len(rows) == len(batch) else first + np.flatnonzero(
-            list(map(len, batch))
-        )
+        lines = lines if len(rows) == len(batch) else first + np.flatnonzero(list(map(len, batch)))
+        return found, lines
 
     def _is_plain(self, text: str, last: str) -> bool:
         """Whether a fast parser would read quotes and decimal marks as `_cell_by_cell` does."""
@@ -181,11 +179,8 @@ class Text(Table):
 
     def _seek(self, position: Any) -> None:
         """A stored position may lack the count of rows. Its first item is not used."""
-        _, line, self.cells.decimal, *count = position or (
-            None,
-            self.layout.above,
-            self.cells.decimal,
-        )
+        start = None, self.layout.above, self.cells.decimal
+        _, line, self.cells.decimal, *count = position or start
         self.lines.go_to(line)
         self._restart(sum(count))
         self.last_line, self.rows_until, self.footer = line, 0, ""

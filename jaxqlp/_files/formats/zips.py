@@ -4,9 +4,9 @@ import contextlib
 import functools
 import io
 import re
-import zipfile
 from collections.abc import Callable
 from typing import Any
+from zipfile import ZipFile, ZipInfo
 
 import numpy as np
 
@@ -24,40 +24,27 @@ _PROSE = re.compile(r"(?i)(?:.*/)?(?:readme|licen[cs]e|index)[^/,]*(?<!sv)|.*\.(
 
 
 def entries(
-    path: str,
-    stack: contextlib.ExitStack,
-    say: Say,
-    open_member: Callable[[str, Any, Share], Source],
+    path: str, stack: contextlib.ExitStack, say: Say, opened: Callable[[str, Any, Share], Source]
 ) -> Entries:
-    archive = stack.enter_context(zipfile.ZipFile(path))
+    archive = stack.enter_context(ZipFile(path))
     members = {m.filename: m for m in archive.infolist() if not _CLUTTER.fullmatch(m.filename)}
     foreign.refuse_zip(archive.namelist())
     if any(member.flag_bits & 1 for member in members.values()):
         raise ValueError("the archive has a password. Unzip it first.")
     if arrays := {name[:-4]: m for name, m in members.items() if name.endswith(".npy")}:
-        return _npz(path, archive, arrays, stack, say)
+        return _npz(archive, arrays, stack, say)
 
     def opener(name: str) -> Source:
         file = stack.enter_context(archive.open(name))
         size = max(members[name].file_size, 1)
-        return open_member(name, io.BufferedReader(file), lambda: file.tell() / size)
+        return opened(name, io.BufferedReader(file), lambda: file.tell() / size)
 
-    return {
-        name: Entry(
-            None,
-            functools.partial(opener, name),
-            Role.DETAIL if _PROSE.fullmatch(name) else Role.MAIN,
-        )
-        for name in members
-    }
+    roles = {name: Role.DETAIL if _PROSE.fullmatch(name) else Role.MAIN for name in members}
+    return {name: Entry(None, functools.partial(opener, name), roles[name]) for name in members}
 
 
 def _npz(
-    path: str,
-    archive: zipfile.ZipFile,
-    arrays: dict[str, zipfile.ZipInfo],
-    stack: contextlib.ExitStack,
-    say: Say,
+    archive: ZipFile, arrays: dict[str, ZipInfo], stack: contextlib.ExitStack, say: Say
 ) -> Entries:
     def load(name: str) -> np.ndarray:
         require_memory(4 * arrays[name].file_size, "the sparse matrix", "Use a larger machine.")
@@ -69,10 +56,10 @@ def _npz(
 
         size = 4 * sum(member.file_size for member in arrays.values())
         require_memory(size, "the sparse matrix", "Use a larger machine.")
-        matrix = checked(scipy.sparse.load_npz(path))
+        matrix = checked(scipy.sparse.load_npz(archive.filename))
         return {"matrix": array_entry(matrix.shape, lambda: Sliced(matrix), sparse=True)}
 
-    def dense(member: zipfile.ZipInfo) -> Source:
+    def dense(member: ZipInfo) -> Source:
         return npy_source(stack.enter_context(archive.open(member)), member.file_size)
 
     def sparse(prefix: str) -> Source:
@@ -89,10 +76,8 @@ def _npz(
         if is_matrix(shape, dtype):
             found[name] = array_entry(shape, functools.partial(dense, member))
         elif prefix != name and all(prefix + part in arrays for part in parts):
-            opener = functools.partial(sparse, prefix)
-            found[prefix.strip("_.") or "matrix"] = array_entry(
-                load(prefix + "shape"), opener, True
-            )
+            entry = array_entry(load(prefix + "shape"), functools.partial(sparse, prefix), True)
+            found[prefix.strip("_.") or "matrix"] = entry
         elif dtype.hasobject and shape == ():
             found[name] = refused_entry(
                 f"{name!r} is a pickled object, which is never loaded. Save a sparse matrix with "

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..tracing.control import constant_like
+from .indexing import part_at, with_part
 
 PLAIN_SUM = 16  # up to this many chunks, adding them in turn loses less than one product does
 
@@ -39,9 +40,8 @@ class _Chunks:
     def __init__(self, arrays: Any, axes: Any, most: int, multiple: int = 1) -> None:
         self.leaves, self.tree = jax.tree.flatten(arrays)
         self.axes = jax.tree.leaves(jax.tree.broadcast(axes, arrays))
-        longest, axis = max(
-            zip(self.leaves, self.axes, strict=True), key=lambda x: x[0].shape[x[1]]
-        )
+        pairs = zip(self.leaves, self.axes, strict=True)
+        longest, axis = max(pairs, key=lambda x: x[0].shape[x[1]])
         self.groups = device_groups(longest, axis)
         self.length = longest.shape[axis] // self.groups
         self.count = -(-self.length // most)
@@ -57,9 +57,7 @@ class _Chunks:
                 return x
             before, after = x.shape[:axis], x.shape[axis + 1 :]
             x = x.reshape(*before, self.groups, self.length, *after)
-            x = lax.dynamic_slice_in_dim(
-                x, self.start(i), self.size, axis + 1, allow_negative_indices=False
-            )
+            x = part_at(x, self.start(i), axis + 1, self.size)
             return x.reshape(*before, self.groups * self.size, *after)
 
         return jax.tree.unflatten(self.tree, map(part, self.leaves, self.axes))
@@ -112,13 +110,8 @@ def mapped(
 
     def put(i: Array, outs: Any) -> Any:
         def into(out: Array, part: Array) -> Array:
-            part, axis = (
-                part.reshape(shape_with(part, *groups, chunks.size)),
-                out_axis + len(groups),
-            )
-            return lax.dynamic_update_slice_in_dim(
-                out, part, chunks.start(i), axis, allow_negative_indices=False
-            )
+            part = part.reshape(shape_with(part, *groups, chunks.size))
+            return with_part(out, chunks.start(i), part, out_axis + len(groups))
 
         return jax.tree.map(into, outs, function(chunks[i]))
 

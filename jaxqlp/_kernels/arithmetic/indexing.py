@@ -1,8 +1,12 @@
 """Indexing for inner loops, where each bounds check or index fix-up is an operation of its own."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+_IN_RANGE: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def slice_at(x: Array, i: Array, axis: int = 0) -> Array:
@@ -10,9 +14,16 @@ def slice_at(x: Array, i: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(x, i, axis, keepdims=False, allow_negative_indices=False)
 
 
-def with_row(x: Array, i: Array, row: Array) -> Array:
-    """``x.at[i].set(row)``, for ``i`` in range."""
-    return lax.dynamic_update_index_in_dim(x, row, i, 0, allow_negative_indices=False)
+def part_at(x: Array, i: Any, axis: int = 0, size: int = 1) -> Array:
+    """``x[i : i + size]`` along ``axis``, moved to fit if it lies outside."""
+    if isinstance(i, int):
+        return lax.slice_in_dim(x, i, i + size, axis=axis)
+    return lax.dynamic_slice_in_dim(x, i, size, axis, allow_negative_indices=False)
+
+
+def with_part(x: Array, i: Array, part: Array, axis: int = 0) -> Array:
+    """``x`` with one slice, or several, from ``i`` on along ``axis``."""
+    return lax.dynamic_update_index_in_dim(x, part, i, axis, allow_negative_indices=False)
 
 
 def first_argmax(x: Array) -> Array:
@@ -36,16 +47,12 @@ def inverse_of(perm: Array) -> Array:
 
 def entries_of(x: Array, index: Array, distinct: bool = True) -> Array:
     """``x[index]``, for indices in range."""
-    return x.at[index].get(
-        mode="promise_in_bounds", unique_indices=distinct, wrap_negative_indices=False
-    )
+    return x.at[index].get(unique_indices=distinct, **_IN_RANGE)
 
 
 def columns_of(a: Array, index: Array) -> Array:
     """``a[:, index]``, for distinct indices in range."""
-    return a.at[:, index].get(
-        mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
-    )
+    return a.at[:, index].get(unique_indices=True, **_IN_RANGE)
 
 
 def diagonal_of(a: Array) -> Array:

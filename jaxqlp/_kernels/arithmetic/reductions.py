@@ -6,6 +6,7 @@ The second operand here records NaN, which XLA's maximum does not carry on every
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -31,25 +32,23 @@ def max_of(x: Array, axis: int | None = None) -> Array:
     """``jnp.max(x, axis)`` for ``x ≥ 0``. NaN counts as Inf."""
     if x.size > SMALL:
         return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, x), axis)
-    return _fused(x, axis, _larger, 0, np.inf)
+    return _fused(x, axis, larger, 0, np.inf)
 
 
 def min_of(x: Array, axis: int | None = None) -> Array:
     """``jnp.min(x, axis)``."""
-    return -_fused(-x, axis, _larger, -np.inf, np.nan)
+    return -_fused(-x, axis, larger, -np.inf, np.nan)
 
 
 def maxima(*vectors: Array) -> tuple[Array, ...]:
     """`max_of` each of several vectors of one length, in one kernel. They may be boolean."""
     xs = [x if x.dtype.kind != "f" else jnp.where(jnp.isnan(x), np.inf, x) for x in vectors]
 
-    def larger(a: Any, b: Any) -> tuple[Array, ...]:
-        return tuple(
-            (lax.bitwise_or if x.dtype == bool else _larger)(x, y)
-            for x, y in zip(a, b, strict=True)
-        )
+    def each_larger(a: Any, b: Any) -> tuple[Array, ...]:
+        ways = (lax.bitwise_or if x.dtype == bool else larger for x in a)
+        return tuple(map(operator.call, ways, a, b))
 
-    return lax.reduce(tuple(xs), tuple(np.zeros((), x.dtype) for x in xs), larger, (0,))
+    return lax.reduce(tuple(xs), tuple(np.zeros((), x.dtype) for x in xs), each_larger, (0,))
 
 
 def any_of(flags: Array) -> Array:
@@ -65,7 +64,7 @@ def running_minimum(x: Array) -> Array:
     return min_of(so_far, 1)
 
 
-def _larger(a: Array, b: Array) -> Array:
+def larger(a: Array, b: Array) -> Array:
     """Without `lax.max`'s care for NaN, which LLVM can take 0.2 s to unroll."""
     return lax.select(lax.gt(b, a), b, a)
 

@@ -43,9 +43,8 @@ def times_ratio(a: Array, up: Array, down: Array) -> Array:
     high, low = (lax.bitcast_convert_type(x, integer) >> info.nmant for x in (up, down))
     half = (high - low) >> 1
     for part in half, high - low - half:
-        a = times_real(
-            a, lax.bitcast_convert_type((part + info.maxexp - 1) << info.nmant, up.dtype)
-        )
+        bits = (part + info.maxexp - 1) << info.nmant
+        a = times_real(a, lax.bitcast_convert_type(bits, up.dtype))
     return a
 
 

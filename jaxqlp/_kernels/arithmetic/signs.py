@@ -37,6 +37,5 @@ def phases_or_nan(vectors: Array, values: Array) -> Array:
 
 def phases_on_any_mesh(vectors: Array) -> Array:
     """`leading_phases` for a stack whose mesh axes may be explicit."""
-    return on_any_mesh(
-        jnp.vectorize(leading_phases, signature="(n,k)->(k)"), vectors, signature="(k)"
-    )
+    for_each = jnp.vectorize(leading_phases, signature="(n,k)->(k)")
+    return on_any_mesh(for_each, vectors, signature="(k)")

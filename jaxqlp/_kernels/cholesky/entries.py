@@ -93,9 +93,8 @@ class Kernel:
         traced = jax.make_jaxpr(pairs)(*(_examples(self.points, count) for count in marks))
         shapes = (x.aval.shape for eqn in all_eqns(traced.eqns) for x in eqn.outvars)
         sizes = (math.prod(shape) for shape in shapes if set(marks) <= set(shape))
-        row = width * max(sizes, default=0) // math.prod(marks) + sum(
-            x[0].size for x in self.points
-        )
+        point = sum(x[0].size for x in self.points)
+        row = width * max(sizes, default=0) // math.prod(marks) + point
         return min(max(CACHE // max(row, 1), 8), len(self.points[0]))
 
 

@@ -59,11 +59,11 @@ def cholesky_factor(a: Entries, rank: int, rtol: Array, noise_seed: NoiseSeed) -
     used = np.arange(rank, dtype=np.int32) < s.pivots.taken
     traced = jax.make_jaxpr(lambda index: a.differentiable_columns(index))(s.pivots.points)
     inverse = times_real(s.pivots.inverse, jnp.where(used, gain, 0)[:, None])
-    f, _ = with_rule(
+    rule, values = (
         functools.partial(_rule, traced.jaxpr),
         (times_real(s.f, spoiled / gain), inverse),
-        (s.pivots.points, *traced.consts),
     )
+    f, _ = with_rule(rule, values, (s.pivots.points, *traced.consts))
     pivots = jnp.where(used & (spoiled == 1), s.pivots.points, -1)
     left = jnp.maximum(jnp.sum(s.residuals), 0) * spoiled
     (left,) = with_rule(_trace_rule, (left,), (trace, f, gain))
@@ -105,13 +105,9 @@ def _loop(
         f = lax.dynamic_slice_in_dim(s.f, first, block, 1) + g
         residuals = s.residuals - jnp.sum(abs2(g), 1)
         count = s.pivots.taken + jnp.sum(is_new & needed, dtype=jnp.int32)
-        return State(
-            lax.dynamic_update_slice_in_dim(s.f, f, first, 1),
-            pivots._replace(taken=count),
-            residuals,
-            negativity(residuals, sizes),
-            (count > s.pivots.taken) & (count < rank) & (jnp.sum(residuals) > enough),
-        )
+        goes_on = (count > s.pivots.taken) & (count < rank) & (jnp.sum(residuals) > enough)
+        f, pivots = lax.dynamic_update_slice_in_dim(s.f, f, first, 1), pivots._replace(taken=count)
+        return State(f, pivots, residuals, negativity(residuals, sizes), goes_on)
 
     def zeros(*shape: int, dtype: Any = a.dtype) -> Array:
         return constant_like(gain, shape, 0, dtype)
@@ -130,9 +126,8 @@ def _rule(jaxpr: Any, values: Any, inputs: Any, tangents: Any) -> list[Array]:
     (columns,) = tangent_of(jaxpr, constants, tangents[1:], index)
     moved = dot(columns, adjoint(inverse))
     both = dot(inverse, moved[index])
-    half = (both + adjoint(both)) * (np.tri(len(both)) / 2 - np.eye(len(both)) / 4).astype(
-        both.dtype
-    )
+    weights = np.tri(len(both)) / 2 - np.eye(len(both)) / 4
+    half = (both + adjoint(both)) * weights.astype(both.dtype)
     return [moved - dot(f, adjoint(half)), -dot(half, inverse)]
 
 

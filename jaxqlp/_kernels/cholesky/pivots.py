@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..arithmetic.indexing import entries_of, slice_at, with_row
+from ..arithmetic.indexing import entries_of, slice_at, with_part
 from ..arithmetic.products import abs2, conjugate, dot
 from ..arithmetic.reductions import max_of, sum_of
 from ..arithmetic.scaling import times_real
@@ -42,9 +42,8 @@ class Candidates(NamedTuple):
 
 def negativity(residuals: Array, sizes: Array) -> Array:
     """The most that a residual is below zero, relative to its diagonal entry in ``sizes``."""
-    return max_of(
-        jnp.maximum(-residuals, 0) / jnp.maximum(sizes, jnp.finfo(sizes.dtype).eps ** 0.5)
-    )
+    floor = jnp.finfo(sizes.dtype).eps ** 0.5
+    return max_of(jnp.maximum(-residuals, 0) / jnp.maximum(sizes, floor))
 
 
 def above_noise(residuals: Array, sizes: Array, negative: Array) -> Array:
@@ -92,11 +91,7 @@ def _eliminated(p: Pivots, c: Candidates, j: Array, entries: Array) -> tuple[Piv
     unit = jnp.where(trusted, 1 / jnp.sqrt(pivot), 0)
     column, is_new = times_real(column, unit), jnp.arange(len(row), dtype=jnp.int32) == p.taken
     new = slice_at(c.points, j), times_real(jnp.where(is_new, 1, -weights), unit), size
-    grown = (
-        with_row(x, p.taken, jnp.where(trusted, y, 0)) for x, y in zip(p[1:], new, strict=True)
-    )
-    rows = lax.dynamic_update_index_in_dim(c.rows, column, p.taken, 1)
-    return (
-        Pivots(p.taken + trusted.astype(jnp.int32), *grown),
-        c._replace(rows=rows, residuals=c.residuals - abs2(column)),
-    )
+    pairs = zip(p[1:], new, strict=True)
+    grown = (with_part(x, p.taken, jnp.where(trusted, y, 0)) for x, y in pairs)
+    c = c._replace(rows=with_part(c.rows, p.taken, column, 1), residuals=c.residuals - abs2(column))
+    return Pivots(p.taken + trusted.astype(jnp.int32), *grown), c

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
+CUSTOM = "custom_jvp_call", "custom_vjp_call"
 ORDERS = 2  # of custom derivatives that are compared; a rule may call its own function for ever
 
 
@@ -64,11 +65,8 @@ def _key(x: Any, orders: int) -> Hashable:
         return key_of(inputs, jaxpr.eqns, jaxpr.outvars, orders), _key(constants, orders)
     if isinstance(x, tuple | list):
         return tuple(_key(part, orders) for part in x)
-    if (
-        isinstance(x, float | complex)
-        or hasattr(x, "__array__")
-        and not isinstance(x, Array | type)
-    ):
+    on_host = hasattr(x, "__array__") and not isinstance(x, Array | type)
+    if on_host or isinstance(x, float | complex):
         x = np.asarray(x)  # which can change in place
         return x.shape, x.dtype, hashlib.blake2b(x.tobytes()).digest()
     try:
@@ -78,19 +76,18 @@ def _key(x: Any, orders: int) -> Hashable:
 
 
 def _is_custom(eqn: Any) -> bool:
-    return eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+    return eqn.primitive.name in CUSTOM
 
 
 def _settings(eqn: Any, orders: int) -> Any:
     """A custom rule, such as ``relu``'s, is a new object in each trace, so its trace stands in."""
 
     def pulled_back(*args: Any) -> Any:
-        results, pull_back = jax.vjp(
-            lambda *xs: [
-                y for y in bound(eqn, [*args[:fixed], *xs]) if jnp.issubdtype(y.dtype, jnp.inexact)
-            ],
-            *args[fixed:],
-        )
+        def inexact(*xs: Any) -> list[Array]:
+            found = bound(eqn, [*args[:fixed], *xs])
+            return [y for y in found if jnp.issubdtype(y.dtype, jnp.inexact)]
+
+        results, pull_back = jax.vjp(inexact, *args[fixed:])
         return results, [x for x in pull_back(results) if x.dtype != jax.dtypes.float0]
 
     if not _is_custom(eqn):

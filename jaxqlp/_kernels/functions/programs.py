@@ -15,11 +15,10 @@ from jax.extend.core import Literal
 
 from ..tracing.control import axes_of, varying
 from .custom_rules import with_custom_rule
-from .keys import bound, is_jaxpr, key_of, opened
+from .keys import CUSTOM, bound, is_jaxpr, key_of, opened
 
 DTYPES = "dtype", "new_dtype", "out_dtype", "preferred_element_type"  # names of parameters
 BITWISE = "bitcast_convert_type", "nextafter"  # mean something else in another dtype
-CUSTOM = "custom_jvp_call", "custom_vjp_call"
 # Prefixes of the operations whose inner programs are run in other types too.
 RETYPED = "jit", "scan", "while", "cond", "remat", "custom_linear_solve", "scatter", *CUSTOM
 PRODUCTS = "dot_general", "conv_general_dilated"

@@ -96,9 +96,8 @@ def _order(lanes: Lanes, scores: Array, k: int) -> Array:
         return jnp.where(rank == mine[:k].astype(dtype), number, 0).astype(dtype)
 
     ranks = materialize(lanes.along(1, is_ahead, scores.swapaxes(0, 1), mine.swapaxes(0, 1)))
-    return materialize(lanes.along(1, place, ranks.swapaxes(0, 1), mine.swapaxes(0, 1))).astype(
-        np.int32
-    )
+    places = lanes.along(1, place, ranks.swapaxes(0, 1), mine.swapaxes(0, 1))
+    return materialize(places).astype(np.int32)
 
 
 def _error(unsettled: Array, norm: Array) -> Array:

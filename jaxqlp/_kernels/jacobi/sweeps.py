@@ -47,9 +47,8 @@ def orthogonalized(lanes: Lanes, columns: Array, m: int, refill: bool = True) ->
     """With ``refill``, columns that vanish become faint noise, and so end up orthogonal too."""
     n, real = len(columns), jnp.finfo(columns.dtype)
     least = real.dtype.type(vanishing(real.dtype) ** 2)
-    unchecked = (
-        1 if n < 3 else 2 + math.ceil(math.log2(n))
-    )  # sweeps that all but special matrices need
+    # All but special matrices need so many sweeps.
+    unchecked = 1 if n < 3 else 2 + math.ceil(math.log2(n))
 
     def refilled(sweeps: Array, lost: Array, w: Array) -> Array:
         word = sweeps.astype(np.uint32) * GOLDEN

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..arithmetic.indexing import part_at
 from ..arithmetic.random import scrambled
 from ..arithmetic.scaling import largest_entry
 from ..tracing.control import constant_like
@@ -121,9 +122,7 @@ def add_up(
     chunk = len(values) // count
 
     def add_terms(out: Array, first: Array | int, length: int) -> Array:
-        slot, source, value = (
-            lax.dynamic_slice_in_dim(x, first, length) for x in (plan[0], sources, values)
-        )
+        slot, source, value = (part_at(x, first, size=length) for x in (plan[0], sources, values))
         return _scatter(out, slot, value.astype(like.dtype)[:, None] * rows(source))
 
     out = lax.fori_loop(0, count, lambda i, out: add_terms(out, i * chunk, chunk), out)

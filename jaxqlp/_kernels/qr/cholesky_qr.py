@@ -78,9 +78,8 @@ def cholesky_qr(
         return (c.number < MAX_ROUNDS) & any_lane(c.distance > near)  # false for NaN
 
     def run_round(c: _Round) -> _Round:
-        small, share, division = _factor_gram(
-            c.qr._replace(v=c.gram), c.share, norms, c.number == 0
-        )
+        with_gram = c.qr._replace(v=c.gram)
+        small, share, division = _factor_gram(with_gram, c.share, norms, c.number == 0)
         v = confine(_divided(c.qr.v, division, c.number))
         gram = gram_of(v)
         distance = sum_of(abs2(_excess(gram, partial)))

@@ -170,9 +170,8 @@ def _qlp_rule(k: int, values: Any, inputs: Any, tangents: Any) -> tuple[Array, A
 
     def keeping_the_rank() -> Array:
         rows = jnp.where(real[:, None], columns_of(r, inverse_of(perm)), 0)
-        left, right = (
-            jnp.where(real[None, :], x, 0) for x in (q, cholesky_basis(adjoint(rows))[0])
-        )
+        basis = cholesky_basis(adjoint(rows))[0]
+        left, right = (jnp.where(real[None, :], x, 0) for x in (q, basis))
         outside = da - dot(left, dot(adjoint(left), da))
         return jnp.where(real[k - 1], da, da - outside + dot(dot(outside, right), adjoint(right)))
 

@@ -15,7 +15,7 @@ from ..arithmetic.indexing import (
     entries_of,
     first_argmax,
     slice_at,
-    with_row,
+    with_part,
 )
 from ..arithmetic.products import abs2, conjugate, dot
 from ..arithmetic.reductions import max_of, sum_of
@@ -64,10 +64,9 @@ def _pivoted(gram: Array, weight: Array) -> Factors:
         is_pivot = index == p
         r = jnp.where(trusted & (left >= 0), r, is_pivot.astype(r.dtype))
         square = jnp.where(weight > 0, left / weight, 0) ** 2 - abs2(r)
-        left = jnp.where(
-            (left < 0) | is_pivot, -1, weight * jnp.sqrt(jnp.maximum(square, rounding))
-        )
-        return with_row(rz, j, jnp.concatenate([r, z])), left, with_row(order, j, p)
+        shrunk = weight * jnp.sqrt(jnp.maximum(square, rounding))
+        left = jnp.where((left < 0) | is_pivot, -1, shrunk)
+        return with_part(rz, j, jnp.concatenate([r, z])), left, with_part(order, j, p)
 
     rz, _, order = lax.fori_loop(0, l, step, (jnp.zeros_like(both), weight, _natural_order(gram)))
     return rz[:, :l], rz[:, l:], order

@@ -23,7 +23,7 @@ from ..arithmetic.indexing import (
     first_argmax,
     inverse_of,
     slice_at,
-    with_row,
+    with_part,
 )
 from ..arithmetic.products import abs2, adjoint, dot, gram_of
 from ..arithmetic.scaling import largest_entry, phase_of, scale_for, times_real
@@ -85,19 +85,14 @@ def _pivoted_cholesky(gram: Array, least: float, guesses: int) -> tuple[Array, A
             row = slice_at(s.gram, p) - dot(jnp.conj(slice_at(rows, p, axis=1)), rows)
             row = times_real(row, lax.rsqrt(jnp.where(square > slice_at(floor, p), square, np.inf)))
             left = jnp.where(index == p, -np.inf, left - abs2(row))
-            return with_row(rows, i, row), left, with_row(order, s.first + i, p)
+            return with_part(rows, i, row), left, with_part(order, s.first + i, p)
 
         start = constant_like(gram, (size, n)), s.left, s.order
         rows, left, order = lax.fori_loop(np.int32(0), np.int32(size), step, start)
         guessed = jnp.all(rows == 0, 1) & (s.first + index[:size] < n - guesses)
-        return _Cholesky(
-            s.first + size,
-            s.gram - dot(lax.optimization_barrier(adjoint(rows)), rows),
-            left,
-            lax.dynamic_update_slice_in_dim(s.rows, rows, s.first, 0),
-            order,
-            s.hopeful & ~jnp.any(guessed),
-        )
+        gram_left = s.gram - dot(lax.optimization_barrier(adjoint(rows)), rows)
+        rows, hopeful = with_part(s.rows, s.first, rows), s.hopeful & ~jnp.any(guessed)
+        return _Cholesky(s.first + size, gram_left, left, rows, order, hopeful)
 
     rows, order = constant_like(gram, (n + size, n)), constant_like(gram, (n + size,), 0, jnp.int32)
     start = _Cholesky(jnp.int32(0), gram, whole, rows, order, jnp.all(jnp.isfinite(whole)))

@@ -25,7 +25,7 @@ from ..arithmetic.indexing import (
     first_argmax,
     inverse_of,
     slice_at,
-    with_row,
+    with_part,
 )
 from ..arithmetic.products import abs2, adjoint, dot
 from ..arithmetic.scaling import Scaled, phase_of, times_real
@@ -199,11 +199,8 @@ def _sweep(
             rest = jnp.arange(m, dtype=jnp.int32)[None, :] >= s.j
             return jnp.where(rest, at - dot(dot(at, jnp.conj(u).T), v), 0)
 
-        kept = _Reflectors(
-            lax.dynamic_update_slice_in_dim(kept.u, u, first, 0),
-            lax.dynamic_update_slice_in_dim(kept.v, v, first, 0),
-            jnp.where(jnp.arange(steps, dtype=jnp.int32) >= first, first, kept.start),
-        )
+        starts = jnp.where(jnp.arange(steps, dtype=jnp.int32) >= first, first, kept.start)
+        kept = _Reflectors(with_part(kept.u, first, u), with_part(kept.v, first, v), starts)
         return updated_if(keep_rest | unfinished(s), update, at) if on_cpu else update(at), s, kept
 
     store = constant_like(at, (steps + block, m))
@@ -245,11 +242,7 @@ def _shortlist_steps(
 
 
 def _step(
-    at: Array,
-    first: Array,
-    b: _Block,
-    product: Callable[[Array], Array],
-    active: Array | None = None,
+    at: Array, first: Array, b: _Block, product: Callable[..., Array], active: Array | None = None
 ) -> _Block:
     """One reflection, if it is ``active``. ``product(q)`` is ``at @ q``, or a part of it."""
     s, u, v, norms, p = b
@@ -265,8 +258,8 @@ def _step(
     pivot = times_real(phase_of(head), -length)
     x = times_real(jnp.where(rows == j, x - pivot, x), lax.rsqrt(length * (length + abs(head))))
     x = jnp.where(live, x, 0)  # H = I − x xᴴ
-    v = with_row(v, j - first, x)
-    u = with_row(u, j - first, x - dot(dot(jnp.conj(v), x), u))
+    v = with_part(v, j - first, x)
+    u = with_part(u, j - first, x - dot(dot(jnp.conj(v), x), u))
     q = (rows == j).astype(at.dtype) - dot(jnp.conj(slice_at(v, j, axis=1)), u)  # column j of Q
     row = jnp.where(live, jnp.where(columns == p, pivot, product(jnp.conj(q))), 0)
 
@@ -276,7 +269,7 @@ def _step(
     if active is not None:
         now, before = (taken, live, row, norms), (j, s.live, slice_at(s.r, j), b.norms)
         taken, live, row, norms = (jnp.where(active, *x) for x in zip(now, before, strict=True))
-    s = _Sweep(taken, live, s.limit, place, with_row(s.r, j, row))
+    s = _Sweep(taken, live, s.limit, place, with_part(s.r, j, row))
     return _Block(s, u, v, norms, first_argmax(norms))
 
 

@@ -1,6 +1,6 @@
 """Least-squares problems: into the kernels' working size, and their results out of it again.
 
-Like `complete.py`, it serves one matrix and `Lanes` alike, and has no derivatives.
+Like `complete_orthogonal.py`, it serves one matrix and `Lanes` alike, and has no derivatives.
 """
 
 from typing import Any, NamedTuple

@@ -15,19 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..arithmetic.indexing import part_at, with_part
 from ..arithmetic.products import conjugate
 from ..arithmetic.scaling import Scaled, entry_sizes, over_real, phase_of, times_real
 from ..arithmetic.signs import TIED
-from ..stacks.lanes import (
-    UNROLLED,
-    Lanes,
-    first_largest,
-    index_of,
-    materialize,
-    part_at,
-    taken,
-    with_part,
-)
+from ..stacks.lanes import UNROLLED, Lanes, first_largest, index_of, materialize, taken
 from ..tracing.control import constant_like
 from .householder import least_pivot, working_exponent
 
@@ -155,11 +147,8 @@ def small_qr(lanes: Lanes, a: Array, rtol: Array, steps: int) -> tuple[Array, Ar
     f = stacked_qrcp(lanes, scaled.entries, steps=steps, rtol=rtol)
     phases = scaled.guarded(f.phases()).swapaxes(0, 1)
     q = f.columns(index_of(phases, 1), phases)
-    return (
-        scaled.guarded(q),
-        materialize(scaled.restored(f.with_positive_diagonal())),
-        f.perm[:, 0],
-    )
+    r = materialize(scaled.restored(f.with_positive_diagonal()))
+    return scaled.guarded(q), r, f.perm[:, 0]
 
 
 def small_qlp(

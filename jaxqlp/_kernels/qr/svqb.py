@@ -39,9 +39,8 @@ def svqb(y: Array, noise_seed: NoiseSeed, known: Array | None = None) -> Array:
         whitener, settled = _whitener(gram_of(y), overlap)
         rounds_left = jnp.where(settled, -1, rounds_left - 1)
         size = jnp.where(rounds_left > 0, level, jnp.where(rounds_left < 0, 0, level * np.nan))
-        return dot(y, whitener) + times_real(
-            noise(noise_seed.word(rounds_left), y), size
-        ), rounds_left
+        fresh = times_real(noise(noise_seed.word(rounds_left), y), size)
+        return dot(y, whitener) + fresh, rounds_left
 
     start = y, constant_like(y, (), MAX_ROUNDS, jnp.int32)
     return lax.while_loop(lambda c: c[1] > 0, one_round, start)[0]

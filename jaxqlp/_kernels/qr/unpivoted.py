@@ -111,9 +111,8 @@ def _has_full_rank(r: Array, cutoff: Cutoff) -> Array:
 
     def iterate(_: Array, both: Array) -> Array:
         high, low = times_real(both, 1 / lengths(both))
-        return jnp.stack(
-            [inner(r, dot(r, high)), solve_upper(r, solve_upper(r, low, adjoint=True))]
-        )
+        low = solve_upper(r, solve_upper(r, low, adjoint=True))
+        return jnp.stack([inner(r, dot(r, high)), low])
 
     start = noise(jnp.uint32(1 << 30), jnp.zeros((len(r), PROBES), r.dtype)) + constant_like(r, ())
     both = lax.fori_loop(0, ITERATIONS, iterate, jnp.stack([start, start]))

@@ -16,11 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..arithmetic.indexing import with_part
 from ..arithmetic.products import HIGHEST, abs2, adjoint, dot
 from ..arithmetic.random import gaussian
 from ..arithmetic.scaling import frobenius, largest_entry, scale_for, times_real
 from ..lapack import complete_q
-from ..matrices.operators import Matrix, first_sketch, left_product, right_product
+from ..matrices.operators import Matrix, first_sketch, left_product, right_product, to_array
 from ..qr.cholesky_qr import cholesky_qr
 from ..tracing.control import any_lane, constant_like
 from .sketching import Gaussian
@@ -76,37 +77,24 @@ def grow_basis(
             z, right = _extended(right, step, count, adjoint(b), room)
             return left, right, z, jnp.where(step == 0, y, sketch), b
 
-        start = (
-            basis.left,
-            basis.right,
-            omega(count) + zeros(1, 1),
-            zeros(m, width),
-            zeros(width, n),
-        )
+        start = basis.left, basis.right, omega(count) + zeros(), zeros(m, width), zeros(width, n)
         left, right, _, sketch, b = lax.fori_loop(np.int32(0), last + 1, iterate, start)
         probes = _cleared(left.rows, last, count, sketch)
         before, gain = _upper_estimate(probes), frobenius(b)
         if norm is not None:
             before = jnp.fmin(before, _difference(norm, basis.captured, CANCELLATION))
         unmet = before > rtol * jnp.hypot(basis.captured, before)
-        basis = Basis(
-            left,
-            right,
-            lax.dynamic_update_slice_in_dim(basis.b, b, count, 0),
-            basis.used + jnp.sum(room, dtype=jnp.int32),
-            jnp.where(live, _difference(before, gain), basis.residual),
-            jnp.hypot(basis.captured, gain),
-            scale,
-        )
+        b, used = with_part(basis.b, count, b), basis.used + jnp.sum(room, dtype=jnp.int32)
+        residual = jnp.where(live, _difference(before, gain), basis.residual)
+        basis = Basis(left, right, b, used, residual, jnp.hypot(basis.captured, gain), scale)
         return count + width, room[0] & unmet, basis
 
     def zeros(*shape: int) -> Array:
         return constant_like(y, shape)
 
     y, scale = first_sketch(a, omega(0)[:, :1], precision)
-    norm = (
-        frobenius(times_real(a, scale)) if isinstance(a, Array) and precision == HIGHEST else None
-    )
+    has_norm = isinstance(a, Array) and precision == HIGHEST
+    norm = frobenius(times_real(to_array(a), scale)) if has_norm else None
     rows, zero = (-(-capacity // width) + 1) * width, jnp.zeros_like(scale)
     used = zero.astype(jnp.int32)
     order = used + jnp.broadcast_to(jnp.arange(rows, dtype=jnp.int32), (power_iters + 1, rows))
@@ -160,6 +148,5 @@ def completed(q: Array, keep: Array, k: int) -> Array:
     m, size = q.shape
     top = lax.stop_gradient(jnp.where(keep[None, :] & jnp.isfinite(q[:k]), q[:k], 0))
     others = jnp.pad(complete_q(top), ((0, m - k), (0, 0)))
-    return jnp.where(
-        jnp.pad(keep, (0, k - size))[None, :], jnp.pad(q, ((0, 0), (0, k - size))), others
-    )
+    keep, q = jnp.pad(keep, (0, k - size)), jnp.pad(q, ((0, 0), (0, k - size)))
+    return jnp.where(keep[None, :], q, others)

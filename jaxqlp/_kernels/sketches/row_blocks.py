@@ -18,6 +18,7 @@ from .basis_step import extended_basis
 BLOCK_BYTES = 2**22  # a block should still be in cache for its second product
 ROWS_PER_COLUMN = 16  # a block's fixed costs are those of about l rows
 MAX_BLOCKS = 32  # each block adds a rounding error to all before it
+Arrays = tuple[Array, ...]
 
 
 class Projection(NamedTuple):
@@ -58,9 +59,7 @@ def _pass(a: Array, omega: Array, scale: Array, precision: lax.Precision) -> Pro
     firsts = jnp.arange(0, m, size, dtype=jnp.int32)  # the last block is moved back to fit
     group, row = jnp.indices((groups, size + l), jnp.int32)
 
-    def absorb(
-        carry: tuple[Array, Array, Array], first: Array
-    ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
+    def absorb(carry: Arrays, first: Array) -> tuple[Arrays, Arrays]:
         s, _, b = carry
         block = lax.dynamic_slice_in_dim(parts, first, size, axis=1)
         y = right_product(block.reshape(-1, n), omega, precision).reshape(groups, size, l)
@@ -69,17 +68,16 @@ def _pass(a: Array, omega: Array, scale: Array, precision: lax.Precision) -> Pro
         step = extended_basis(s, b, y, block, in_use, scale, precision)
         return (step.s, step.order, step.b), (step.wa, step.wb)
 
-    def expand(
-        carry: tuple[Array, Array], step: tuple[Array, Array, Array]
-    ) -> tuple[tuple[Array, Array], None]:
+    def expand(carry: Arrays, step: Arrays) -> tuple[Arrays, None]:
         (v, rotation), (first, wa, wb) = carry, step
         rows = dot(wb.reshape(-1, l), rotation).reshape(wb.shape)
         return (lax.dynamic_update_slice_in_dim(v, rows, first, axis=1), dot(wa, rotation)), None
 
     order = constant_like(a, (l,), 0, jnp.int32)
-    empty = (constant_like(a, (l, l)), order, constant_like(a, (groups, l, n)))
+    empty: Arrays = (constant_like(a, (l, l)), order, constant_like(a, (groups, l, n)))
     (s, order, b), (wa, wb) = lax.scan(absorb, empty, firsts)
-    start = (constant_like(a, (groups, m, l)), jnp.eye(l, dtype=a.dtype) + constant_like(a, ()))
+    identity = jnp.eye(l, dtype=a.dtype) + constant_like(a, ())
+    start: Arrays = constant_like(a, (groups, m, l)), identity
     (v, _), _ = lax.scan(expand, start, (firsts, wa, wb), reverse=True)
     # The groups' shares of B cross between devices only here.
     return Projection(v.reshape(-1, l), s, order, jnp.sum(b, axis=0), scale)

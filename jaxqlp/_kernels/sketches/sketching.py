@@ -67,9 +67,8 @@ class SparseSign(Gaussian):
         return 4 if self.size >= 256 else min(8, self.size)
 
     def _offsets(self, group: Array) -> Array:
-        edges = (
-            jnp.arange(self.nonzeros + 1, dtype=jnp.uint32)[:, None] * self.size // self.nonzeros
-        )
+        shares = jnp.arange(self.nonzeros + 1, dtype=jnp.uint32)
+        edges = shares[:, None] * self.size // self.nonzeros
         word = bits(self.seed, self.use, jnp.arange(self.nonzeros), group)[1]
         return (edges[:-1] + word % (edges[1:] - edges[:-1])).astype(jnp.int32)
 
@@ -97,16 +96,13 @@ class SparseSign(Gaussian):
         parts = by_device(block)
         starts = start + parts.shape[1] * jnp.arange(len(parts), dtype=jnp.int32)
         factor = jnp.asarray(scale, self.dtype)
-        return jnp.sum(
-            jax.vmap(lambda part, first: self._gather(part, first, factor))(parts, starts), axis=0
-        )
+        return jnp.sum(jax.vmap(self._gather, (0, 0, None))(parts, starts, factor), axis=0)
 
     def _gather(self, block: Array, start: Array, scale: Array) -> Array:
         m, size = len(block), self.size
         groups = start // size + jnp.arange((m + size - 2) // size + 1, dtype=jnp.int32)
-        within = (
-            jnp.arange(size, dtype=jnp.int32)[None, None] - self._offsets(groups)[..., None]
-        ) % size
+        places = jnp.arange(size, dtype=jnp.int32)[None, None]
+        within = (places - self._offsets(groups)[..., None]) % size
         rows = groups[None, :, None] * size + within - start  # (nonzeros, groups, size)
         signs = self._signs(start + jnp.arange(m, dtype=jnp.int32)) * scale
         inside = jnp.clip(rows, 0, m - 1)

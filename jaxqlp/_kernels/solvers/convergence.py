@@ -75,9 +75,8 @@ class Spectrum(NamedTuple):
     def errors(self, gaps: Array) -> Array:
         """About r²/gap, and about r in a cluster, whose gap is as small as its residuals r."""
         r = jnp.maximum(self.residuals - 2 * self.rounding, 0)
-        return jnp.where(
-            r > 0, SAFETY * r * r / (jnp.where(self.unresolved_cluster, 0, gaps) + r), 0
-        )
+        gaps = jnp.where(self.unresolved_cluster, 0, gaps)
+        return jnp.where(r > 0, SAFETY * r * r / (gaps + r), 0)
 
 
 def relative_errors(

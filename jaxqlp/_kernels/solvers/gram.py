@@ -58,9 +58,8 @@ def _error(gram: Array, vh: Array, squares: Array, goal: Goal) -> Array:
     e = ROUNDING * jnp.finfo(top.dtype).eps + jnp.sqrt(max_of(sum_of(abs2(residuals), 1)))
     loss = e * e / ((squares[:width] - squares[width]) / top + e / 2)
     values = jnp.sqrt(jnp.maximum(squares[:width] / top - e, 0))
-    return relative_error(
-        loss / (2 * values + jnp.sqrt(loss)), values, jnp.ones_like(top), goal.k, goal.rtol
-    )
+    errors = loss / (2 * values + jnp.sqrt(loss))
+    return relative_error(errors, values, jnp.ones_like(top), goal.k, goal.rtol)
 
 
 def _refined(a: Tall, v: Array) -> tuple[Array, Array]:

@@ -24,7 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..arithmetic.indexing import entries_of
+from ..arithmetic.indexing import entries_of, part_at, with_part
 from ..arithmetic.products import abs2, adjoint, conjugate, dot, gram_of, inner
 from ..arithmetic.random import NoiseSeed, noise
 from ..arithmetic.reductions import maxima, sum_of
@@ -225,11 +225,8 @@ def _grown(
 
     def one_step(state: tuple[Basis, Array]) -> tuple[Basis, Array]:
         (vh, t, z, last, random, start), step = state
-        size, first, own = (
-            _size(step, cycle, plan),
-            step == cycle.step,
-            noise_seed._replace(number=step),
-        )
+        size, first = _size(step, cycle, plan), step == cycle.step
+        own = noise_seed._replace(number=step)
         v = svqb(z, own, vh)
         random = jnp.where(step == cycle.search.first_step, v, random)
         if plan.guessed:
@@ -238,24 +235,17 @@ def _grown(
         beta = inner(z, v)  # z = v βᴴ
         old, new = jnp.where(first, dot(cycle.p, beta), 0), jnp.where(first, 0, dot(last, beta))
         alpha, z, last = process.step(v, old, new, own)
-        above = jnp.where(
-            first,
-            inner(cycle.w, beta),
-            _put(process.a.zeros(plan.capacity, plan.block), beta, size - plan.block, 0),
-        )
-        t = _put(t, _put(above, alpha, size, 0), size, 1)
-        vh, start = _put(vh, adjoint(v), size, 0), _put(start, inner(v, random), size, 0)
+        band = with_part(process.a.zeros(plan.capacity, plan.block), size - plan.block, beta)
+        above = jnp.where(first, inner(cycle.w, beta), band)
+        t = with_part(t, size, with_part(above, size, alpha), 1)
+        vh, start = with_part(vh, size, adjoint(v)), with_part(start, size, inner(v, random))
         return Basis(vh, t, z, last, random, start), step + 1
 
     return lax.while_loop(goes_on, one_step, (basis, check.step))
 
 
-def _put(x: Array, block: Array, start: Array, axis: int) -> Array:
-    return lax.dynamic_update_slice_in_dim(x, block, start, axis, allow_negative_indices=False)
-
-
 def _last_block(x: Array, size: Array, plan: Plan) -> Array:
-    return lax.dynamic_slice_in_dim(x, size - plan.block, plan.block, allow_negative_indices=False)
+    return part_at(x, size - plan.block, size=plan.block)
 
 
 def _checked(
@@ -354,22 +344,16 @@ def _unwanted(
     # Columns that were guessed or locked converge whether or not they are the leading ones.
     watched = s.places < jnp.maximum(s.k, plan.guessed) + WATCHED
     watched &= unwanted & ((search.first_step > 0) | (plan.guessed > 0))
-    unconverged_unwanted = watched & (
-        close & convergence.is_unsettled(s, errors, rtol) | (depth < 2)
-    )
-    return unconverged_unwanted | far & convergence.may_overtake(s, errors, rtol), (
-        watched | far
-    ) & close
+    unconverged = watched & (close & convergence.is_unsettled(s, errors, rtol) | (depth < 2))
+    return unconverged | far & convergence.may_overtake(s, errors, rtol), (watched | far) & close
 
 
 def _renewed(
     old: Candidate, s: Spectrum, clustered: Array, step: Array, depth: Array, rtol: Array
 ) -> Candidate:
     """The wait for confirmation begins again whenever a wanted value moves or sharpens."""
-    (moved,) = maxima(
-        convergence.has_moved(s, old.values, clustered, rtol)
-        | convergence.has_sharpened(s, old.residuals, rtol)
-    )
+    moved = convergence.has_moved(s, old.values, clustered, rtol)
+    (moved,) = maxima(moved | convergence.has_sharpened(s, old.residuals, rtol))
     due = jnp.maximum(old.due, jnp.where(moved, step + PATIENCE * depth, 0))
     values = jnp.where(moved, s.values, old.values)
     return Candidate(values, jnp.where(moved, s.residuals, old.residuals), due)
@@ -405,11 +389,8 @@ def _restarted(
     anew = Search(cycle.search.columns + plan.block, check.step, check.error)
     search = jax.tree.map(lambda new, old: jnp.where(check.lock, new, old), anew, cycle.search)
     z, start = jnp.where(check.lock, 0, basis.z), dot(right, basis.start)
-    return (
-        basis._replace(vh=vh, t=t, z=z, start=start),
-        check,
-        Cycle(check.step, check.keep, w, p, low, search),
-    )
+    cycle = Cycle(check.step, check.keep, w, p, low, search)
+    return basis._replace(vh=vh, t=t, z=z, start=start), check, cycle
 
 
 def with_padding_apart(t: Array, size: Any) -> Array:

@@ -39,9 +39,8 @@ class Plan(NamedTuple):
 
     def has_small_factorizations(self, a: Matrix) -> bool:
         """Whether LAPACK's share of the work is too small for several threads."""
-        return (self.capacity or min(a.shape[-2:])) <= (
-            SMALL if self.method is Method.WHOLE else 640
-        )
+        side = self.capacity or min(a.shape[-2:])
+        return side <= (SMALL if self.method is Method.WHOLE else 640)
 
 
 def plan_for(a: Matrix, k: int, guessed: int, hermitian: bool = False) -> Plan:

@@ -39,9 +39,8 @@ def polar_factors(a: Array, proper: bool, alone: bool) -> Sequence[Array]:
 
     def many(lanes: Lanes, a: Array) -> Sequence[Array]:
         def product(x: Array, y: Array) -> Array:
-            return materialize(
-                lanes.along(2, jnp.multiply, x[:, None], conjugate(y)[None])[:, :, 0]
-            )
+            entries = lanes.along(2, jnp.multiply, x[:, None], conjugate(y)[None])
+            return materialize(entries[:, :, 0])
 
         u, s, v, error = jacobi_svd(lanes, a, k)
         sign = _determinant_sign(lanes, product(u, v)) if proper else 1

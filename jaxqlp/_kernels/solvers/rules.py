@@ -20,14 +20,14 @@ from ..tracing.control import any_lane
 from ..tracing.derivatives import tangent_of, with_rule
 
 Linear = Callable[[Array], Array]
+OnParts = Callable[[Sequence[Array]], list[Array]]
 NULL = 16  # in eps of the norm: smaller values are rounding
 
 
 def as_svd_of(a: Matrix, u: Array, s: Array, v: Array, max_steps: int) -> list[Array]:
     """``u, s, v``, differentiated as the leading singular triplets of ``a``."""
-    traced = jax.make_jaxpr(lambda v, u: (right_product(a, v, HIGHEST), adjoint_product(a, u)))(
-        v, u
-    )
+    both = jax.make_jaxpr(lambda v, u: (right_product(a, v, HIGHEST), adjoint_product(a, u)))
+    traced = both(v, u)
     rule = functools.partial(_svd_rule, traced.jaxpr, max_steps)
     return with_rule(rule, (u, s, v), traced.consts, _with_ties_parted)
 
@@ -130,11 +130,7 @@ def _reciprocal(s: Array) -> Array:
     return reciprocal_above(s, NULL * jnp.finfo(s.dtype).eps * abs(s[0]))
 
 
-def _hermitian_solve(
-    multiply: Callable[[Sequence[Array]], list[Array]],
-    solve: Callable[[Sequence[Array]], list[Array]],
-    b: list[Array],
-) -> list[Array]:
+def _hermitian_solve(multiply: OnParts, solve: OnParts, b: list[Array]) -> list[Array]:
     """On real and imaginary parts the system is symmetric, so JAX transposes none of its loops."""
     if not jnp.iscomplexobj(b[0]):
         return lax.custom_linear_solve(multiply, b, lambda _, b: solve(b), symmetric=True)
@@ -145,11 +141,8 @@ def _hermitian_solve(
     def joined(parts: Sequence[Array]) -> list[Array]:
         return list(map(lax.complex, parts[::2], parts[1::2]))
 
-    return joined(
-        _hermitian_solve(
-            lambda x: split(multiply(joined(x))), lambda b: split(solve(joined(b))), split(b)
-        )
-    )
+    real = lambda x: split(multiply(joined(x))), lambda b: split(solve(joined(b)))
+    return joined(_hermitian_solve(*real, split(b)))
 
 
 def _conjugate_gradients(shrink: Linear, b: Array, max_steps: int) -> Array:

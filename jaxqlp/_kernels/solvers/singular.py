@@ -76,9 +76,8 @@ def _by_lanczos(a: Tall, guess: Array | None, goal: Goal, noise_seed: NoiseSeed)
     v = newton_schulz(adjoint(basis.vh[: goal.plan.width]))
     y = _dithered_product(a, v, noise_seed) if is_dense(a.a) else a.times(v)
     u = gram_schmidt(y, noise_seed._replace(number=-1))
-    return _triplets(
-        a, u, diagonal_of(inner(u, y)), v, check.error, 2 * check.step + 2 + int(on_the_left)
-    )
+    passes = 2 * check.step + 2 + int(on_the_left)
+    return _triplets(a, u, diagonal_of(inner(u, y)), v, check.error, passes)
 
 
 def _dithered_product(a: Tall, v: Array, noise_seed: NoiseSeed) -> Array:

@@ -1,11 +1,12 @@
 """The spectral norm of an operator, by Lanczos iteration on its Gram operator."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..arithmetic.indexing import slice_at, with_row
+from ..arithmetic.indexing import slice_at, with_part
 from ..arithmetic.products import abs2
 from ..arithmetic.random import Use, gaussian
 from ..arithmetic.scaling import reciprocal_above, times_real
@@ -26,31 +27,23 @@ def spectral_norm(gram: Callable[[Array], Array], like: Array) -> Array:
         alpha = jnp.sum(jnp.conj(x) * y).real
         y = y - times_real(x, alpha)
         beta = jnp.sqrt(jnp.sum(abs2(y)))
-        return (
-            times_real(y, reciprocal_above(beta)),
-            x,
-            with_row(alphas, j, alpha),
-            with_row(betas, j + 1, beta),
-        )
+        following = times_real(y, reciprocal_above(beta))
+        return following, x, with_part(alphas, j, alpha), with_part(betas, j + 1, beta)
 
-    def stretch(
-        c: tuple[Array, Array, Array, tuple[Array, ...]],
-    ) -> tuple[Array, Array, Array, tuple[Array, ...]]:
+    def stretch(c: tuple[Any, ...]) -> tuple[Any, ...]:
         j, top, going, state = c
         state = lax.fori_loop(j, j + STEPS, step, state)
         new = jnp.where(going, _top_eigenvalue(state[2], state[3], j + STEPS), top)
         return j + STEPS, new, going & (new > top * (1 + 2 * TOLERANCE)), state
 
-    x = gaussian(
-        jnp.zeros(2, jnp.uint32), Use.FILLER, jnp.arange(1), jnp.arange(len(like)), like.dtype
-    )[0]
+    seed = jnp.zeros(2, jnp.uint32)
+    x = gaussian(seed, Use.FILLER, jnp.arange(1), jnp.arange(len(like)), like.dtype)[0]
     x = times_real(x, lax.rsqrt(jnp.sum(abs2(x))))
     alphas, betas = jnp.zeros(MAX_STEPS, real), jnp.zeros(MAX_STEPS + 1, real)
     state: tuple[Array, ...] = (x, jnp.zeros_like(x), alphas, betas)
     start = (jnp.int32(0), jnp.zeros((), real), jnp.array(True), state)
-    return jnp.sqrt(
-        lax.while_loop(lambda c: (c[0] < MAX_STEPS) & any_lane(c[2]), stretch, start)[1]
-    )
+    found = lax.while_loop(lambda c: (c[0] < MAX_STEPS) & any_lane(c[2]), stretch, start)
+    return jnp.sqrt(found[1])
 
 
 def _top_eigenvalue(alphas: Array, betas: Array, size: Array) -> Array:

@@ -93,6 +93,5 @@ class Tall(NamedTuple):
         It is NaN if the matrix is not finite or its norm overflows, and Inf if the solver failed.
         """
         failed = self.finite & ~jnp.isfinite(value)
-        return jnp.where(
-            jnp.isfinite(value / self.gain), error, jnp.where(failed, jnp.inf, jnp.nan)
-        )
+        fault = jnp.where(failed, jnp.inf, jnp.nan)
+        return jnp.where(jnp.isfinite(value / self.gain), error, fault)

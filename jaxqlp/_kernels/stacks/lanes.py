@@ -14,7 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..arithmetic.indexing import part_at, with_part
 from ..arithmetic.products import abs2, conjugate
+from ..arithmetic.reductions import larger
 from ..tracing.control import constant_like, updated_if
 
 GROUP, UNROLLED = 4, 12  # rows in one trip of a loop, and the most that need no loop
@@ -26,18 +28,6 @@ def index_of(x: Array, axis: int = 0) -> Array:
     """The positions along an axis of ``x``, to broadcast against it."""
     shape = [size if i == axis else 1 for i, size in enumerate(x.shape)]
     return lax.broadcasted_iota(np.int32, shape, axis)
-
-
-def part_at(x: Array, i: Any, axis: int = 0, size: int = 1) -> Array:
-    """``x[i : i + size]`` along ``axis``, moved to fit if it lies outside."""
-    if isinstance(i, int):
-        return lax.slice_in_dim(x, i, i + size, axis=axis)
-    return lax.dynamic_slice_in_dim(x, i, size, axis, allow_negative_indices=False)
-
-
-def with_part(x: Array, i: Array, part: Array) -> Array:
-    """``x`` with ``part`` from row ``i`` on."""
-    return lax.dynamic_update_slice_in_dim(x, part, i, 0, allow_negative_indices=False)
 
 
 def taken(x: Array, index: Array, axis: int = 0) -> Array:
@@ -99,7 +89,7 @@ class Lanes(NamedTuple):
 
     def max(self, x: Array, term: Term = lambda _, row: row) -> Array:
         """For terms of at least −1, and no NaN."""
-        return self._folded(_larger, -1, term, (x,), 0)
+        return self._folded(larger, -1, term, (x,), 0)
 
     def minus_outer(self, a: Array, column: Array, row: Array, first: Any) -> Array:
         """``a − column · row``, where ``column`` is zero above row ``first``."""
@@ -168,7 +158,3 @@ def _tree(combine: Callable[[Array, Array], Array], terms: list[Array]) -> Array
     half = len(terms) // 2
     halves = (_tree(combine, part) for part in (terms[:half], terms[half:]))
     return functools.reduce(combine, halves) if half else terms[0]
-
-
-def _larger(a: Array, b: Array) -> Array:
-    return lax.select(lax.gt(b, a), b, a)

@@ -48,7 +48,6 @@ def on_any_mesh(function: Callable[..., Any], a: Any, *args: Any, signature: str
         trees.append(jax.tree.structure(result := function(*args)))
         return jax.tree.leaves(result)
 
-    found = jax.sharding.auto_axes(flat, axes=sharding.mesh.explicit_axes, out_sharding=out)(
-        a, *args
-    )
+    automatic = jax.sharding.auto_axes(flat, axes=sharding.mesh.explicit_axes, out_sharding=out)
+    found = automatic(a, *args)
     return jax.tree.unflatten(trees[0], found)

@@ -23,7 +23,7 @@ def x64_mode(enabled: bool) -> Any:
     return home.enable_x64(enabled)
 
 
-def without_x64(function: Callable[[Array], list[Array]], a: Array) -> list[Array]:
+def without_x64(function: Callable[[Array], Any], a: Array) -> Any:
     """``function(a)``, at full precision and with no derivatives."""
     if is_double(a.dtype) or not jax.config.values["jax_enable_x64"]:
         return function(a)
