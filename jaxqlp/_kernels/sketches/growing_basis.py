@@ -7,7 +7,8 @@ Each of those steps keeps its own basis, and clears a new block of that one alon
 what they would if all columns had been iterated together.
 
 The error is measured directly, by each new block ``AΩ`` less its part in the last basis. The usual
-``‖A‖² − ‖B‖²`` has no spread, but cancels below √eps. Where both are known, the lower one counts.
+``‖A‖² − ‖B‖²`` has no spread, but cancels below √eps. With iterations on a dense matrix, the lower
+of the two counts. Without them, every form of a matrix gives the same result.
 """
 
 from typing import Any, NamedTuple
@@ -93,7 +94,7 @@ def grow_basis(
         return constant_like(y, shape)
 
     y, scale = first_sketch(a, omega(0)[:, :1], precision)
-    has_norm = isinstance(a, Array) and precision == HIGHEST
+    has_norm = power_iters > 0 and isinstance(a, Array) and precision == HIGHEST
     norm = frobenius(times_real(to_array(a), scale)) if has_norm else None
     rows, zero = (-(-capacity // width) + 1) * width, jnp.zeros_like(scale)
     used = zero.astype(jnp.int32)
