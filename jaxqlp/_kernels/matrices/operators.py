@@ -185,11 +185,10 @@ def product_at_scale(
 
 def first_sketch(a: Matrix, x: Array, precision: lax.Precision) -> tuple[Array, Array]:
     """``scale · a @ x`` and the ``scale`` that keeps it clear of the ends of the dtype's range."""
-    product, _ = products(a, precision)
-    y = lax.stop_gradient(product(x))
-    scale = rescue_scale(y)
-    y = updated_if(scale != 1, lambda _: product(times_real(x, scale)), y)
-    return product_at_scale(product, x, scale, y), scale
+    a0, x0 = lax.stop_gradient((a, x))
+    scale = rescue_scale(y := lax.stop_gradient(right_product(a0, x0, precision)))
+    y = updated_if(scale != 1, lambda _: right_product(a0, times_real(x0, scale), precision), y)
+    return product_at_scale(products(a, precision)[0], x, scale, y), scale
 
 
 def left_product(y: Array, a: Matrix, precision: lax.Precision) -> Array:
