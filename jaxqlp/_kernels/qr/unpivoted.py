@@ -7,6 +7,8 @@
 Nothing here has derivatives.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,9 +16,9 @@ import numpy as np
 from jax import Array, lax
 
 from ..arithmetic.indexing import diagonal_of
-from ..arithmetic.products import abs2, adjoint, dot, inner
+from ..arithmetic.products import HIGHEST, abs2, adjoint, conjugate, dot
 from ..arithmetic.random import noise
-from ..arithmetic.scaling import largest_entry, scale_for, times_real
+from ..arithmetic.scaling import largest_entry, over_real, scale_for, times_real
 from ..lapack import solve_upper
 from ..stacks.lanes import index_of
 from ..tracing.control import constant_like
@@ -26,7 +28,7 @@ from .complete_orthogonal import Complete, Cutoff, Kernel
 from .problems import Given, Problem, Task
 
 # These find a value that is a quarter of the next, but for a chance of 1e-8.
-PROBES, ITERATIONS = 4, 3
+PROBES, ITERATIONS, STEPS = 4, 3, 8  # The last are those of a single probe.
 MARGIN = 2  # over the cutoff, for the error of that estimate
 WORTH_STOPPING = 128  # columns from which a pivoted QR stops where only rounding is left
 
@@ -106,16 +108,19 @@ def _has_full_rank(r: Array, cutoff: Cutoff) -> Array:
     scale = scale_for(largest_entry(diagonal_of(r)))
     r = times_real(r, scale)
 
-    def lengths(both: Array) -> Array:
-        return jnp.sqrt(jnp.sum(abs2(both), (1, 2), keepdims=True))
+    def grown(times: Callable[[Array], Array], x: Array, count: int) -> Array:
+        """The root of the last iteration's gain."""
+        x = lax.fori_loop(0, count, lambda _, x: times(over_real(x, _length(x))), x)
+        return jnp.sqrt(_length(x)).reshape(1, 1)
 
-    def iterate(_: Array, both: Array) -> Array:
-        high, low = times_real(both, 1 / lengths(both))
-        low = solve_upper(r, solve_upper(r, low, adjoint=True))
-        return jnp.stack([inner(r, dot(r, high)), low])
-
+    # Drift is harmless here, and plain products with one vector are several times as fast.
+    times = functools.partial(jnp.matmul, precision=HIGHEST)
     start = noise(jnp.uint32(1 << 30), jnp.zeros((len(r), PROBES), r.dtype)) + constant_like(r, ())
-    both = lax.fori_loop(0, ITERATIONS, iterate, jnp.stack([start, start]))
-    largest, reciprocal = jnp.sqrt(lengths(both))
+    largest = grown(lambda x: conjugate(times(conjugate(times(r, x)), r)), start[:, 0], STEPS)
+    reciprocal = grown(lambda x: solve_upper(r, solve_upper(r, x, adjoint=True)), start, ITERATIONS)
     above = MARGIN * scale * cutoff.level(largest / scale) * reciprocal < 1
     return (above & (reciprocal > 0))[0, 0]  # An iterate whose length overflowed became zero.
+
+
+def _length(x: Array) -> Array:
+    return jnp.sqrt(jnp.sum(abs2(x)))
