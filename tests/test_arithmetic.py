@@ -165,3 +165,11 @@ def test_tuples_still_concatenate_and_other_terms_are_refused(rng):
     ]:
         with pytest.raises((TypeError, ValueError), match=words):
             call()
+
+
+def test_compress_of_a_diagonal_that_is_not_in_order():
+    """Only singular values as they stand may skip the SVD."""
+    eye = jnp.eye(4, 3)
+    for diagonal, best in ([3.0, 2, 1], [3, 0, 0]), ([1.0, -3, 2], [0, -3, 0]):
+        f = jaxqlp.QLP(eye, jnp.diag(jnp.array(diagonal)), eye).compress(1)
+        np.testing.assert_allclose(f.to_dense(), np.diag([*best, 0]), atol=16 * eps("f4") * 3)

@@ -13,7 +13,13 @@ from .. import _checks as check
 from .._kernels.arithmetic.products import adjoint, dot
 from .._kernels.arithmetic.scaling import is_nonzero, over_real
 from .._kernels.arithmetic.signs import with_signs_fixed
-from .._kernels.solvers.factored import Factors, as_svd_of_product, core_svd, losses, product_svd
+from .._kernels.solvers.factored import (
+    Factors,
+    as_svd_of_product,
+    losses,
+    product_svd,
+    triangle_svd,
+)
 from .._kernels.tracing.sharding import on_any_mesh
 
 
@@ -114,7 +120,7 @@ def _scaled(f: Factors, c: Array, divide: bool) -> Factors:
 def _compressed(f: Factors, rtol: Array | None, k: int) -> Factors:
     def one(q: Array, l: Array, p: Array) -> Factors:
         identity = jnp.eye(len(l), dtype=l.dtype)
-        u, l, v = as_svd_of_product(l, identity, *core_svd(l))
+        u, l, v = as_svd_of_product(l, identity, *triangle_svd(l))
         if rtol is not None:
             lost = losses(l)
             dropped = lost <= check.as_real(rtol, l.dtype) ** 2 * lost[0]

@@ -20,9 +20,11 @@ from jax import Array, lax
 
 from ..arithmetic.indexing import diagonal_of
 from ..arithmetic.products import abs2, adjoint, dot, inner
-from ..arithmetic.scaling import over_real, scale_for
+from ..arithmetic.reductions import running_minimum
+from ..arithmetic.scaling import over_real, scale_for, times_real
 from ..lapack import newton_schulz
 from ..qr.cholesky_qr import cholesky_qr
+from ..tracing.control import either, known_like
 from ..tracing.derivatives import with_rule
 from .dense import dense_svd
 
@@ -40,6 +42,14 @@ def core_svd(core: Array) -> Factors:
     """``u, s, v``, orthonormal to a few eps, without derivatives."""
     u, s, vh, error = dense_svd(core, min(core.shape))
     return newton_schulz(u), jnp.where(error == 0, s, np.nan), newton_schulz(adjoint(vh))
+
+
+def triangle_svd(l: Array) -> Factors:
+    """`core_svd`, which is skipped where ``l`` holds singular values already, as after a sum."""
+    s = running_minimum(abs(diagonal_of(l := lax.stop_gradient(l))))
+    identity = known_like(l, np.eye(len(l), dtype=l.dtype))
+    done = jnp.all(l == times_real(identity, s[None, :]))
+    return either(done, lambda: (identity, s, identity), lambda: core_svd(l))
 
 
 def as_svd_of_product(x: Array, y: Array, u: Array, s: Array, v: Array) -> Factors:
