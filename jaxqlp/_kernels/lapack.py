@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from .arithmetic.products import dot, gram_of, inner
+from .arithmetic.products import conjugate, dot, gram_of, inner
 from .arithmetic.scaling import Scaled, times_real
-from .tracing.control import alike, any_lane, placeholder
+from .tracing.control import alike, any_lane, either, placeholder
 from .tracing.platforms import by_platform
 from .tracing.x64 import without_x64
 
@@ -61,6 +61,20 @@ def singular_values(a: Array) -> Array:
     return (scaled := Scaled.of(a)).restored(safely(_svdvals)(scaled.entries))
 
 
+def _svd(a: Array) -> tuple[Array, Array, Array]:
+    v, s, ut = without_x64(lambda x: lax.linalg.svd(x, full_matrices=False), _finite(a).T)
+    return ut.T, s, v.T
+
+
+def batched_svd(a: Array) -> tuple[Array, Array, Array]:
+    """`raw_svd`, under ``vmap`` in one call, for a program that has no other.
+
+    It comes before the retries' loop, in which it would hold one of the threads that it could use.
+    """
+    found = _svd(a)
+    return either(~jnp.isnan(found[1][0]), lambda: found, lambda: _svd_with_retries(a))
+
+
 def _svd_with_retries(a: Array) -> tuple[Array, Array, Array]:
     """LAPACK's divide and conquer can fail on clustered values, by an accident of rounding.
 
@@ -73,9 +87,7 @@ def _svd_with_retries(a: Array) -> tuple[Array, Array, Array]:
 
     def attempt(c: tuple[Any, Any]) -> tuple[Any, Any]:
         factor = 1 - c[0].astype(real.dtype) * real.eps
-        x = _finite(times_real(entries, factor)).reshape(m, n)
-        v, s, ut = without_x64(lambda x: lax.linalg.svd(x, full_matrices=False), x.T)
-        return c[0] + 1, (ut.T.ravel(), s, v.T.ravel())
+        return c[0] + 1, tuple(x.ravel() for x in _svd(times_real(entries, factor).reshape(m, n)))
 
     # Vectors have no layout, which XLA would otherwise change at each end of the loop.
     (m, n), size, real, entries = a.shape, min(a.shape), jnp.finfo(a.dtype), a.ravel()
@@ -96,8 +108,7 @@ def _eigh(a: Array) -> tuple[Array, Array]:
 # ``u, s, vh``, and ``values, vh`` in ascending order, of a matrix of moderate magnitude. Entries
 # that are not finite count as zero. LAPACK stores by columns, so it is given the transpose.
 raw_svd, raw_eigh = safely(_svd_with_retries), safely(_eigh)
-# The same under ``vmap`` in one call, for a program that has no other.
-batched_svd, batched_eigh = _svd_with_retries, _eigh
+batched_eigh = _eigh
 # The sign of a real matrix's determinant.
 determinant_sign = safely(lambda a: jnp.linalg.slogdet(a)[0])
 # The factors of an unpivoted QR factorization of a finite matrix.
@@ -125,10 +136,12 @@ def solve_upper(r: Array, b: Array, *, adjoint: bool = False) -> Array:
     """``r⁻¹ b``, or ``r⁻ᴴ b``, for an upper triangle. It has no derivatives."""
 
     def solve(r: Array, b: Array) -> tuple[Array]:
-        options = {"transpose_a": adjoint, "conjugate_a": adjoint}
-        return (lax.linalg.triangular_solve(r, b, left_side=True, **options),)
+        # LAPACK stores by columns, so the transpose reaches it without a copy.
+        options = {"left_side": True, "lower": True, "transpose_a": not adjoint}
+        return (lax.linalg.triangular_solve(r.T, b, **options),)
 
-    return safely(solve, columnwise=True)(r, b)[0]
+    x = safely(solve, columnwise=True)(r, conjugate(b) if adjoint else b)[0]
+    return conjugate(x) if adjoint else x
 
 
 def newton_schulz(q: Array) -> Array:

@@ -30,7 +30,6 @@ from ..._kernels.solvers.plans import Method, Plan, plan_for
 from ..._kernels.solvers.rules import as_eigh_of, as_svd_of
 from ..._kernels.solvers.singular import leading_triplets
 from ..._kernels.solvers.tall import Tall
-from ..._kernels.stacks.stacked import SIDE
 from ..._kernels.tracing.compiling import checked_when_compiled
 from ..._kernels.tracing.derivatives import with_lazy_derivative_of
 from ..._kernels.tracing.platforms import by_platform
@@ -176,7 +175,7 @@ def run_at_once(program: Any, a: Matrix, own: dict[str, Any], **static: Any) -> 
     """For a ``program`` of `dense_triplets` or `_dense_pairs`."""
     call = functools.partial(program, a, {}, own, alone=is_alone(a, own), **static)
     by_lapack = len(a.shape) > 2 and not suits_jacobi(a)
-    if by_lapack and call.keywords["alone"] and min(a.shape[-2:]) <= SIDE:
+    if by_lapack and call.keywords["alone"] and min(a.shape[-2:]) <= 640:
         return with_one_thread(call, jax.tree.leaves(a)[0])
     return call()
 

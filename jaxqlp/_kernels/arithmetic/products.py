@@ -53,6 +53,11 @@ def gram_of(y: Array) -> Array:
     return inner(y, y)
 
 
+def column_products(x: Array, y: Array) -> Array:
+    """The diagonal of ``xᴴ y``. XLA adds these sums as a tree, so they do not drift."""
+    return jnp.sum(lax.optimization_barrier(conjugate(x) * y), 0)
+
+
 def abs2(a: Array) -> Array:
     """``|a|²``, without a square root."""
     return a.real**2 + a.imag**2 if jnp.iscomplexobj(a) else a * a

@@ -104,5 +104,6 @@ def _needs_refinement(on_cpu: bool, a: Array) -> bool:
 
 def _judged(a: Array, norm: Array) -> tuple[Array, Array]:
     """The error; and 1, or NaN if the matrix is not finite."""
-    poison = 1 + jnp.sum(jnp.where(jnp.isfinite(a), 0, jnp.full_like(norm, np.nan)))
+    # This waits for the norm. Run beside it, LAPACK would hold a thread that it could use.
+    poison = 1 + jnp.sum(jnp.where(jnp.isfinite(a), 0, jnp.where(norm < 0, norm, np.nan)))
     return jnp.where(jnp.isnan(norm), np.inf, 0 * norm) * poison, poison

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..arithmetic.indexing import columns_of, diagonal_of, entries_of
-from ..arithmetic.products import abs2, adjoint, conjugate, dot, inner
+from ..arithmetic.products import abs2, adjoint, column_products, conjugate, dot, inner
 from ..arithmetic.random import NoiseSeed
 from ..arithmetic.reductions import max_of, running_minimum, sum_of
 from ..arithmetic.scaling import largest_entry, times_real
@@ -39,7 +39,7 @@ def leading_pairs(
         return _by_lapack(process, width)
     basis, check = lanczos(process, guess, goal, noise_seed)
     v = newton_schulz(adjoint(basis.vh[:width]))
-    return _pairs(process, basis.t, v, check.norm, check.error, check.step + 1)
+    return _pairs(process, diagonal_of(basis.t), v, check.norm, check.error, check.step + 1)
 
 
 def exact_pairs(a: Array, k: int, direction: int, eigh: Any) -> Pairs:
@@ -54,14 +54,14 @@ def _by_lapack(process: "Hermitian", width: int) -> Pairs:
     v = newton_schulz(columns_of(ritz.left, ritz.order[:width]))
     error = process.inexactness(x - t, jnp.sqrt(sum_of(abs2(x))))
     passes = jnp.full_like(error, 2, jnp.int32)
-    return _pairs(process, inner(v, dot(t, v)), v, max_of(abs(values)), error, passes)
+    return _pairs(process, column_products(v, dot(t, v)), v, max_of(abs(values)), error, passes)
 
 
 def _pairs(
-    process: "Hermitian", t: Array, v: Array, norm: Array, error: Array, passes: Array
+    process: "Hermitian", diagonal: Array, v: Array, norm: Array, error: Array, passes: Array
 ) -> Pairs:
     """The values are Rayleigh quotients, whose error is of second order in LAPACK's."""
-    a, direction, quotients = process.a, process.direction, diagonal_of(t).real[: v.shape[1]]
+    a, direction, quotients = process.a, process.direction, diagonal.real[: v.shape[1]]
     scores = running_minimum(process.scores(quotients) / a.gain)  # Rounding may have unsorted them.
     w = direction * scores if direction else jnp.where(quotients < 0, -scores, scores)
     return Pairs(w, v, norm / a.gain, a.judged(error, quotients[0]), passes)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..arithmetic.indexing import diagonal_of
-from ..arithmetic.products import adjoint, dot, inner
+from ..arithmetic.products import adjoint, column_products, dot, inner
 from ..arithmetic.random import NoiseSeed, noise
 from ..arithmetic.reductions import running_minimum
 from ..lapack import newton_schulz, raw_svd
@@ -95,7 +95,7 @@ def _svd(
     small = y if q is None else inner(q, y)
     left, _, right = svd(small)
     u, v = newton_schulz(left[:, :width]), newton_schulz(adjoint(right[:width]))
-    return u if q is None else dot(q, u), diagonal_of(inner(u, dot(small, v))), v
+    return u if q is None else dot(q, u), column_products(u, dot(small, v)), v
 
 
 def _triplets(a: Tall, u: Array, s: Array, v: Array, error: Array, passes: Array) -> Triplets:
