@@ -116,6 +116,14 @@ def test_svd_that_fails_is_tried_again(rng, monkeypatch, times):
         assert np.isnan(s).all()
 
 
+def test_batch_with_a_failure_is_tried_again(rng, monkeypatch):
+    monkeypatch.setattr(lax.linalg, "svd", failing(1))
+    a = normal(rng, (2, 7, 5), "f4")
+    a[0, 0, 0] = 1
+    u, s, vh = map(wide, jax.jit(jax.vmap(lapack.batched_svd))(a))
+    assert distance(a, u * s[:, None] @ vh) < 2e-6
+
+
 def test_failure_of_the_solver_is_not_blamed_on_the_data(rng, key, monkeypatch):
     monkeypatch.setattr(lax.linalg, "svd", failing(np.inf))
     with pytest.warns(RuntimeWarning, match="solver failed") as caught:
