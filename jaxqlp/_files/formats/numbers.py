@@ -46,9 +46,9 @@ def is_missing(cell: str) -> bool:
 
 def is_text(cell: str) -> bool:
     """Whether a cell is a word or a date, and no attempt at a number."""
-    cell = cell.strip()
-    decorated = _DECORATED.fullmatch(cell) and not _DATE.fullmatch(cell)
-    return not (is_number(cell) or is_missing(cell) or cell.lower() in INFINITE or decorated)
+    if is_number(cell := cell.strip()) or is_missing(cell) or cell.lower() in INFINITE:
+        return False
+    return not _DECORATED.fullmatch(cell) or bool(_DATE.fullmatch(cell))
 
 
 def decimal_mark(rows: Sequence[Sequence[str]], delimiter: str) -> tuple[str | None, str | None]:
