@@ -107,8 +107,10 @@ class TestBranchesOnTheCpu:
             assert (np.asarray(found.rank) == min(shape[-2:]) - 1).all()
 
     @single
-    @pytest.mark.parametrize("shape", [(9, 3, 3), (9, 40, 5), (9, 34, 2)])
-    def test_small_svd_eigh_and_polar(self, shape, kind, rng, key):
+    @pytest.mark.parametrize("shape", [(9, 3, 3), (9, 40, 5), (9, 34, 2), (9, 4, 4)])
+    def test_small_svd_eigh_and_polar(self, shape, kind, rng, key, monkeypatch):
+        if shape == (9, 4, 4):  # As on a TPU, these take the rotations too.
+            monkeypatch.setattr("jaxqlp._kernels.solvers.dense.BATCHED", 0)
         a = normal(rng, shape, kind)
         a[0], a[1, :, 0] = 0, a[1, :, 1]
         u, s, vh = map(wide, jaxqlp.svd(key, a))

@@ -29,7 +29,8 @@ from .hermitian import exact_pairs
 from .singular import exact_triplets
 
 # A GPU's library takes a stack of matrices with sides up to this in one call. With its refinement
-# that is about 30 kernels, where the rotations launch 50 at 3×3 and 500 at 16×16.
+# that is about 30 kernels, where the rotations launch 50 at 3×3 and 500 at 16×16. A TPU has no such
+# library, and what JAX has in its place does not fit in its fast memory for 100,000 of 3×3.
 BATCHED = 32
 SHORT = 200  # On equal rows, LAPACK's values drift by an eps for each 12 of them.
 

@@ -43,7 +43,7 @@ class Routes(NamedTuple):
     # Takes `Lanes` first. Each array has a last axis for the stack, of length 1 if it is shared.
     many: Callable[..., Sequence[Array]] | None
     results: Results
-    many_on_accelerators: bool = True
+    many_on_gpus: bool = True
 
 
 def is_small(m: int, n: int) -> bool:
@@ -85,8 +85,6 @@ def _together(*operands: Array, routes: Routes, depth: int, on_cpu: bool) -> lis
     counts = [math.prod(x.shape[:depth]) for x in operands]
     # Lanes would factor a matrix again for each use of it. That pays only for a few.
     if shared := counts[0] == 1 < count or count > FEW_USES * counts[0]:
-        routes = routes._replace(many=None)
-    if not (on_cpu or routes.many_on_accelerators):
         routes = routes._replace(many=None)
     if set(counts) <= {1, count}:
         arrays = [x.reshape(c, *x.shape[depth:]) for x, c in zip(operands, counts, strict=True)]
@@ -134,9 +132,11 @@ def _types(*operands: Any, **params: Any) -> Any:
     return jax.make_jaxpr(functools.partial(_placeholders, **params))(*operands).out_avals
 
 
-def _lowered(a: Array, *others: Array, on_cpu: bool, **params: Any) -> list[Array]:
-    on_cpu &= cpu_has_own_code()
-    return _together(checked_when_compiled(a)[0], *others, on_cpu=on_cpu, **params)
+def _lowered(platform: str | None, a: Array, *others: Array, routes: Routes, depth: int) -> Any:
+    on_cpu, (a,) = platform == "cpu" and cpu_has_own_code(), checked_when_compiled(a)
+    if not (on_cpu or platform == "tpu" or routes.many_on_gpus):
+        routes = routes._replace(many=None)
+    return _together(a, *others, routes=routes, depth=depth, on_cpu=on_cpu)
 
 
 def _jvp(primals: Any, tangents: Any, **params: Any) -> Any:
@@ -154,8 +154,8 @@ def _vmap(operands: Any, axes: Any, *, routes: Routes, depth: int) -> Any:
 
 _stacked.def_impl(_one_by_one)
 _stacked.def_abstract_eval(_types)
-for _platform in "cpu", None:
-    _rule = mlir.lower_fun(functools.partial(_lowered, on_cpu=_platform == "cpu"))
+for _platform in "cpu", "tpu", None:
+    _rule = mlir.lower_fun(functools.partial(_lowered, _platform))
     mlir.register_lowering(_stacked, _rule, _platform)
 ad.primitive_jvps[_stacked] = _jvp
 batching.primitive_batchers[_stacked] = _vmap
