@@ -190,6 +190,13 @@ def test_float32_keeps_64_bits_out_of_the_factorizations_of_a_tpu(name, key, x64
     assert "60x60xf32" in text and "60x60xi64" not in text and "60x60xf64" not in text
 
 
+@pytest.mark.parametrize("name", ["svd", "eigh"])
+def test_only_a_gpu_gives_a_stack_of_small_matrices_to_its_library(name, key):
+    function, a = jax.jit(lambda a: getattr(jaxqlp, name)(key, a)), np.zeros((9, 3, 3), "f4")
+    gpu, tpu = (jax.export.export(function, platforms=[x])(a) for x in ("cuda", "tpu"))
+    assert "cusolver" in gpu.mlir_module() and "@Eigh" not in tpu.mlir_module()
+
+
 @pytest.mark.a100
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize(

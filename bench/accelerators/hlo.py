@@ -38,11 +38,8 @@ def launches(text: str, tally: dict[str, int]) -> dict[str, Any]:
         shares = [runs(line, i) for i in range(len(names))]
         if None in shares:
             return min(map(cost, names), key=tuple) + [0, 1, 1]
-        return sum(share * cost(name) for share, name in zip(shares, names, strict=True)) + [
-            0,
-            1,
-            0,
-        ]
+        mean = sum(share * cost(name) for share, name in zip(shares, names, strict=True))
+        return mean + [0, 1, 0]
 
     def cost(name: str) -> np.ndarray:
         total = np.zeros(3)
