@@ -57,7 +57,7 @@ CASES = {
     "qrcp": Case(lambda _, a: q.qrcp(a), SQUARE, True),
     "qlp": Case(lambda _, a: q.qlp(a), SQUARE, True),
     "lstsq": Case(least_squares, SQUARE, True),
-    "pinv": Case(lambda _, a: q.pinv(a), SQUARE, True),
+    "pinv": Case(lambda _, a: q.pinv(a), (500, 500), True),  # A TPU's compiler is slow on more.
     "matrix_rank": Case(lambda _, a: q.matrix_rank(a), SQUARE, True),
     "null_space": Case(lambda _, a: q.null_space(a, 8), (200, 208), True),
     "qrcp of a stack": Case(lambda _, a: q.qrcp(a), STACK, True),
