@@ -125,7 +125,7 @@ def work_out(lines: list[str], options: Options, choice: Choice) -> Layout:
     note = _note(delimiter, title, header, body, columns, options)
     note += _doubt_about_words(body, [j for j in words if j not in data], names) * (known is None)
     length = None if options.span[1] else length
-    ending = Ending(Columns(len(names), [j for j in columns.data if j not in blank], []), body)
+    ending = Ending(Columns(len(names), filled, []), body)
     found = delimiter, above, len(names), data, blank, columns.labels
     return Layout(*found, note, names, length, body[-1][0], ending)
 

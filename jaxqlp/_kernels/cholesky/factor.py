@@ -59,10 +59,8 @@ def cholesky_factor(a: Entries, rank: int, rtol: Array, noise_seed: NoiseSeed) -
     used = np.arange(rank, dtype=np.int32) < s.pivots.taken
     traced = jax.make_jaxpr(lambda index: a.differentiable_columns(index))(s.pivots.points)
     inverse = times_real(s.pivots.inverse, jnp.where(used, gain, 0)[:, None])
-    rule, values = (
-        functools.partial(_rule, traced.jaxpr),
-        (times_real(s.f, spoiled / gain), inverse),
-    )
+    rule = functools.partial(_rule, traced.jaxpr)
+    values = times_real(s.f, spoiled / gain), inverse
     f, _ = with_rule(rule, values, (s.pivots.points, *traced.consts))
     pivots = jnp.where(used & (spoiled == 1), s.pivots.points, -1)
     left = jnp.maximum(jnp.sum(s.residuals), 0) * spoiled
