@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from ... import _checks as check
 from ..._blas import with_one_thread
-from ..._kernels.arithmetic.products import adjoint
+from ..._kernels.arithmetic.products import adjoint, hermitian_part
 from ..._kernels.arithmetic.random import NoiseSeed, data_of
 from ..._kernels.arithmetic.signs import leading_phases, phases_or_nan
 from ..._kernels.jacobi.decompositions import suits_jacobi
@@ -139,7 +139,7 @@ def _info(a: Matrix, error: Array, passes: Array, goal: Goal) -> ConvergenceInfo
 
 
 def _hermitian_part(a: Matrix) -> Matrix:
-    return a / 2 + adjoint(a) / 2 if isinstance(a, Array) else a
+    return hermitian_part(a) if isinstance(a, Array) else a
 
 
 def cut_triplets(a: Matrix, found: Any, k: int, max_steps: int) -> tuple[Array, Array, Array]:
@@ -173,9 +173,10 @@ def is_done_at_once(a: Matrix, request: Request) -> bool:
 
 def run_at_once(program: Any, a: Matrix, own: dict[str, Any], **static: Any) -> Any:
     """For a ``program`` of `dense_triplets` or `_dense_pairs`."""
-    call = functools.partial(program, a, {}, own, alone=is_alone(a, own), **static)
+    alone = is_alone(a, own)
+    call = functools.partial(program, a, {}, own, alone=alone, **static)
     by_lapack = len(a.shape) > 2 and not suits_jacobi(a)
-    if by_lapack and call.keywords["alone"] and min(a.shape[-2:]) <= 640:
+    if by_lapack and alone and min(a.shape[-2:]) <= 640:
         return with_one_thread(call, jax.tree.leaves(a)[0])
     return call()
 

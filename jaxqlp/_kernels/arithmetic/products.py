@@ -44,6 +44,11 @@ def adjoint(a: Array) -> Array:
     return conjugate(a).mT
 
 
+def hermitian_part(a: Array) -> Array:
+    """``(a + aᴴ) / 2``. Each term is halved first, so that the sum cannot overflow."""
+    return a / 2 + adjoint(a) / 2
+
+
 def conjugate(a: Array) -> Array:
     return lax.conj(a) if jnp.iscomplexobj(a) else a
 

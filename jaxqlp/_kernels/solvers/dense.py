@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from .. import lapack
 from ..arithmetic.indexing import entries_of
-from ..arithmetic.products import adjoint
+from ..arithmetic.products import adjoint, hermitian_part
 from ..arithmetic.signs import leading_phases, phases_or_nan
 from ..jacobi.decompositions import jacobi_eigh, jacobi_svd, suits_jacobi
 from ..matrices.operators import Matrix, to_array
@@ -81,7 +81,7 @@ def library_svd(on_cpu: bool, a: Array, k: int, alone: bool) -> Sequence[Array]:
 
 
 def _library_eigh(on_cpu: bool, a: Array, k: int, direction: int, alone: bool) -> Sequence[Array]:
-    a = a / 2 + adjoint(a) / 2
+    a = hermitian_part(a)
     eigh = lapack.batched_eigh if alone and on_cpu else lapack.raw_eigh
     if _needs_refinement(on_cpu, a):
         w, v, norm, error, _ = exact_pairs(a, k, direction, eigh)

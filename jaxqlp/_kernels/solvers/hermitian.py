@@ -7,7 +7,15 @@ import numpy as np
 from jax import Array, lax
 
 from ..arithmetic.indexing import columns_of, diagonal_of, entries_of
-from ..arithmetic.products import abs2, adjoint, column_products, conjugate, dot, inner
+from ..arithmetic.products import (
+    abs2,
+    adjoint,
+    column_products,
+    conjugate,
+    dot,
+    hermitian_part,
+    inner,
+)
 from ..arithmetic.random import NoiseSeed
 from ..arithmetic.reductions import max_of, running_minimum, sum_of
 from ..arithmetic.scaling import largest_entry, times_real
@@ -49,7 +57,7 @@ def exact_pairs(a: Array, k: int, direction: int, eigh: Any) -> Pairs:
 
 def _by_lapack(process: "Hermitian", width: int) -> Pairs:
     x = process.a.dense()
-    t = x / 2 + adjoint(x) / 2
+    t = hermitian_part(x)
     values, ritz = process.ritz(t, np.int32(len(t)))
     v = newton_schulz(columns_of(ritz.left, ritz.order[:width]))
     error = process.inexactness(x - t, jnp.sqrt(sum_of(abs2(x))))
@@ -79,8 +87,7 @@ class Hermitian:
         self, v: Array, old: Array, new: Array, noise_seed: NoiseSeed
     ) -> tuple[Array, Array, Array]:
         y = self.a.times(v) - old - new
-        alpha = inner(v, y)
-        alpha = alpha / 2 + adjoint(alpha) / 2
+        alpha = hermitian_part(inner(v, y))
         return alpha, y - dot(v, alpha), v
 
     def whole(self, t: Array) -> Array:
