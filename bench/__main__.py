@@ -8,6 +8,7 @@ import jax
 from . import (
     accelerators,
     cholesky,
+    clusters,
     compiled,
     converged,
     ends,
@@ -28,6 +29,7 @@ from .harness import processor
 
 SECTIONS = {
     "svd": converged.table,
+    "clusters": clusters.table,
     "first-call": first_answer.first_calls,
     "ranks": first_answer.ranks,
     "memory": first_answer.memory,

@@ -1,5 +1,7 @@
 """Spectra that fool a test on residuals alone. A result that has converged must be right."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,11 +9,9 @@ import pytest
 from helpers import eps
 
 import jaxqlp
-from jaxqlp._kernels.arithmetic.random import NoiseSeed, data_of
-from jaxqlp._kernels.solvers.hermitian import Hermitian
-from jaxqlp._kernels.solvers.lanczos import Goal, lanczos
-from jaxqlp._kernels.solvers.plans import Method, Plan
-from jaxqlp._kernels.solvers.tall import Tall
+from bench import clusters
+from jaxqlp import _checks as check
+from jaxqlp._kernels.solvers.plans import plan_for
 
 slow = pytest.mark.slow
 RTOL = 1e-5
@@ -92,17 +92,48 @@ def test_none_is_converged_and_wrong(request, rng, n, k, how, dense, count, bits
     converged, wrong = np.transpose(
         [outcome(jax.random.key(i), kind(rng, n), k, how, dense) for i, kind in enumerate(kinds)]
     )
-    known = {216} if (n, k, how) == (200, 8, "largest") else set()  # It is of the next test's kind.
-    assert set(np.flatnonzero(converged & wrong).tolist()) <= known
+    assert not np.flatnonzero(converged & wrong).tolist()
     assert converged.mean() >= 0.9  # or giving up would pass
 
 
+@pytest.mark.parametrize(
+    ("function", "form"),
+    [pytest.param(*x, marks=[slow] * (x != ("eigh", "operator"))) for x in clusters.CASES],
+)
+def test_clusters_that_a_block_cannot_hold(function, form):
+    """A sample of `python -m bench clusters`. Narrow blocks miss the most, and cost the least."""
+    rank, block = clusters.CASES[function, form]
+    a = check.matrix(clusters.matrix(function, form, jnp.ones(clusters.N)), function)
+    assert plan_for(a, rank, 0, function == "eigh").block == block
+    for extra, place in itertools.product(range(3), clusters.PLACES):
+        converged, errors = clusters.outcomes(function, form, extra, place, 400 // block**2 + 10)
+        assert converged.all() and errors.max() <= 1
+
+
 @slow
-@pytest.mark.xfail(reason="a known miss, described in docs/algorithms.md", strict=True)
-def test_cluster_of_one_more_value_than_a_block_holds(x64):
-    """Nine values lie within three times the tolerance, and the blocks have eight columns."""
-    w = np.r_[np.full(7, 1 + 2.8 * RTOL), 1 + 1.4 * RTOL, 1, np.linspace(0.9, 0.4, 191)]
-    assert not any(all(outcome(jax.random.key(i), w, 8, "largest", True)) for i in range(100))
+@pytest.mark.parametrize(
+    ("top", "k", "form", "count"),
+    [
+        ([1.0003, 1.0003, 1, 0.8], 3, "operator", 1000),
+        ([-1.0003, -1, -1, 1.0002, 0.8], 1, "operator", 1000),  # at the other end
+        ([*[1.0004] * 8, 1, 0.99], 8, "dense", 150),
+        ([*[1 + 2.8 * RTOL] * 7, 1 + 1.4 * RTOL, 1, 0.9], 8, "dense", 100),
+        ([*[1.0003] * 8, 1, 0.8], 9, "guess", 100),  # as many as there are columns beside a guess
+    ],
+)
+def test_cluster_of_one_more_value_than_a_block_holds(top, k, form, count):
+    d = jnp.asarray(np.r_[top, np.linspace(0.3, 0, 200)], "f4")
+    operator = jaxqlp.LinearOperator((len(d),) * 2, d.dtype, lambda x: d[:, None] * x)
+    a, start = jnp.diag(d) if form == "dense" else operator, None
+    if form == "guess":  # These are eigenvectors too, but of the wrong values.
+        start = jnp.eye(len(d), k, -k)
+
+    def solve(i):
+        return jaxqlp.eigh(jax.random.key(i), a, k, start=start, return_info=True)
+
+    (w, _), info = jax.lax.map(solve, jnp.arange(count))
+    truth = sorted(d.tolist(), key=abs, reverse=True)[:k]
+    assert info.converged.all() and abs(np.asarray(w) - truth).max() <= RTOL + 16 * eps("f4")
 
 
 @slow
@@ -110,22 +141,6 @@ def test_repeated_zero_that_is_found_after_locking(x64):
     w = -np.r_[np.zeros(4), np.linspace(0.1, 1, 96)]
     for seed in range(4):
         assert outcome(jax.random.key(seed), w, 8, "smallest", False) == (True, False)
-
-
-def test_shares_of_the_start_hold_across_restarts(key):
-    """They tell an unresolved cluster from a simple eigenvector."""
-    a = jnp.diag(jnp.linspace(0, 1, 400) ** 0.5)
-    plan = Plan(Method.LANCZOS, 2, 0, 2, 8, 8, 16)
-
-    @jax.jit
-    def run(a, noise_seed):
-        goal = Goal(plan, jnp.int32(2), jnp.float32(RTOL), jnp.int32(40))
-        return lanczos(Hermitian(Tall.of(a, noise_seed), 1), None, goal, noise_seed)
-
-    basis, check = run(a, NoiseSeed(data_of(key)))
-    assert check.step * plan.block > 4 * plan.capacity
-    np.testing.assert_allclose(basis.random.T @ basis.random, np.eye(2), atol=1e-5)
-    np.testing.assert_allclose(basis.start, basis.vh @ basis.random, atol=1e-5)
 
 
 @slow

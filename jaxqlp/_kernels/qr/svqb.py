@@ -15,6 +15,7 @@ from jax import Array, lax
 from ..arithmetic.indexing import diagonal_of
 from ..arithmetic.products import adjoint, dot, gram_of
 from ..arithmetic.random import NoiseSeed, noise
+from ..arithmetic.reductions import sum_of
 from ..arithmetic.scaling import over_real, times_real
 from ..lapack import raw_eigh
 from ..tracing.control import constant_like
@@ -30,20 +31,27 @@ def svqb(y: Array, noise_seed: NoiseSeed, known: Array | None = None) -> Array:
 
     The squares of ``y`` must not overflow. The result is NaN if it fails, and has no derivatives.
     """
+    return svqb_and_volume(y, noise_seed, known)[0]
+
+
+def svqb_and_volume(
+    y: Array, noise_seed: NoiseSeed, known: Array | None = None
+) -> tuple[Array, Array]:
+    """`svqb`, and ``log |det β|`` for ``y = v β``."""
     real = jnp.finfo(y.dtype)
     level = real.dtype.type(real.eps / 2 / len(y) ** 0.5)
 
-    def one_round(c: tuple[Array, Array]) -> tuple[Array, Array]:
-        y, rounds_left = c
+    def one_round(c: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        y, log_volume, rounds_left = c
         y, overlap = (y, None) if known is None else confined(y, known)
-        whitener, settled = _whitener(gram_of(y), overlap)
+        whitener, divisors, settled = _whitener(gram_of(y), overlap)
         rounds_left = jnp.where(settled, -1, rounds_left - 1)
         size = jnp.where(rounds_left > 0, level, jnp.where(rounds_left < 0, 0, level * np.nan))
         fresh = times_real(noise(noise_seed.word(rounds_left), y), size)
-        return dot(y, whitener) + fresh, rounds_left
+        return dot(y, whitener) + fresh, log_volume + sum_of(jnp.log(divisors)), rounds_left
 
-    start = y, constant_like(y, (), MAX_ROUNDS, jnp.int32)
-    return lax.while_loop(lambda c: c[1] > 0, one_round, start)[0]
+    start = y, constant_like(y, (), 0, real.dtype), constant_like(y, (), MAX_ROUNDS, jnp.int32)
+    return lax.while_loop(lambda c: c[2] > 0, one_round, start)[:2]
 
 
 def confined(y: Array, known: Array) -> tuple[Array, Array]:
@@ -54,8 +62,9 @@ def confined(y: Array, known: Array) -> tuple[Array, Array]:
     return y - adjoint(lax.optimization_barrier(part)), overlap
 
 
-def _whitener(gram: Array, overlap: Array | None) -> tuple[Array, Array]:
-    """``w`` with ``wᴴ gram w`` nearer to the identity, and whether it is that to rounding."""
+def _whitener(gram: Array, overlap: Array | None) -> tuple[Array, Array, Array]:
+    """``w`` with ``wᴴ gram w`` nearer to the identity; numbers whose product is ``1 / |det w|``;
+    and whether it is the identity to rounding."""
     real = jnp.finfo(gram.dtype)
     squares = diagonal_of(gram).real
     if overlap is not None:
@@ -66,4 +75,4 @@ def _whitener(gram: Array, overlap: Array | None) -> tuple[Array, Array]:
     wh = over_real(vh, roots[:, None] * lengths)
     # A Newton–Schulz step, so that the last digits of eigh do not matter.
     wh = 1.5 * wh - 0.5 * dot(dot(dot(wh, gram), adjoint(wh)), wh)
-    return adjoint(wh), CONDITION * values[0] > jnp.maximum(values[-1], 1)
+    return adjoint(wh), roots * lengths[0], CONDITION * values[0] > jnp.maximum(values[-1], 1)

@@ -12,9 +12,10 @@ from ..arithmetic.indexing import diagonal_of
 from ..arithmetic.products import adjoint, dot, inner
 from ..arithmetic.random import NoiseSeed
 from ..lapack import raw_svd
-from ..qr.svqb import svqb
+from ..qr.svqb import svqb_and_volume
 from .convergence import Spectrum
-from .lanczos import Ritz, with_padding_apart
+from .lanczos import Ritz, Step, with_padding_apart
+from .missing import Ends
 from .tall import Tall
 
 GROWTH = 16  # of rounding, in the left vectors that a restart stands for by A v / σ
@@ -23,35 +24,30 @@ GROWTH = 16  # of rounding, in the left vectors that a restart stands for by A v
 class Bidiagonalization:
     """A `lanczos.Process`. After a restart the kept left vectors give ``U Wᴴ = A p``."""
 
-    degree, two_sided = 2, True
+    ends = Ends((1, -1), squared=True)
 
     def __init__(self, a: Tall) -> None:
         self.a = a
 
-    def step(
-        self, v: Array, old: Array, new: Array, noise_seed: NoiseSeed
-    ) -> tuple[Array, Array, Array]:
+    def step(self, v: Array, old: Array, new: Array, noise_seed: NoiseSeed) -> Step:
         y = self.a.times(v - old) - new
-        u = svqb(y, noise_seed)
+        u, log_volume = svqb_and_volume(y, noise_seed)
         alpha = inner(u, y)
-        return alpha, self.a.adjoint_times(u) - dot(v, adjoint(alpha)), u
+        return Step(alpha, self.a.adjoint_times(u) - dot(v, adjoint(alpha)), u, log_volume)
 
     def whole(self, t: Array) -> Array:
         return t
 
-    def ritz(self, t: Array, size: Array) -> tuple[Array, Ritz]:
+    def ritz(self, t: Array, size: Array) -> Ritz:
         u, s, vh = raw_svd(with_padding_apart(t, size))
         order = jnp.minimum(np.arange(len(t), dtype=np.int32) + (len(t) - size), len(t) - 1)
-        return s, Ritz(u, vh, order)
+        return Ritz(s, u, vh, order)
 
     def scores(self, values: Array) -> Array:
         return values
 
     def inexactness(self, overlap: Array, norm: Array) -> None:
         return None
-
-    def far_end(self, values: Array, s: Spectrum) -> Array:
-        return jnp.zeros(len(values), bool)
 
     def unfit(self, s: Spectrum) -> Array:
         return s.residuals > GROWTH * (s.values + s.rounding / 2)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..arithmetic.indexing import columns_of, diagonal_of, entries_of
+from ..arithmetic.indexing import columns_of, diagonal_of
 from ..arithmetic.products import (
     abs2,
     adjoint,
@@ -21,7 +21,8 @@ from ..arithmetic.reductions import max_of, running_minimum, sum_of
 from ..arithmetic.scaling import largest_entry, times_real
 from ..lapack import newton_schulz, raw_eigh
 from .convergence import Spectrum
-from .lanczos import Goal, Ritz, lanczos, with_padding_apart
+from .lanczos import Goal, Ritz, Step, lanczos, with_padding_apart
+from .missing import Ends
 from .plans import Method
 from .tall import Tall
 
@@ -58,11 +59,12 @@ def exact_pairs(a: Array, k: int, direction: int, eigh: Any) -> Pairs:
 def _by_lapack(process: "Hermitian", width: int) -> Pairs:
     x = process.a.dense()
     t = hermitian_part(x)
-    values, ritz = process.ritz(t, np.int32(len(t)))
+    ritz = process.ritz(t, np.int32(len(t)))
     v = newton_schulz(columns_of(ritz.left, ritz.order[:width]))
     error = process.inexactness(x - t, jnp.sqrt(sum_of(abs2(x))))
     passes = jnp.full_like(error, 2, jnp.int32)
-    return _pairs(process, column_products(v, dot(t, v)), v, max_of(abs(values)), error, passes)
+    norm = max_of(abs(ritz.values))
+    return _pairs(process, column_products(v, dot(t, v)), v, norm, error, passes)
 
 
 def _pairs(
@@ -78,42 +80,31 @@ def _pairs(
 class Hermitian:
     """A `lanczos.Process`. After a restart ``p = V Wᴴ``."""
 
-    degree = 1
-
     def __init__(self, a: Tall, direction: int, eigh: Any = raw_eigh) -> None:
-        self.a, self.direction, self.two_sided, self.eigh = a, direction, not direction, eigh
+        self.a, self.direction, self.eigh = a, direction, eigh
+        self.ends = Ends((direction,) if direction else (1, -1))
 
-    def step(
-        self, v: Array, old: Array, new: Array, noise_seed: NoiseSeed
-    ) -> tuple[Array, Array, Array]:
+    def step(self, v: Array, old: Array, new: Array, noise_seed: NoiseSeed) -> Step:
         y = self.a.times(v) - old - new
         alpha = hermitian_part(inner(v, y))
-        return alpha, y - dot(v, alpha), v
+        return Step(alpha, y - dot(v, alpha), v, 0)
 
     def whole(self, t: Array) -> Array:
         return jnp.where(np.tri(len(t), k=-1, dtype=bool), adjoint(t), t)
 
-    def ritz(self, t: Array, size: Any) -> tuple[Array, Ritz]:
+    def ritz(self, t: Array, size: Any) -> Ritz:
         values, vh = self.eigh(with_padding_apart(t, size))
         places: Any = np.arange(len(t), dtype=np.int32)
         rank = jnp.where(places < size, -self.scores(values), np.inf)
-        return values, Ritz(adjoint(vh), vh, lax.sort((rank, places), num_keys=1)[1])
+        return Ritz(values, adjoint(vh), vh, lax.sort((rank, places), num_keys=1)[1])
 
     def scores(self, values: Array) -> Array:
-        return abs(values) if self.two_sided else self.direction * values
+        return self.direction * values if self.direction else abs(values)
 
     def inexactness(self, overlap: Array, norm: Array) -> Array:
         """How far the matrix is from Hermitian; zero if rounding can explain it."""
         square = sum_of(abs2(overlap))
         return jnp.where(square > jnp.finfo(square.dtype).eps * norm**2, jnp.sqrt(square) / norm, 0)
-
-    def far_end(self, values: Array, s: Spectrum) -> Array:
-        """The next value at the other end of the spectrum."""
-        if not self.two_sided:
-            return jnp.zeros(len(values), bool)
-        other = (values < 0) != (entries_of(values, s.k - 1) < 0)
-        other &= (s.places >= s.k) & (s.places < s.size)
-        return other & (s.values >= max_of(jnp.where(other, s.values, 0)))
 
     def unfit(self, s: Spectrum) -> Array:
         return jnp.zeros(len(s.values), bool)

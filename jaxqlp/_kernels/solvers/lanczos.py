@@ -7,12 +7,9 @@
             convergence check: the Ritz values of T, and with Z their residuals
         restart: keep only the leading Ritz vectors
 
-Small residuals do not show a value that is missing, so two more rules apply.
-
-- Locking. A block of b random columns finds at most b copies of a repeated value. Where there are
-  that many, the converged vectors are locked and the search starts again from new random columns.
-- Confirmation. A Ritz vector may stand for an unresolved cluster, which masks a value that lies a
-  little further out. Then the values must hold for twice as many steps as it took to find them.
+Small residuals do not show a value that is missing, so it goes on until the chance of one is
+negligible: see `missing.py`. A block of b random columns finds at most b exact copies of a value.
+Where there are that many, the converged vectors are locked, and a new search begins beside them.
 
 Nothing here has derivatives.
 """
@@ -24,22 +21,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..arithmetic.indexing import entries_of, part_at, with_part
+from ..arithmetic.indexing import diagonal_of, entries_of, part_at, with_part
 from ..arithmetic.products import abs2, adjoint, conjugate, dot, gram_of, inner
 from ..arithmetic.random import NoiseSeed, noise
-from ..arithmetic.reductions import maxima, sum_of
+from ..arithmetic.reductions import max_of, maxima, sum_of
+from ..arithmetic.scaling import reciprocal_above, times_real
 from ..lapack import newton_schulz
-from ..qr.svqb import confined, svqb
+from ..qr.svqb import confined, svqb_and_volume
 from ..tracing.control import known_like, placeholder
-from . import convergence
+from . import convergence, missing
 from .convergence import Spectrum
+from .missing import Dropped, Ends
 from .plans import MAX_STRIDE, Plan
 from .tall import Tall
 
-WATCHED = 4  # values past the known ones that must show that nothing larger is missing
 FIRST_RATE, LEAST_RATE = 4, 0.1  # guesses at how far a step lowers the error's logarithm
-PATIENCE = 2  # in that time a residual of √rtol falls to rtol^1.5, below what a masked value leaves
 SPEED_UP = 1.5  # convergence gets faster as it goes on
+# The noise in a guess, in √rtol and at most. The steps that rule out a missing value damp it.
+DITHER, MOST_DITHER = 32, 1 / 8
 
 
 class Goal(NamedTuple):
@@ -50,11 +49,19 @@ class Goal(NamedTuple):
 
 
 class Ritz(NamedTuple):
-    """LAPACK's vectors of T: the left ones as columns, and the right ones as rows."""
+    """LAPACK's values and vectors of T: the left ones as columns, and the right ones as rows."""
 
+    values: Array
     left: Array
     right: Array
     order: Array  # the wanted end first, and the empty rows last
+
+
+class Step(NamedTuple):
+    alpha: Array  # the diagonal block of T
+    z: Array
+    left: Array
+    log_volume: Any  # log |det alpha|, if the left block was normalized by it
 
 
 class Basis(NamedTuple):
@@ -64,8 +71,7 @@ class Basis(NamedTuple):
     t: Array  # (capacity, capacity), block upper triangular
     z: Array  # (n, block): the next block, not yet orthonormal
     last: Array  # the last block of left vectors
-    random: Array  # (n, block): the columns that this search began with
-    start: Array  # (capacity, block): their coordinates. A restart leaves part of them outside.
+    log_volume: Array  # of all the blocks of this search, before they were normalized
 
 
 class Search(NamedTuple):
@@ -74,6 +80,8 @@ class Search(NamedTuple):
     columns: Array  # random ones that have gone in, in all searches
     first_step: Array
     locked_error: Array
+    unlocked: Array  # (capacity,): the share of each row of the basis that this search has found
+    dropped: Dropped
 
 
 class Cycle(NamedTuple):
@@ -87,22 +95,16 @@ class Cycle(NamedTuple):
     search: Search
 
 
-class Candidate(NamedTuple):
-    """The Ritz values as they were when a wanted one last made progress."""
-
-    values: Array
-    residuals: Array
-    due: Array  # the step from which they count as confirmed
-
-
 class Check(NamedTuple):
     """What the last convergence check found."""
 
     step: Array
     ritz: Ritz
+    values: Array  # as in `Spectrum`
+    unlocked: Array  # as in `Search`, of each Ritz vector
     norm: Array  # the largest value so far, in magnitude
+    cut: Array
     error: Array
-    candidate: Candidate
     finished: Array
     lock: Array
     stride: Array  # steps until the next check
@@ -113,27 +115,21 @@ class Process(Protocol):
     """What differs between singular values and eigenvalues."""
 
     a: Tall
-    degree: int  # products in a step
-    two_sided: bool  # whether the wanted values are those of largest magnitude
+    ends: Ends
 
-    def step(
-        self, v: Array, old: Array, new: Array, noise_seed: NoiseSeed
-    ) -> tuple[Array, Array, Array]:
-        """The diagonal block of T, the next Z, and the left block. The product with ``v`` has
-        the known part ``new``, or after a restart the one that ``old`` stands for."""
+    def step(self, v: Array, old: Array, new: Array, noise_seed: NoiseSeed) -> Step:
+        """The product with ``v`` has the known part ``new``, or after a restart the one that
+        ``old`` stands for."""
 
     def whole(self, t: Array) -> Array:
         """T from its upper triangle."""
 
-    def ritz(self, t: Array, size: Array) -> tuple[Array, Ritz]: ...
+    def ritz(self, t: Array, size: Array) -> Ritz: ...
 
     def scores(self, values: Array) -> Array: ...
 
     def inexactness(self, overlap: Array, norm: Array) -> Array | None:
         """An error that no step can lower, from Z's part in the basis."""
-
-    def far_end(self, values: Array, s: Spectrum) -> Array:
-        """Which unwanted Ritz values converge at a rate of their own."""
 
     def unfit(self, s: Spectrum) -> Array:
         """Which Ritz vectors a restart must not keep."""
@@ -174,7 +170,7 @@ def lanczos(
         _, check, _ = state
         return ~check.finished
 
-    return lax.while_loop(unfinished, one_cycle, _start(process.a, guess, plan, noise_seed))[:2]
+    return lax.while_loop(unfinished, one_cycle, _start(process, guess, goal, noise_seed))[:2]
 
 
 def _size(step: Array, cycle: Cycle, plan: Plan) -> Array:
@@ -183,33 +179,49 @@ def _size(step: Array, cycle: Cycle, plan: Plan) -> Array:
 
 
 def _start(
-    a: Tall, guess: Array | None, plan: Plan, noise_seed: NoiseSeed
+    process: Process, guess: Array | None, goal: Goal, noise_seed: NoiseSeed
 ) -> tuple[Basis, Check, Cycle]:
-    """Zero columns of Z become random ones. Beside a guess they are drawn here, to be known."""
+    """Zero columns of Z become random ones."""
+    a, plan = process.a, goal.plan
     (m, n), b, capacity, real = a.shape, plan.block, plan.capacity, a.gain.dtype
 
     def known(value: Any, dtype: Any = np.int32) -> Array:
         return known_like(a.gain, np.asarray(value, dtype))
 
-    z = p = a.zeros(n, b)
+    z, p, log_volume = a.zeros(n, b), a.zeros(n, b), known(0, real)
     if guess is not None:
-        z = jnp.hstack([guess, noise(noise_seed.word(-3), p[:, plan.guessed :]) * (3 / n) ** 0.5])
+        z, log_volume = _dithered(guess, goal, noise_seed, log_volume)
     t, zero, no = a.zeros(capacity, capacity), known(0), known(0) > 0
-    unknown, low = (known(np.full(capacity, x), real) for x in (-np.inf, 0))
+    low, ones = (known(np.full(capacity, x), real) for x in (0, 1))
     check = Check(
         step=zero,
-        ritz=Ritz(t, t, placeholder(t, capacity, np.int32)),
+        ritz=Ritz(low, t, t, placeholder(t, capacity, np.int32)),
+        values=known(np.full(capacity, -np.inf), real),
+        unlocked=ones,
         norm=known(0, real),
+        cut=known(0, real),
         error=known(np.inf, real),
-        candidate=Candidate(unknown, unknown, zero),
         finished=no,
         lock=no,
         stride=known(plan.first_check // b),
         keep=zero,
     )
-    search = Search(known(b - plan.guessed), zero, known(0, real))
-    basis = Basis(a.zeros(capacity, n), t, z, a.zeros(m, b), p, a.zeros(capacity, b))
+    search = Search(known(b), zero, known(0, real), ones, Dropped.none(low, process.ends, capacity))
+    basis = Basis(a.zeros(capacity, n), t, z, a.zeros(m, b), log_volume)
     return basis, check, Cycle(zero, zero, a.zeros(b, capacity), p, low, search)
+
+
+def _dithered(guess: Array, goal: Goal, noise_seed: NoiseSeed, zero: Array) -> tuple[Array, Array]:
+    """The first block, and its volume in units of its noise.
+
+    With noise in the guess too, no eigenvector can be missing from any column but by chance.
+    """
+    (n, guessed), b = guess.shape, goal.plan.block
+    size = jnp.minimum(DITHER * jnp.sqrt(goal.rtol + jnp.finfo(zero.dtype).eps), MOST_DITHER)
+    unit = times_real(guess, reciprocal_above(jnp.sqrt(sum_of(abs2(guess), 0)))[None, :])
+    z = jnp.pad(unit, ((0, 0), (0, b - guessed)))
+    sizes = jnp.where(np.arange(b) < guessed, size, 1)[None, :] * (3 / n) ** 0.5
+    return z + times_real(noise(noise_seed.word(-3), z), sizes), zero - guessed * jnp.log(size)
 
 
 def _grown(
@@ -224,22 +236,18 @@ def _grown(
         return wanted & (_size(step + 1, cycle, plan) <= plan.capacity)
 
     def one_step(state: tuple[Basis, Array]) -> tuple[Basis, Array]:
-        (vh, t, z, last, random, start), step = state
+        (vh, t, z, last, log_volume), step = state
         size, first = _size(step, cycle, plan), step == cycle.step
         own = noise_seed._replace(number=step)
-        v = svqb(z, own, vh)
-        random = jnp.where(step == cycle.search.first_step, v, random)
-        if plan.guessed:
-            drawn = np.arange(plan.block)[None, :] >= plan.guessed
-            random = jnp.where(step == 0, jnp.where(drawn, z, 0), random)
+        v, of_beta = svqb_and_volume(z, own, vh)
         beta = inner(z, v)  # z = v βᴴ
         old, new = jnp.where(first, dot(cycle.p, beta), 0), jnp.where(first, 0, dot(last, beta))
-        alpha, z, last = process.step(v, old, new, own)
+        alpha, z, last, of_alpha = process.step(v, old, new, own)
+        log_volume += jnp.where(step == cycle.search.first_step, 0, of_beta) + of_alpha
         band = with_part(process.a.zeros(plan.capacity, plan.block), size - plan.block, beta)
         above = jnp.where(first, inner(cycle.w, beta), band)
         t = with_part(t, size, with_part(above, size, alpha), 1)
-        vh, start = with_part(vh, size, adjoint(v)), with_part(start, size, inner(v, random))
-        return Basis(vh, t, z, last, random, start), step + 1
+        return Basis(with_part(vh, size, adjoint(v)), t, z, last, log_volume), step + 1
 
     return lax.while_loop(goes_on, one_step, (basis, check.step))
 
@@ -257,31 +265,35 @@ def _checked(
     cycle: Cycle,
     goal: Goal,
 ) -> Check:
-    """The convergence check. Each of its rules is a function of `convergence.py`."""
-    plan, search = goal.plan, cycle.search
-    size, depth = _size(step, cycle, plan), step - search.first_step
-    s, values, ritz = _spectrum(process, basis, size, before.norm, goal)
+    """The convergence check."""
+    plan, search, n = goal.plan, cycle.search, process.a.shape[1]
+    size, gram = _size(step, cycle, plan), gram_of(basis.z)
+    ritz = process.ritz(process.whole(basis.t), size)
+    rows = jnp.where(np.arange(plan.capacity, dtype=np.int32) < size, search.unlocked, 0)
+    unlocked = sum_of(abs2(ritz.right) * rows[None, :], 1)
+    s = _spectrum(process, ritz, gram, unlocked, size, before.norm, goal)
     rtol, floor = _attainable(process, overlap, s.norm, search, goal.rtol)
-    gaps = s.gaps(plan.block)
-    clustered = convergence.is_clustered(s, gaps, rtol)
-    candidate = _renewed(before.candidate, s, clustered, step, depth, rtol)
-    confirmed = step >= candidate.due
-    errors = jnp.where(confirmed & s.wanted & clustered, 0, s.errors(gaps))
-    repeated = convergence.has_all_copies(s, search.columns, rtol)
-    unconverged_unwanted, masks = _unwanted(process, values, s, errors, depth, search, plan, rtol)
-    unresolved = s.wanted & convergence.is_unresolved(s, gaps, plan.block)
 
-    error, may_be_displaced, suspect, lock, too_soon, dropped = maxima(
+    # The volume of Z is at most the product of its columns' lengths.
+    log_volume = basis.log_volume + sum_of(jnp.log(diagonal_of(gram).real)) / 2
+    log_volume += missing.log_density(n, plan.block)
+    points = jnp.maximum(s.values[: plan.width], cut := s.cut(rtol))
+    chances = missing.excess_chance(s, process.ends, search.dropped, log_volume, points, n)
+    errors = s.errors(gaps := s.gaps(plan.block))
+    capped = convergence.capped_at_the_cut(s, errors, gaps, before.values, rtol)
+    errors = jnp.where(entries_of(chances, s.k - 1) <= 0, capped, errors)
+    chances = jnp.pad(chances, (0, plan.capacity - plan.width))
+    repeated = convergence.has_all_copies(s, search.columns, rtol)
+    error, may_miss, lock, too_soon, dropped = maxima(
         convergence.relative_errors(errors, s.values, s.norm, s.k, goal.rtol),
-        unconverged_unwanted,
-        convergence.may_mask(s, rtol) & (s.wanted | masks) | unresolved,
+        ~(chances <= 0) | convergence.may_overtake(s, errors, rtol, len(process.ends.signs) > 1),
         repeated,
         convergence.spoils_copies(s, errors, repeated, rtol),
         jnp.where(process.unfit(s) | (s.places >= size), plan.capacity - s.places, 0),
     )
     error = jnp.maximum(error, floor)
-    converged = (error <= rtol) & ~may_be_displaced & (size >= min(plan.first_check, plan.keep))
-    accepted = converged & ~lock & (confirmed | ~suspect)
+    converged = (error <= rtol) & (size >= min(plan.first_check, plan.keep))
+    accepted = converged & ~lock & ~may_miss
     broken = ~jnp.isfinite(basis.z[0, 0] + s.values[0].astype(basis.z.dtype))
     finished = (accepted | (step >= goal.max_steps) | broken) & (size >= plan.width)
     lock &= converged & ~too_soon & ~finished
@@ -289,10 +301,11 @@ def _checked(
     return Check(
         step=step,
         ritz=ritz,
+        values=s.values,
+        unlocked=unlocked,
         norm=s.norm,
+        cut=cut,
         error=jnp.where((error > rtol) | accepted | lock, error, np.inf),
-        # A new search gets as long as the last one took.
-        candidate=candidate._replace(due=jnp.where(lock, step + depth, candidate.due)),
         finished=finished,
         lock=lock,
         stride=_stride(before.error, error, step - before.step, rtol, plan.least_stride),
@@ -301,19 +314,19 @@ def _checked(
 
 
 def _spectrum(
-    process: Process, basis: Basis, size: Array, norm: Array, goal: Goal
-) -> tuple[Spectrum, Array, Ritz]:
-    """Rayleigh–Ritz. It also gives the values with their signs."""
-    plan, n = goal.plan, process.a.shape[1]
-    values, ritz = process.ritz(process.whole(basis.t), size)
-    w = _last_block(ritz.left, size, plan)
-    squares = sum_of((conjugate(w) * dot(gram_of(basis.z), w)).real, 0)
-    shares = sum_of(abs2(dot(ritz.right, basis.start)), 1)
-    values, squares, shares = (entries_of(x, ritz.order) for x in (values, squares, shares))
-    scores, weights = process.scores(values), shares * (n / (plan.block - plan.guessed))
+    process: Process, ritz: Ritz, gram: Array, unlocked: Array, size: Array, norm: Array, goal: Goal
+) -> Spectrum:
+    """In order, with the residuals that the Gram matrix of Z gives."""
+    w = _last_block(ritz.left, size, goal.plan)
+    w = w.at[:, ritz.order].get(mode="promise_in_bounds")
+    residuals = jnp.sqrt(abs(sum_of((conjugate(w) * dot(gram, w)).real, 0)))
+    unit = times_real(w, reciprocal_above(residuals)[None, :])[:, : goal.plan.width]
+    values, unlocked = (entries_of(x, ritz.order) for x in (ritz.values, unlocked))
+    scores = process.scores(values)
+    unlocked = jnp.where(np.arange(len(values), dtype=np.int32) < size, unlocked, 0)
     norm = jnp.maximum(norm, jnp.maximum(abs(scores[0]), abs(entries_of(scores, size - 1))))
-    s = Spectrum(scores, jnp.sqrt(abs(squares)), weights, norm, size, jnp.minimum(goal.k, size))
-    return s, values, ritz
+    cosines, k = inner(unit, dot(gram, unit)), jnp.minimum(goal.k, size)
+    return Spectrum(scores, values, residuals, cosines, unlocked, norm, size, k)
 
 
 def _attainable(
@@ -325,38 +338,6 @@ def _attainable(
     # Locked vectors keep a residual, which shows in the overlap too.
     floor = jnp.where(search.first_step == 0, inexact, search.locked_error)
     return jnp.maximum(rtol, floor), floor
-
-
-def _unwanted(
-    process: Process,
-    values: Array,
-    s: Spectrum,
-    errors: Array,
-    depth: Array,
-    search: Search,
-    plan: Plan,
-    rtol: Array,
-) -> tuple[Array, Array]:
-    """Which unwanted Ritz values may yet become wanted, and which could still mask a wanted one."""
-    degree, n = process.degree * (depth - 1), process.a.shape[1]
-    close = ~convergence.is_outgrown(s, degree, n, process.two_sided)
-    unwanted, far = ~s.wanted & (s.places < s.size), process.far_end(values, s)
-    # Columns that were guessed or locked converge whether or not they are the leading ones.
-    watched = s.places < jnp.maximum(s.k, plan.guessed) + WATCHED
-    watched &= unwanted & ((search.first_step > 0) | (plan.guessed > 0))
-    unconverged = watched & (close & convergence.is_unsettled(s, errors, rtol) | (depth < 2))
-    return unconverged | far & convergence.may_overtake(s, errors, rtol), (watched | far) & close
-
-
-def _renewed(
-    old: Candidate, s: Spectrum, clustered: Array, step: Array, depth: Array, rtol: Array
-) -> Candidate:
-    """The wait for confirmation begins again whenever a wanted value moves or sharpens."""
-    moved = convergence.has_moved(s, old.values, clustered, rtol)
-    (moved,) = maxima(moved | convergence.has_sharpened(s, old.residuals, rtol))
-    due = jnp.maximum(old.due, jnp.where(moved, step + PATIENCE * depth, 0))
-    values = jnp.where(moved, s.values, old.values)
-    return Candidate(values, jnp.where(moved, s.residuals, old.residuals), due)
 
 
 def _stride(before: Array, error: Array, steps: Array, rtol: Array, least: int) -> Array:
@@ -386,11 +367,24 @@ def _restarted(
     vh = jnp.pad(kept, ((0, plan.capacity - most), (0, 0)))
     w = _last_block(left, _size(check.step, cycle, plan), plan)
     p = adjoint(lax.optimization_barrier(dot(process.weights(w, t)[:, :most], kept)))
-    anew = Search(cycle.search.columns + plan.block, check.step, check.error)
-    search = jax.tree.map(lambda new, old: jnp.where(check.lock, new, old), anew, cycle.search)
-    z, start = jnp.where(check.lock, 0, basis.z), dot(right, basis.start)
+    z, log_volume = (jnp.where(check.lock, 0, x) for x in (basis.z, basis.log_volume))
+    search = _continued(process, cycle.search, check, chosen, plan)
     cycle = Cycle(check.step, check.keep, w, p, low, search)
-    return basis._replace(vh=vh, t=t, z=z, start=start), check, cycle
+    return basis._replace(vh=vh, t=t, z=z, log_volume=log_volume), check, cycle
+
+
+def _continued(process: Process, search: Search, check: Check, chosen: Array, plan: Plan) -> Search:
+    """After a restart that keeps Ritz vector j as row i where ``chosen[i, j]``."""
+    is_new = check.keep <= np.arange(plan.capacity, dtype=np.int32)
+    kept = jnp.where(chosen.real > 0, check.unlocked[None, :], 0)
+    counts = jnp.maximum(check.unlocked - max_of(kept, 0), 0)
+    same = search._replace(
+        unlocked=jnp.where(is_new, 1, max_of(kept, 1)),
+        dropped=search.dropped.with_more(process.ends, check.ritz.values, counts, check.cut),
+    )
+    none = same.dropped._replace(counts=0 * counts)
+    anew = Search(search.columns + plan.block, check.step, check.error, is_new, none)
+    return jax.tree.map(lambda x, y: jnp.where(check.lock, x.astype(y.dtype), y), anew, same)
 
 
 def with_padding_apart(t: Array, size: Any) -> Array:
