@@ -9,7 +9,7 @@ import contextlib
 import ctypes
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,15 +17,24 @@ import jax
 from ._kernels.tracing.platforms import is_on_cpu
 
 _lock = threading.Lock()
-_users, _threads_before = 0, 0
+_users: set[object] = set()
+_threads_before: list[int] = []  # empty while the setting is the process's own
 
 
 def with_one_thread(call: Callable[[], Any], a: jax.Array) -> Any:
     """``call()``, which works on the array ``a``. On a CPU it is waited for."""
     if not is_on_cpu(a) or (controls := _controls()) is None:
         return call()
-    with _one_thread(*controls):
-        return jax.block_until_ready(call())
+    user = object()
+    # Ctrl-C can arrive at any line, even in the first `_leave`. That does no harm if run twice.
+    try:
+        try:
+            _enter(user, *controls)
+            return jax.block_until_ready(call())
+        finally:
+            _leave(user, controls[1])
+    finally:
+        _leave(user, controls[1])
 
 
 @functools.cache
@@ -41,19 +50,18 @@ def _controls() -> tuple[Any, Any] | None:
     return None
 
 
-@contextlib.contextmanager
-def _one_thread(get: Any, put: Any) -> Iterator[None]:
-    """The setting is the process's, so the last solver to finish restores it."""
-    global _users, _threads_before
+def _enter(user: object, get: Any, put: Any) -> None:
     with _lock:
-        if not _users:
-            _threads_before = get()
-            put(1)
-        _users += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                put(_threads_before)
+        _users.add(user)
+        if not _threads_before:
+            _threads_before.append(get())
+        put(1)
+
+
+def _leave(user: object, put: Any) -> None:
+    """The setting is the process's, so the last solver to finish restores it."""
+    with _lock:
+        _users.discard(user)
+        if _threads_before and not _users:
+            put(_threads_before[0])
+            _threads_before.clear()

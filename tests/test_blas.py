@@ -1,5 +1,8 @@
 """OpenBLAS has one thread while a solver runs, and its own number afterwards."""
 
+import itertools
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,3 +41,31 @@ def test_each_function_has_one_thread_while_it_runs(key, monkeypatch):
         before = threads()
         jaxqlp.svd(key, a[:60, :50], 1), jaxqlp.matrix_rank(a), jaxqlp.qlp(a)
         assert seen == [1, 1, 1, 1] and threads() == before
+
+
+@pytest.mark.skipif(_blas._controls() is None, reason="SciPy does not use OpenBLAS")
+def test_threads_are_restored_after_an_interrupt_at_any_line():
+    def interrupt_at(count):
+        lines = itertools.count()
+
+        def trace(frame, event, _):
+            # Python looks for a signal as a function begins, and after a call to C.
+            is_ours = frame.f_code.co_filename == _blas.__file__
+            if is_ours and event in ("call", "c_return") and next(lines) == count:
+                raise KeyboardInterrupt
+
+        sys.setprofile(trace)
+        try:
+            _blas.with_one_thread(list, a)
+        except KeyboardInterrupt:
+            return True
+        finally:
+            sys.setprofile(None)
+        return False
+
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before, a, count = threads(), jnp.zeros(1), 0
+        while interrupt_at(count):
+            assert threads() == before and not _blas._users
+            count += 1
+        assert count >= 6
