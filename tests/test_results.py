@@ -60,3 +60,14 @@ def test_singular_vectors_have_one_sign_for_all_keys(rng, key):
     a = with_spectrum(rng, 40, 30, np.r_[1, 0.9, 0.8, 0.01 / np.arange(1, 20)], "f4")
     vh = jax.vmap(lambda key: jaxqlp.rqlp(key, a, 3).svd()[2])(jax.random.split(key, 200))
     assert np.ptp(vh, axis=0).max() < 0.01
+
+
+def test_a_stream_keeps_its_accuracy_through_a_pytree_but_never_another_results(key, rng):
+    a = rng.standard_normal((2, 300, 40), "f4")
+    first, second = (jaxqlp.stream_qlp(key, x, 3, method="tracking", block_rows=100) for x in a)
+    assert first.value_error is not None and first.value_error != second.value_error
+    for moved in jax.device_get(first), jax.device_put(first), first._replace(mean=None):
+        assert moved.value_error == first.value_error
+    assert jax.tree.map(np.subtract, first, second).error == first.error - second.error
+    same = jax.jit(lambda x: x)
+    assert same(first).value_error is same(second).value_error is None

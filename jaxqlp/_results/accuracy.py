@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 from .factors import QLP
@@ -24,10 +25,42 @@ class StreamResult(_StreamFields):
             pass was asked for.
         value_error: An estimate, on the high side, of the largest relative error of a singular
             value. ``None`` for the methods of the paper, which cannot tell.
+
+    The last two pass through ``jax.device_get`` and ``jax.tree.map``, but not through ``jit``.
     """
 
     change: float | None = None
     value_error: float | None = None
+
+    def _replace(self, **fields: Any) -> "StreamResult":
+        return with_accuracy(super()._replace(**fields), self.change, self.value_error)
+
+
+class _Accuracy(tuple[Any, ...]):
+    """The two attributes, as they go through a pytree. They are no part of its structure."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Accuracy)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return 0
+
+
+def _flattened(result: StreamResult) -> tuple[Any, _Accuracy]:
+    keys = map(jax.tree_util.GetAttrKey, result._fields)
+    return list(zip(keys, result, strict=True)), _Accuracy((result.change, result.value_error))
+
+
+def _unflattened(accuracy: _Accuracy, fields: Any) -> StreamResult:
+    """A traced result goes without them, or a compiled function would recall its first call's."""
+    is_traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(fields))
+    return StreamResult(*fields) if is_traced else with_accuracy(fields, *accuracy)
+
+
+jax.tree_util.register_pytree_with_keys(StreamResult, _flattened, _unflattened)
 
 
 def with_accuracy(
@@ -57,10 +90,11 @@ class ConvergenceInfo(NamedTuple):
     """How `svd` or `eigh` fared.
 
     Attributes:
-        converged: Whether ``error`` is within ``rtol``.
+        converged: Whether the solver met ``rtol``.
         error: An estimate, on the high side, of the largest relative error of a value beyond
             rounding. Inf if a value may still be missing, or the solver failed. NaN for a matrix
-            with NaN or Inf.
+            with NaN or Inf. Under differentiation it also counts how far tied values were parted,
+            which can exceed ``rtol``.
         passes: The number of products with the matrix.
     """
 
