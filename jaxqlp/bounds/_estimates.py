@@ -18,7 +18,7 @@ from .._kernels.arithmetic.scaling import frobenius, largest_entry, scale_for, t
 from .._kernels.matrices.operators import Matrix
 from .._kernels.sketches.sketching import Gaussian
 from .._results import QLP
-from ._problem import fraction, known_spectrum, problem
+from ._problem import fraction, problem, with_spectrum_checked
 
 ROUNDING = 16  # in eps of the factorization's norm: what the probes cannot tell from an error
 
@@ -55,13 +55,11 @@ def predicted_error(
     0.31
     """
     x = problem(method, singular_values, shape, rank, oversample, row_samples, 0.5)
-    if not any(map(check.is_traced, jax.tree.leaves(singular_values))):
-        known_spectrum(singular_values, (x.m, x.n))
     factor = 1.0
     if x.two_sketches and x.l2 < x.m:
         factor = math.sqrt(1 + x.l1 / (x.l2 - x.l1 - 1)) if x.l2 >= x.l1 + 2 else math.inf
     error = _projection_error(x.sigma[: x.l1], x.sigma[x.l1 :])
-    return jnp.where(error == 0, 0, factor * error)
+    return with_spectrum_checked(jnp.where(error == 0, 0, factor * error), x, singular_values)
 
 
 @jax.jit

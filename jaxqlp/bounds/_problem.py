@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -136,6 +137,13 @@ def known_spectrum(singular_values: Any, shape: tuple[int, int]) -> np.ndarray:
             f"{sigma[bad[0]]}. For eigenvalues, pass their absolute values."
         )
     return np.sort(sigma)[::-1]
+
+
+def with_spectrum_checked(value: Array, x: Problem, singular_values: Any) -> Array:
+    """For a result that has no hypotheses to report: bad values raise, or if traced give NaN."""
+    if not any(map(check.is_traced, jax.tree.leaves(singular_values))):
+        known_spectrum(singular_values, (x.m, x.n))
+    return jnp.where(jnp.all(jnp.isfinite(x.sigma) & (x.sigma >= 0)), value, jnp.nan)
 
 
 def _check_count(sigma: Any, m: int, n: int) -> None:

@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 
 from .. import _checks as check
 from .._kernels.arithmetic.scaling import frobenius
-from ._problem import METHODS, Bound, Problem, fraction, problem, scaled
+from ._problem import METHODS, Bound, Problem, fraction, problem, scaled, with_spectrum_checked
 
 # Where the order of a moment is tried, as parts of the way from 1 to the first that is infinite.
 ORDERS = np.r_[0, np.geomspace(1e-5, 0.5, 64), 1 - np.geomspace(0.47, 1e-3, 48)]
@@ -53,11 +53,12 @@ def expected_error(
     """
     x = problem(method, singular_values, shape, rank, oversample, row_samples, 0.5, power_iters)
     if not all(_hypotheses(x).values()):
-        return jnp.full_like(x.next, jnp.inf)
+        return with_spectrum_checked(jnp.full_like(x.next, jnp.inf), x, singular_values)
     q, tails = np.arange(x.l1 - 1), _tails(x.sigma, x.l1)
     square = _inflation(q, x.l1) * (_inflation(x.l1, x.l2) if x.two_sketches else 1)
     damped = _damped_tails(x.sigma, x.l1, x.power_iters)[0] if x.power_iters else tails
-    return jnp.min(jnp.hypot(tails, damped * np.sqrt(square - 1).astype(tails.dtype)))
+    least = jnp.min(jnp.hypot(tails, damped * np.sqrt(square - 1).astype(tails.dtype)))
+    return with_spectrum_checked(least, x, singular_values)
 
 
 def sketch_sizes(

@@ -111,3 +111,11 @@ def test_sketch_sizes_are_just_enough(method, factor, failure, x64):
     assert bound(**sizes) <= factor * (1 + 1e-12)
     name = "row_samples" if method == "sprqlp" else "oversample"
     assert bound(**sizes | {name: sizes[name] - 1}) > factor
+
+
+@pytest.mark.parametrize("function", [bounds.expected_error, bounds.predicted_error])
+def test_negative_singular_values_raise_or_give_nan(function):
+    sigma = np.r_[np.ones(29), -1].astype("f4")
+    with pytest.raises(ValueError, match="not negative"):
+        function("rqlp", sigma, (30, 30), 5)
+    assert np.isnan(jax.jit(lambda sigma: function("rqlp", sigma, (30, 30), 5))(sigma))
