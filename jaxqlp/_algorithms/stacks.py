@@ -20,13 +20,16 @@ Arguments = dict[str, Any]
 
 
 def for_each_matrix(
-    signature: str = QLP_AXES, seeding: Callable[[Array], Array] = seed_of, quick: bool = False
+    signature: str | Callable[..., str] = QLP_AXES,
+    seeding: Callable[[Array], Array] = seed_of,
+    quick: bool = False,
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Jit ``algorithm(a, **shared, **own, **static)`` and map it over the leading axes of ``a``.
 
     The result is called as ``f(a, shared, own, **static)``. The arrays in ``own`` are mapped like
     ``a``. A ``key`` in ``shared`` is split among the matrices, and handed on as
-    ``seed=seeding(key)``. ``signature`` is for `on_any_mesh`, and ``quick`` asks for `SOONER`.
+    ``seed=seeding(key)``. ``signature`` is for `on_any_mesh`, or gives that from ``static``.
+    ``quick`` asks for `SOONER`.
     """
 
     def decorate(algorithm: Callable[..., Any]) -> Callable[..., Any]:
@@ -43,7 +46,8 @@ def for_each_matrix(
 
         def run(a: Matrix, shared: Arguments, own: Arguments, static: Any) -> Any:
             function = functools.partial(mapped, static=dict(static))
-            return on_any_mesh(function, a, shared, own, signature=signature)
+            axes = signature if isinstance(signature, str) else signature(**dict(static))
+            return on_any_mesh(function, a, shared, own, signature=axes)
 
         run.__name__ = algorithm.__name__.lstrip("_")
         compiled = jax.jit(run, static_argnums=3)

@@ -79,7 +79,7 @@ def dense(a: Any, function: str, *, may_be_empty: bool = False) -> Array:
     return a
 
 
-def matrix(a: Any, function: str, *, both_sides: bool = True) -> Matrix:
+def matrix(a: Any, function: str, *, both_sides: bool = True, may_be_empty: bool = False) -> Matrix:
     """A dense, sparse or matrix-free matrix, whose adjoint is needed if ``both_sides``."""
     a = realized(a, "a")
     if isinstance(a, LinearOperator):
@@ -98,17 +98,19 @@ def matrix(a: Any, function: str, *, both_sides: bool = True) -> Matrix:
     if isinstance(a, Sparse | Standardized):
         return a
     if not is_sparse(a):
-        return dense(a, function)
+        return dense(a, function, may_be_empty=may_be_empty)
     # Integers wrap and booleans saturate as they add up, so that must come before converting.
     rows, columns, values = entries(a, function, distinct=a.dtype.kind in "biu")
     return Sparse.of(shape(a.shape), rows, columns, array(values, "a"))
 
 
-def compressed(a: Any, function: str, *, both_sides: bool = True) -> Matrix:
+def compressed(
+    a: Any, function: str, *, both_sides: bool = True, may_be_empty: bool = False
+) -> Matrix:
     """`matrix` for a solver, which multiplies by it many times."""
     a = realized(a, "a")
     if (host := on_host(a, function)) is None:
-        return matrix(a, function, both_sides=both_sides)
+        return matrix(a, function, both_sides=both_sides, may_be_empty=may_be_empty)
     if host.nnz > MAX_SIZE:
         raise ValueError(
             f"the matrix has {host.nnz} stored entries, and {function} takes at most {MAX_SIZE}. "
@@ -117,7 +119,7 @@ def compressed(a: Any, function: str, *, both_sides: bool = True) -> Matrix:
     return Compressed.of(with_data(host, narrowed(host.data, "a")), both_sides)
 
 
-def square(a: Matrix, function: str) -> None:
+def square(a: Matrix, function: str, remedy: str = "Use svd") -> None:
     """An operator on pytrees must give back the structure that it takes, or a plain vector."""
     if isinstance(a, LinearOperator):
         given, back = layouts_of(a)
@@ -129,7 +131,7 @@ def square(a: Matrix, function: str) -> None:
             )
     if a.shape[-2] != a.shape[-1]:
         raise ValueError(
-            f"{function} needs a square matrix, got shape {a.shape}. Use svd for others."
+            f"{function} needs a square matrix, got shape {a.shape}. {remedy} for others."
         )
 
 

@@ -257,7 +257,7 @@ def _svd(f: QLP) -> tuple[Array, Array, Array]:
 
 def _whole_svd(square: Array) -> tuple[Array, ...]:
     u, s, vh, _ = dense_svd(square, len(square))
-    return tuple(as_svd_of(square, u, s, adjoint(vh), max_steps=0))
+    return tuple(as_svd_of(square, u, s, adjoint(vh), max_steps=0)[:3])
 
 
 @jax.jit

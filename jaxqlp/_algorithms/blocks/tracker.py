@@ -39,6 +39,10 @@ class Tracker:
     It is an immutable pytree of O(width·l) numbers, for ``scan`` and ``vmap``: every method
     returns a new tracker. A row with NaN or Inf makes all later results NaN.
 
+    First derivatives hold each step's basis fixed, and are as accurate as the values. Second
+    derivatives leave out how that basis turns, and can be off by their whole size once rows have
+    been dropped. For those, call `svd` on all the rows.
+
     Attributes:
         rank: The number of values that `svd` gives.
         oversample: l − rank.
@@ -145,5 +149,5 @@ def _with_rows(t: Tracker, block: Matrix) -> Tracker:
 @jax.jit
 def _svd(t: Tracker) -> tuple[Array, Array]:
     found = exact_triplets(jax.lax.stop_gradient(t._b), t.rank)
-    _, s, v = as_svd_of(t._b, found.u, found.s, found.v, MAX_PASSES)
+    _, s, v, _ = as_svd_of(t._b, found.u, found.s, found.v, MAX_PASSES)
     return s, adjoint(v * leading_phases(v)[None, :])

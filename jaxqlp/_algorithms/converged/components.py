@@ -66,34 +66,32 @@ def components_about(
     x, statistics, exact = standardized(a, "pca", center, scale, earlier)
     request = solving.request_for(key, x, rank, rtol, None, max_passes)
     if solving.is_done_at_once(x, request):
-        p = solving.run_at_once(_dense_components, x, {"statistics": statistics}, **request.static)
+        p = solving.run_at_once(_dense_components, x, {"statistics": statistics}, cut=request.cut)
     else:
         norm = None if is_matrix_free(x) else statistics.norm
         found, info = solving.uncut_triplets(x, request, norm)
-        own = {"found": (found, info.error), "statistics": statistics}
-        p = _cut_components(x, {"rtol": request.rtol}, own, **request.static)
+        own = {"found": found, "info": info, "statistics": statistics}
+        p = _cut_components(x, {"rtol": request.rtol}, own, cut=request.cut)
     warn_unless_converged("pca", p.converged, p.error)
     return with_exact_mean(p, exact)
 
 
 @for_each_matrix(PCA_AXES)
-def _dense_components(
-    a: Matrix, statistics: Statistics, k: int, max_steps: int, alone: bool
-) -> PCA:
-    svd, info = solving.dense_triplets(a, k, max_steps, alone)
+def _dense_components(a: Matrix, statistics: Statistics, cut: solving.Cut, alone: bool) -> PCA:
+    svd, info = solving.dense_triplets(a, cut, alone)
     return components_of(svd, *statistics[:3], info.converged, info.error)
 
 
 @for_each_matrix(PCA_AXES, quick=True)
 def _cut_components(
-    a: Matrix, found: Any, statistics: Statistics, rtol: Array, k: int, max_steps: int
+    a: Matrix, found: Any, info: Any, statistics: Statistics, rtol: Array, cut: solving.Cut
 ) -> PCA:
-    (triplets, error), rtol = found, check.as_real(rtol, a.dtype)
+    error, rtol = info.error, check.as_real(rtol, a.dtype)
     if is_matrix_free(a):
-        s, noise = triplets[1], lax.stop_gradient(statistics.noise)
-        error = jnp.maximum(error, relative_error(noise, s, s[0], k, rtol))
-    svd = solving.cut_triplets(a, triplets, k, max_steps)
-    return components_of(svd, *statistics[:3], error <= rtol, error)
+        s, noise = found[1], lax.stop_gradient(statistics.noise)
+        error = jnp.maximum(error, relative_error(noise, s, s[0], cut.k, rtol))
+    svd, info = solving.cut_triplets(a, found, info._replace(error=error), cut)
+    return components_of(svd, *statistics[:3], error <= rtol, info.error)
 
 
 def components_of(

@@ -6,6 +6,7 @@ one program does both.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -38,6 +39,15 @@ from ..stacks import for_each_matrix, is_alone, is_outermost
 
 MAX_PASSES = 2000
 INFO_AXES = ",(),(),()"
+Solved = tuple[Any, ConvergenceInfo]
+
+
+class Cut(NamedTuple):
+    """The small program's static arguments."""
+
+    k: int
+    max_steps: int  # of the solve in a derivative
+    values_only: bool
 
 
 class Request(NamedTuple):
@@ -48,6 +58,7 @@ class Request(NamedTuple):
     rtol: Array
     start: Array | None
     max_passes: int
+    values_only: bool = False
 
     def run(self, solve: Any, a: Matrix, plan: Plan, max_steps: int, own: dict[str, Any]) -> Any:
         """The large program. An explicit transfer is one that a guard allows."""
@@ -64,9 +75,8 @@ class Request(NamedTuple):
         return plan_for(a, self.k, 0 if self.start is None else self.start.shape[-1], hermitian)
 
     @property
-    def static(self) -> dict[str, int]:
-        """The small program's arguments."""
-        return {"k": self.k, "max_steps": max(self.max_passes, MAX_PASSES)}
+    def cut(self) -> Cut:
+        return Cut(self.k, max(self.max_passes, MAX_PASSES), self.values_only)
 
 
 def request_for(
@@ -82,12 +92,14 @@ def request_for(
     return Request(key, k, check.tolerance(rtol), check.start(start, a), max_passes)
 
 
-def singular_triplets(a: Matrix, request: Request) -> tuple[Any, ConvergenceInfo]:
+def singular_triplets(a: Matrix, request: Request) -> Solved:
     """``U, S, Vh``."""
+    if not request.k:
+        return _of_empty(a, request, (a.shape[-2], 0), (0,), (0, a.shape[-1]))
     if is_done_at_once(a, request):
-        return run_at_once(_dense_triplets, a, {}, **request.static)
+        return run_at_once(_dense_triplets, a, {}, cut=request.cut)
     found, info = uncut_triplets(a, request)
-    return _cut_triplets(a, {}, {"found": found}, **request.static), info
+    return _cut_triplets(a, {}, {"found": found, "info": info}, cut=request.cut)
 
 
 def uncut_triplets(a: Matrix, request: Request, norm: Array | None = None) -> tuple[Any, Any]:
@@ -97,20 +109,23 @@ def uncut_triplets(a: Matrix, request: Request, norm: Array | None = None) -> tu
     return request.run(_solve_triplets, a, plan, steps, {"norm": norm})
 
 
-def eigenpairs(a: Matrix, request: Request, which: str) -> tuple[Any, ConvergenceInfo]:
+def eigenpairs(a: Matrix, request: Request, which: str) -> Solved:
     """``w, V``."""
+    if not request.k:
+        return _of_empty(a, request, (0,), (0, 0))
     if is_done_at_once(a, request):
-        return run_at_once(_dense_pairs, a, {}, direction=DIRECTIONS[which], **request.static)
+        return run_at_once(_dense_pairs, a, {}, direction=DIRECTIONS[which], cut=request.cut)
     plan = request.plan(a, hermitian=True)
     solve = functools.partial(_solve_pairs, direction=DIRECTIONS[which])
     found, info = request.run(solve, a, plan, request.max_passes - 1, {})
-    return _cut_pairs(a, {}, {"found": found}, direction=DIRECTIONS[which], **request.static), info
+    own = {"found": found, "info": info}
+    return _cut_pairs(a, {}, own, direction=DIRECTIONS[which], cut=request.cut)
 
 
 @for_each_matrix("(m,k),(k),(n,k)" + INFO_AXES, data_of, quick=True)
 def _solve_triplets(
     a: Matrix, seed: Array, start: Any, norm: Any, rtol: Array, counts: Any, plan: Plan
-) -> tuple[Any, ConvergenceInfo]:
+) -> Solved:
     goal = Goal(plan, counts[0], check.as_real(rtol, a.dtype), counts[1])
     tall = Tall.of(a, NoiseSeed(seed), norm)
     found = leading_triplets(tall, _guess(start), goal, NoiseSeed(seed))
@@ -120,7 +135,7 @@ def _solve_triplets(
 @for_each_matrix("(k),(m,k),()" + INFO_AXES, data_of, quick=True)
 def _solve_pairs(
     a: Matrix, seed: Array, start: Any, rtol: Array, counts: Any, plan: Plan, direction: int
-) -> tuple[Any, ConvergenceInfo]:
+) -> Solved:
     goal = Goal(plan, counts[0], check.as_real(rtol, a.dtype), counts[1])
     tall = Tall.of(_hermitian_part(lax.stop_gradient(a)), NoiseSeed(seed))
     found = leading_pairs(tall, _guess(start), goal, direction, NoiseSeed(seed))
@@ -142,24 +157,39 @@ def _hermitian_part(a: Matrix) -> Matrix:
     return hermitian_part(a) if isinstance(a, Array) else a
 
 
-def cut_triplets(a: Matrix, found: Any, k: int, max_steps: int) -> tuple[Array, Array, Array]:
+def _of_empty(a: Matrix, request: Request, *shapes: tuple[int, ...]) -> Solved:
+    """For a matrix with no rows or no columns."""
+    batch, real = a.shape[:-2], jnp.finfo(a.dtype).dtype
+    result = tuple(jnp.zeros(batch + x, a.dtype if len(x) == 2 else real) for x in shapes)
+    values, zero = jnp.zeros((*batch, 0), real), jnp.zeros(batch, real)
+    return _finished(result, values, _direct_info(zero), zero, request.cut)
+
+
+def _axes(of_result: str) -> Callable[..., str]:
+    return lambda cut, **_: ("(k)" if cut.values_only else of_result) + INFO_AXES
+
+
+def cut_triplets(a: Matrix, found: Any, info: ConvergenceInfo, cut: Cut) -> Solved:
     """``U, S, Vh`` of one matrix."""
-    u, s, v = (x[..., :k] for x in found)
-    u, s, v = as_svd_of(a, u, s, v, max_steps)
+    u, s, v = (x[..., : cut.k] for x in found)
+    u, s, v, moved = as_svd_of(a, u, s, v, cut.max_steps, cut.values_only)
     phase = phases_or_nan(v, s)
-    return u * phase, s, adjoint(v * phase)
+    return _finished((u * phase, s, adjoint(v * phase)), s, info, moved, cut)
 
 
-_cut_triplets = for_each_matrix("(m,k),(k),(k,n)", quick=True)(cut_triplets)
+_cut_triplets = for_each_matrix(_axes("(m,k),(k),(k,n)"), quick=True)(cut_triplets)
 
 
-@for_each_matrix("(k),(m,k)", quick=True)
-def _cut_pairs(
-    a: Matrix, found: Any, direction: int, k: int, max_steps: int
-) -> tuple[Array, Array]:
-    w, v, norm = found
-    w, v = as_eigh_of(_hermitian_part(a), w[:k], v[:, :k], norm, direction, max_steps)
-    return w, v * phases_or_nan(v, w)
+@for_each_matrix(_axes("(k),(m,k)"), quick=True)
+def _cut_pairs(a: Matrix, found: Any, info: ConvergenceInfo, direction: int, cut: Cut) -> Solved:
+    (w, v, norm), k = found, cut.k
+    w, v, moved = as_eigh_of(_hermitian_part(a), w[:k], v[:, :k], norm, direction, *cut[1:])
+    return _finished((w, v * phases_or_nan(v, w)), w, info, moved, cut)
+
+
+def _finished(result: Any, values: Array, info: ConvergenceInfo, moved: Array, cut: Cut) -> Solved:
+    """The error counts a parting. The verdict is the solver's, and the same under `jax.grad`."""
+    return values if cut.values_only else result, info._replace(error=info.error + moved)
 
 
 def is_done_at_once(a: Matrix, request: Request) -> bool:
@@ -181,24 +211,22 @@ def run_at_once(program: Any, a: Matrix, own: dict[str, Any], **static: Any) -> 
     return call()
 
 
-def dense_triplets(a: Matrix, k: int, max_steps: int, alone: bool) -> tuple[Any, ConvergenceInfo]:
+def dense_triplets(a: Matrix, cut: Cut, alone: bool) -> Solved:
     """``U, S, Vh`` of one matrix."""
-    u, s, vh, error = dense_svd(a, k, alone)
-    u, s, v = as_svd_of(a, u, s, adjoint(vh), max_steps)
+    u, s, vh, error = dense_svd(a, cut.k, alone)
+    u, s, v, moved = as_svd_of(a, u, s, adjoint(vh), cut.max_steps, cut.values_only)
     u, v = _with_phases_held(u, v)
-    return (u, s, adjoint(v)), _direct_info(error)
+    return _finished((u, s, adjoint(v)), s, _direct_info(error), moved, cut)
 
 
-_dense_triplets = for_each_matrix("(m,k),(k),(k,n)" + INFO_AXES)(dense_triplets)
+_dense_triplets = for_each_matrix(_axes("(m,k),(k),(k,n)"))(dense_triplets)
 
 
-@for_each_matrix("(k),(m,k)" + INFO_AXES)
-def _dense_pairs(
-    a: Array, direction: int, k: int, max_steps: int, alone: bool
-) -> tuple[Any, ConvergenceInfo]:
-    w, v, norm, error = dense_eigh(a, k, direction, alone)
-    w, v = as_eigh_of(_hermitian_part(a), w, v, norm, direction, max_steps)
-    return (w, *_with_phases_held(v)), _direct_info(error)
+@for_each_matrix(_axes("(k),(m,k)"))
+def _dense_pairs(a: Array, direction: int, cut: Cut, alone: bool) -> Solved:
+    w, v, norm, error = dense_eigh(a, cut.k, direction, alone)
+    w, v, moved = as_eigh_of(_hermitian_part(a), w, v, norm, direction, *cut[1:])
+    return _finished((w, *_with_phases_held(v)), w, _direct_info(error), moved, cut)
 
 
 def _with_phases_held(*vectors: Array) -> Any:

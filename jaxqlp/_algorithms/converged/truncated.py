@@ -1,7 +1,7 @@
 """The leading singular triplets or eigenpairs, to a tolerance."""
 
 import warnings
-from typing import Any, Literal, overload
+from typing import Any, Literal, TypedDict, Unpack, overload
 
 import jax
 from jax import Array, lax
@@ -18,16 +18,25 @@ SVD = tuple[Array, Array, Array]
 Eigh = tuple[Array, Array]
 
 
+class _Options(TypedDict, total=False):
+    rtol: ArrayLike
+    start: ArrayLike | None
+    max_passes: int
+
+
+class _EighOptions(_Options, total=False):
+    which: str
+
+
 @overload
 def svd(
     key: Array,
     a: Any,
     rank: int | None = ...,
     *,
-    rtol: ArrayLike = ...,
-    start: ArrayLike | None = ...,
-    max_passes: int = ...,
+    compute_uv: Literal[True] = ...,
     return_info: Literal[False] = ...,
+    **options: Unpack[_Options],
 ) -> SVD: ...
 @overload
 def svd(
@@ -35,11 +44,30 @@ def svd(
     a: Any,
     rank: int | None = ...,
     *,
-    rtol: ArrayLike = ...,
-    start: ArrayLike | None = ...,
-    max_passes: int = ...,
+    compute_uv: Literal[True] = ...,
     return_info: Literal[True],
+    **options: Unpack[_Options],
 ) -> tuple[SVD, ConvergenceInfo]: ...
+@overload
+def svd(
+    key: Array,
+    a: Any,
+    rank: int | None = ...,
+    *,
+    compute_uv: Literal[False],
+    return_info: Literal[False] = ...,
+    **options: Unpack[_Options],
+) -> Array: ...
+@overload
+def svd(
+    key: Array,
+    a: Any,
+    rank: int | None = ...,
+    *,
+    compute_uv: Literal[False],
+    return_info: Literal[True],
+    **options: Unpack[_Options],
+) -> tuple[Array, ConvergenceInfo]: ...
 def svd(
     key: Array,
     a: Any,
@@ -49,7 +77,8 @@ def svd(
     start: ArrayLike | None = None,
     max_passes: int = MAX_PASSES,
     return_info: bool = False,
-) -> SVD | tuple[SVD, ConvergenceInfo]:
+    compute_uv: bool = True,
+) -> Any:
     """The ``rank`` largest singular values and their vectors, ``a ≈ U @ diag(S) @ Vh``.
 
     Args:
@@ -63,17 +92,29 @@ def svd(
         max_passes: The most products with ``a``, beyond the few that give a first answer. Static.
         return_info: Also return a `ConvergenceInfo`. Without it, a call that has not converged
             warns, unless it is being traced: **under jit or vmap, ask for it**.
+        compute_uv: If false, return ``S`` alone. Static.
 
     Returns:
         ``U`` ``(..., m, rank)``, ``S`` ``(..., rank)`` and ``Vh`` ``(..., rank, n)``. The largest
         entry of each row of ``Vh`` is real and positive.
 
+    Derivatives of vectors need gaps, so tied values are moved apart while they are being
+    differentiated, by up to about √eps/4 of themselves: 1e-4 in float32. ``info.error`` counts
+    that. The gradient at c tied values is then good to c·√eps. A second derivative moves them by
+    up to ∛eps, and is good to 3 % in float32 and 1e-3 in float64 for up to three tied values.
+    Values that are zero to rounding stay so. Their vectors turn only in reverse mode, and only for
+    a product such as ``(U * S) @ Vh``; otherwise derivatives are right only along directions that
+    keep the rank. The exact ways are ``compute_uv=False``, whose gradient moves nothing, and
+    `matrix_function`.
+
     >>> u, s, vh = jaxqlp.svd(jax.random.key(0), jnp.array([[3.0, 0], [4, 5]]))
     >>> print(s**2)
     [45.  5.]
     """
-    key, a = check.key(key), check.compressed(a, "svd")
-    result, info = singular_triplets(a, request_for(key, a, rank, rtol, start, max_passes))
+    key, a = check.key(key), check.compressed(a, "svd", may_be_empty=True)
+    request = request_for(key, a, rank, rtol, start, max_passes)
+    request = request._replace(values_only=not check.flag("compute_uv", compute_uv))
+    result, info = singular_triplets(a, request)
     return _with_info_or_warning("svd", result, info, return_info)
 
 
@@ -83,11 +124,9 @@ def eigh(
     a: Any,
     rank: int | None = ...,
     *,
-    which: str = ...,
-    rtol: ArrayLike = ...,
-    start: ArrayLike | None = ...,
-    max_passes: int = ...,
+    eigvals_only: Literal[False] = ...,
     return_info: Literal[False] = ...,
+    **options: Unpack[_EighOptions],
 ) -> Eigh: ...
 @overload
 def eigh(
@@ -95,12 +134,30 @@ def eigh(
     a: Any,
     rank: int | None = ...,
     *,
-    which: str = ...,
-    rtol: ArrayLike = ...,
-    start: ArrayLike | None = ...,
-    max_passes: int = ...,
+    eigvals_only: Literal[False] = ...,
     return_info: Literal[True],
+    **options: Unpack[_EighOptions],
 ) -> tuple[Eigh, ConvergenceInfo]: ...
+@overload
+def eigh(
+    key: Array,
+    a: Any,
+    rank: int | None = ...,
+    *,
+    eigvals_only: Literal[True],
+    return_info: Literal[False] = ...,
+    **options: Unpack[_EighOptions],
+) -> Array: ...
+@overload
+def eigh(
+    key: Array,
+    a: Any,
+    rank: int | None = ...,
+    *,
+    eigvals_only: Literal[True],
+    return_info: Literal[True],
+    **options: Unpack[_EighOptions],
+) -> tuple[Array, ConvergenceInfo]: ...
 def eigh(
     key: Array,
     a: Any,
@@ -111,7 +168,8 @@ def eigh(
     start: ArrayLike | None = None,
     max_passes: int = MAX_PASSES,
     return_info: bool = False,
-) -> Eigh | tuple[Eigh, ConvergenceInfo]:
+    eigvals_only: bool = False,
+) -> Any:
     """The ``rank`` eigenvalues at one end of a Hermitian matrix's spectrum, and their vectors.
 
     A dense ``a`` is replaced by ``(a + aᴴ) / 2``. A sparse matrix or an operator must be Hermitian
@@ -122,8 +180,10 @@ def eigh(
             ``"smallest"`` by value. Static.
         rtol: Each value is within this of the true one, relatively, plus a few eps of the
             matrix's norm.
+        eigvals_only: Return ``w`` alone. Static.
 
-    The other arguments are those of `svd`.
+    The other arguments are those of `svd`, and so are the limits of derivatives at tied and zero
+    values. The exact ways are ``eigvals_only=True`` and `matrix_function`.
 
     Returns:
         ``w`` ``(..., rank)``, the most extreme first, and ``V`` ``(..., n, rank)``. The largest
@@ -133,10 +193,12 @@ def eigh(
     >>> print(w, v[:, 0])
     [3.] [0.71 0.71]
     """
-    key, a = check.key(key), check.compressed(a, "eigh", both_sides=False)
+    key, a = check.key(key), check.compressed(a, "eigh", both_sides=False, may_be_empty=True)
     check.square(a, "eigh")
     which = check.choice("which", which, DIRECTIONS)
-    result, info = eigenpairs(a, request_for(key, a, rank, rtol, start, max_passes), which)
+    request = request_for(key, a, rank, rtol, start, max_passes)
+    request = request._replace(values_only=check.flag("eigvals_only", eigvals_only))
+    result, info = eigenpairs(a, request, which)
     return _with_info_or_warning("eigh", result, info, return_info)
 
 

@@ -28,12 +28,14 @@ def polar(a: ArrayLike, *, proper: bool = False) -> tuple[Array, Array]:
     >>> print(u[0], h.diagonal())
     [ 0.6 -0.8] [5. 5.]
     """
-    a, proper = check.dense(a, "polar"), check.flag("proper", proper)
+    a, proper = check.dense(a, "polar", may_be_empty=True), check.flag("proper", proper)
     if proper and (jnp.iscomplexobj(a) or a.shape[-2] != a.shape[-1]):
         raise ValueError(
             f"proper=True needs real square matrices, since only those have a nearest rotation, "
             f"got shape {a.shape} and dtype {a.dtype}. Leave proper out."
         )
+    if 0 in a.shape[-2:]:
+        return a, jnp.zeros((*a.shape[:-2], a.shape[-1], a.shape[-1]), a.dtype)
     return _polar(a, {}, proper=proper, alone=is_alone(a))
 
 

@@ -1,7 +1,7 @@
 """Loops over a long axis, a chunk at a time: for sums that must not drift, and to copy little.
 
 The arrays are given as a pytree. Those of length 1 along the axis go whole into every chunk.
-None of this is meant to be differentiated.
+Only `mapped` is meant to be differentiated.
 """
 
 import math
@@ -98,7 +98,10 @@ def mapped(
     multiple: int = 1,
     out_axis: int = 0,
 ) -> Any:
-    """``function``'s results for each chunk, joined along ``out_axis``. It may give a pytree."""
+    """``function``'s results for each chunk, joined along ``out_axis``. It may give a pytree.
+
+    Reverse mode takes each chunk and computes it again, and so keeps nothing of them.
+    """
     chunks, function = _Chunks(arrays, axes, most, multiple), jax.jit(function)
     if chunks.count == 1:
         return function(arrays)
@@ -108,12 +111,14 @@ def mapped(
     def shape_with(x: Array, *lengths: int) -> tuple[int, ...]:
         return *x.shape[:out_axis], *lengths, *x.shape[out_axis + 1 :]
 
+    of_chunk = jax.checkpoint(lambda i: function(chunks[i]), prevent_cse=False)
+
     def put(i: Array, outs: Any) -> Any:
         def into(out: Array, part: Array) -> Array:
             part = part.reshape(shape_with(part, *groups, chunks.size))
             return with_part(out, chunks.start(i), part, out_axis + len(groups))
 
-        return jax.tree.map(into, outs, function(chunks[i]))
+        return jax.tree.map(into, outs, of_chunk(i))
 
     def empty(x: Array) -> Array:
         return constant_like(x, shape_with(x, *groups, chunks.length))

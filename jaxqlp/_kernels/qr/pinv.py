@@ -148,7 +148,7 @@ def _least_residual(given: Given) -> Array:
     return jnp.where(size > 0, jnp.maximum(size * real.eps**2, real.tiny), real.tiny**0.5)
 
 
-def _with_residual_above_zero(values: Sequence[Array]) -> list[Array]:
+def _with_residual_above_zero(values: Sequence[Array], _: Any) -> list[Array]:
     """At zero a norm has no derivative, and the chain rule would lose those of its square."""
     x, residual, least = values
     return [x, jnp.where(residual == 0, least, residual), least]

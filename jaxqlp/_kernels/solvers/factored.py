@@ -69,7 +69,7 @@ def _reduced(z: Array) -> tuple[Array, Array]:
     return (jnp.eye(m, dtype=z.dtype), z) if k >= m else cholesky_qr(z)[:2]
 
 
-def _above_zero(values: Sequence[Array]) -> list[Array]:
+def _above_zero(values: Sequence[Array], _: Any) -> list[Array]:
     (u, l, v), real = values, jnp.finfo(values[0].dtype)
     s = lax.stop_gradient(diagonal_of(l).real)
     least = jnp.where(s[0] > 0, jnp.maximum(real.eps * s[0], real.tiny), real.tiny**0.5)

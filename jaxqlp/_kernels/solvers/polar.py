@@ -18,14 +18,14 @@ import numpy as np
 from jax import Array, lax
 
 from ..arithmetic.products import adjoint, conjugate, dot, inner
-from ..arithmetic.scaling import scale_for, times_real
+from ..arithmetic.scaling import reciprocal_above, scale_for, times_real
 from ..jacobi.decompositions import jacobi_svd
 from ..lapack import determinant_sign
 from ..qr.small import stacked_qrcp, transposed
 from ..stacks.lanes import Lanes, index_of, materialize
 from ..tracing.derivatives import with_rule
 from .dense import by_shape, library_svd
-from .rules import over_gaps
+from .ties import CLOSE
 
 
 def polar_factors(a: Array, proper: bool, alone: bool) -> Sequence[Array]:
@@ -92,7 +92,9 @@ def _tangent_of_u(u: Array, a: Array, da: Array, v: Array, s: Array) -> Array:
     h, d = inner(u, a), inner(u, da)
 
     def over(divisors: Array) -> Callable[[Array], Array]:
-        return lambda x: over_gaps(x, divisors, abs(s[0]))
+        """Vectors whose divisor is below rounding are held still."""
+        inverse = reciprocal_above(divisors, CLOSE * jnp.finfo(s.dtype).eps * abs(s[0]))
+        return lambda x: times_real(x, inverse)
 
     by_sums, by_values = over(s[:, None] + s[None, :]), over(s[None, :])
     rotation = _solved(

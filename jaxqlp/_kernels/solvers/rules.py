@@ -17,35 +17,64 @@ from ..arithmetic.products import HIGHEST, abs2, adjoint, dot, inner
 from ..arithmetic.scaling import largest_entry, reciprocal_above, scale_for, times_real
 from ..matrices.operators import Matrix, adjoint_product, right_product
 from ..tracing.control import any_lane
-from ..tracing.derivatives import tangent_of, with_rule
+from ..tracing.derivatives import Adjust, tangent_of, unchanged, with_rule
+from . import ties
+from .convergence import relative_error
 
 Linear = Callable[[Array], Array]
 OnParts = Callable[[Sequence[Array]], list[Array]]
-NULL = 16  # in eps of the norm: smaller values are rounding
 
 
-def as_svd_of(a: Matrix, u: Array, s: Array, v: Array, max_steps: int) -> list[Array]:
-    """``u, s, v``, differentiated as the leading singular triplets of ``a``."""
+def as_svd_of(
+    a: Matrix, u: Array, s: Array, v: Array, max_steps: int, values_only: bool = False
+) -> list[Array]:
+    """``u, s, v``, differentiated as the leading singular triplets of ``a``.
+
+    The last result is how far a parting has moved the values, relatively and beyond rounding. If
+    the vectors are not used, say ``values_only``: then a first derivative needs no parting.
+    """
     both = jax.make_jaxpr(lambda v, u: (right_product(a, v, HIGHEST), adjoint_product(a, u)))
-    traced = both(v, u)
+    traced, norm = both(v, u), lax.stop_gradient(s[0])
+    # A smooth function of the values is flat at zero, so null vectors may as well turn for it.
+    level = 0 * norm if values_only and len(s) == min(a.shape) else ties.rounding_level(norm)
     rule = functools.partial(_svd_rule, traced.jaxpr, max_steps)
-    return with_rule(rule, (u, s, v), traced.consts, _with_ties_parted)
+    inputs, partings = (norm, level, *traced.consts), _partings(0, values_only)
+    s, moved, u, v = with_rule(rule, (s, jnp.zeros_like(norm), u, v), inputs, *partings)
+    return [u, s, v, lax.stop_gradient(moved)]
 
 
 def as_eigh_of(
-    a: Matrix, w: Array, v: Array, norm: Array, direction: int, max_steps: int
+    a: Matrix, w: Array, v: Array, norm: Array, direction: int, max_steps: int, values_only: bool
 ) -> list[Array]:
-    """``w, v``, differentiated as the eigenpairs of the Hermitian ``a`` in that ``direction``."""
+    """``w, v``, differentiated as the eigenpairs of the Hermitian ``a`` in that ``direction``.
+
+    The rest is as in `as_svd_of`.
+    """
     traced = jax.make_jaxpr(lambda v: right_product(a, v, HIGHEST))(v)
+    level = ties.rounding_level(norm := lax.stop_gradient(norm))
+    level = jnp.where(norm == 0, 0, level) if values_only else level
     rule = functools.partial(_eigh_rule, traced.jaxpr, direction, max_steps)
-    parted = functools.partial(_with_ties_parted, direction=direction)
-    return with_rule(rule, (w, v), [lax.stop_gradient(norm), *traced.consts], parted)
+    inputs, partings = (norm, level, *traced.consts), _partings(direction, values_only)
+    w, moved, v = with_rule(rule, (w, jnp.zeros_like(norm), v), inputs, *partings)
+    return [w, v, lax.stop_gradient(moved)]
+
+
+def _partings(direction: int, values_only: bool) -> tuple[Adjust, Adjust]:
+    """For a first derivative, and for a second."""
+
+    def part(order: int, values: Sequence[Array], inputs: Sequence[Array]) -> list[Array]:
+        (w, moved, *vectors), norm = values, inputs[0]
+        new = ties.parted(ties.lifted(w, norm, direction), norm, order, direction)
+        more = relative_error(abs(new - w), w, norm, len(w), jnp.ones_like(norm))
+        return [new, moved + jnp.where(norm > 0, more, 0), *vectors]
+
+    return unchanged if values_only else functools.partial(part, 1), functools.partial(part, 2)
 
 
 def _svd_rule(jaxpr: Any, max_steps: int, values: Any, inputs: Any, tangents: Any) -> list[Array]:
-    u, s, v = values
-    dav, dahu = tangent_of(jaxpr, inputs, tangents, v, u)
-    d, inverse = inner(u, dav), _reciprocal(s)[None, :]
+    (s, moved, u, v), (_, level, *inputs) = values, inputs
+    dav, dahu = tangent_of(jaxpr, inputs, tangents[2:], v, u)
+    d, inverse = inner(u, dav), reciprocal_above(s, level)[None, :]
 
     def forward(x: Array) -> Array:
         y = jax.core.eval_jaxpr(jaxpr, inputs, _outside(v, x), u)[0]
@@ -59,23 +88,27 @@ def _svd_rule(jaxpr: Any, max_steps: int, values: Any, inputs: Any, tangents: An
         x = _conjugate_gradients(lambda x: backward(forward(x)), b[1] + backward(b[0]), max_steps)
         return [b[0] + forward(x), x]
 
-    du, dv = times_real(_outside(u, dav), inverse), times_real(_outside(v, dahu), inverse)
+    outside = _outside(u, dav), _outside(v, dahu)
+    du, dv = (times_real(x, inverse) for x in outside)
     if len(s) < min(len(u), len(v)):  # Otherwise one of the two is zero, and the other is right.
         du, dv = _hermitian_solve(
             lambda x: [x[0] - forward(x[1]), x[1] - backward(x[0])], eliminate, [du, dv]
         )
-    rotation_of_u, rotation_of_v = svd_rotations(d, s)
-    return [du + dot(u, rotation_of_u), jnp.diagonal(d).real, dv + dot(v, rotation_of_v)]
+    together = times_real((d + adjoint(d)) / 2, ties.reciprocal_gaps(s, level))
+    opposed = times_real((d - adjoint(d)) / 2, ties.reciprocal_gaps(s, level, 1))
+    more_u, more_v = ties.turning_of_singular_vectors(u, s, v, level, d, outside)
+    du, dv = du + dot(u, together + opposed) + more_u, dv + dot(v, together - opposed) + more_v
+    return [jnp.diagonal(d).real, jnp.zeros_like(moved), du, dv]
 
 
 def _eigh_rule(
     jaxpr: Any, direction: int, max_steps: int, values: Any, inputs: Any, tangents: Any
 ) -> list[Array]:
-    (w, v), (norm, *inputs) = values, inputs
-    (dav,) = tangent_of(jaxpr, inputs, tangents[1:], v)
+    (w, moved, v), (norm, level, *inputs) = values, inputs
+    (dav,) = tangent_of(jaxpr, inputs, tangents[2:], v)
     # Outside v, unit · (w − a) is positive definite and of size 1.
     reach = jnp.full_like(w, direction) * norm if direction else w
-    d, unit = inner(v, dav), _reciprocal(reach)[None, :]
+    d, unit = inner(v, dav), reciprocal_above(reach, ties.rounding_level(norm))[None, :]
 
     def shrink(x: Array) -> Array:
         y = jax.core.eval_jaxpr(jaxpr, inputs, x := _outside(v, x))[0]
@@ -89,45 +122,15 @@ def _eigh_rule(
             lambda b: [_conjugate_gradients(shrink, b[0], max_steps)],
             [dv],
         )
-    null = abs(w) <= NULL * jnp.finfo(w.dtype).eps * norm
-    gaps = jnp.where(null[None, :] & null[:, None], 0, w[None, :] - w[:, None])
-    rotation = over_gaps((d + adjoint(d)) / 2, gaps, jnp.max(abs(w)))
-    return [jnp.diagonal(d).real, dv + dot(v, rotation)]
-
-
-def _with_ties_parted(values: Sequence[Array], direction: int = 0) -> list[Array]:
-    """The results as they are returned while being differentiated: tied values are moved apart.
-
-    At an exact tie no finite tangents are right for both ``U Uᴴ`` and ``U S Vᴴ``. With a gap g the
-    usual ones are right for every such function, to eps/g. So each run of values within √eps of
-    each other is spread by half that, which moves none by more than √eps/4 of itself.
-    """
-
-    def parted(s: Array) -> Array:
-        gap = float(jnp.finfo(s.dtype).eps) ** 0.5
-        order = jnp.argsort(-s)
-        ranked = s[order]
-        apart = ranked[:-1] - ranked[1:] > gap * abs(ranked[1:])
-        run = jnp.pad(jnp.cumsum(apart), (1, 0))[jnp.argsort(order)]
-        place = jnp.arange(len(s))
-        together = run[:, None] == run[None, :]
-        balance = jnp.sum(jnp.where(together, jnp.sign(place[None, :] - place[:, None]), 0), axis=1)
-        others = jnp.maximum(jnp.sum(together, axis=1) - 1, 1)
-        outward = direction * abs(s) if direction else s
-        return s + outward * (gap / 4) * balance.astype(s.dtype) / others.astype(s.dtype)
-
-    return [parted(x) if x.ndim == 1 else x for x in values]
+    dv += dot(v, times_real((d + adjoint(d)) / 2, ties.reciprocal_gaps(w, level)))
+    dv += ties.turning_of_eigenvectors(w, v, level, d)
+    return [jnp.diagonal(d).real, jnp.zeros_like(moved), dv]
 
 
 def _outside(basis: Array, x: Array) -> Array:
     if basis.shape[0] == basis.shape[1]:
         return jnp.zeros_like(x)
     return x - dot(basis, inner(basis, x))
-
-
-def _reciprocal(s: Array) -> Array:
-    """Zero for values at the level of rounding, whose vectors are held still."""
-    return reciprocal_above(s, NULL * jnp.finfo(s.dtype).eps * abs(s[0]))
 
 
 def _hermitian_solve(multiply: OnParts, solve: OnParts, b: list[Array]) -> list[Array]:
@@ -168,15 +171,3 @@ def _conjugate_gradients(shrink: Linear, b: Array, max_steps: int) -> Array:
     start: tuple[Array, ...] = (jnp.int32(0), enough > 0, 0 * b, b, b)
     x = lax.while_loop(lambda c: (c[0] < max_steps) & any_lane(c[1]), step, start)[2]
     return times_real(x, 1 / scale)
-
-
-def svd_rotations(d: Array, s: Array) -> tuple[Array, Array]:
-    """``uᴴ du`` and ``vᴴ dv``, for ``d = uᴴ da v``."""
-    together = over_gaps((d + adjoint(d)) / 2, s[None, :] - s[:, None], s[0])
-    opposed = over_gaps((d - adjoint(d)) / 2, s[None, :] + s[:, None], s[0])
-    return together + opposed, together - opposed
-
-
-def over_gaps(x: Array, gaps: Array, largest: Array) -> Array:
-    """``x / gaps``, but zero for gaps below rounding: such vectors are held still."""
-    return times_real(x, reciprocal_above(gaps, 4 * jnp.finfo(gaps.dtype).eps * largest))

@@ -5,34 +5,66 @@ This is ``jax.custom_jvp`` for values already in hand. It is a primitive of its 
 zero.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from ..arithmetic import chunks
 from .compiling import checked_when_compiled
 
 # (values, inputs, tangents of the inputs, None where they are zero) -> tangents of the values
 Rule = Callable[[Sequence[Array], Sequence[Array], Sequence[Any]], Sequence[Array]]
-Adjust = Callable[[Sequence[Array]], Sequence[Array]]
+# (values, inputs) -> the values to use in their place
+Adjust = Callable[[Sequence[Array], Sequence[Array]], Sequence[Array]]
+
+
+@dataclasses.dataclass(frozen=True)
+class InChunks:
+    """A `Rule` that is too large to run for all the lanes of a ``vmap`` at once."""
+
+    rule: Rule
+    # From which inputs are mapped, the most lanes to take at a time; None for all.
+    most: Callable[[Sequence[bool]], int | None]
+
+    def __call__(self, values: Any, inputs: Any, tangents: Any) -> Sequence[Array]:
+        return self.rule(values, inputs, tangents)
+
 
 _attach = Primitive("jaxqlp_with_rule")
 _attach.multiple_results = True
 
 
 def with_rule(
-    rule: Rule, values: Sequence[Array], inputs: Sequence[Array], adjust: Adjust = list
+    rule: Rule, values: Sequence[Array], inputs: Sequence[Array], *adjust: Adjust
 ) -> list[Array]:
     """``values``, as functions of ``inputs`` whose derivative is ``rule``.
 
-    While they are being differentiated, ``adjust(values)`` takes their place.
+    The first of ``adjust`` changes them while they are being differentiated, and the next again
+    while that derivative is.
     """
     operands = (*checked_when_compiled(*values), *inputs)  # Every factorization comes by here.
     return _attach.bind(*operands, rule=rule, adjust=adjust, count=len(values))
+
+
+def unchanged(values: Sequence[Array], inputs: Sequence[Array]) -> Sequence[Array]:
+    """The `Adjust` for a derivative that needs none."""
+    return values
+
+
+def without_derivative_if(flag: Array, x: Array) -> Array:
+    """``x``, whose derivative is NaN if the ``flag`` is set."""
+
+    def rule(_: Any, inputs: Sequence[Array], tangents: Sequence[Any]) -> list[Array]:
+        return [tangents[0] * jnp.where(inputs[1], jnp.nan, jnp.ones_like(inputs[0]))]
+
+    return with_rule(rule, [x], (x, flag))[0]
 
 
 def with_derivative_of(formula: Callable[[], Array], value: Array) -> Array:
@@ -81,27 +113,54 @@ def jvp_of(function: Callable[..., Any], inputs: Sequence[Array], tangents: Sequ
     return jax.jvp(of_those, ({i: inputs[i] for i in moving},), (moving,))
 
 
-def _values(*operands: Any, rule: Rule, adjust: Adjust, count: int) -> Any:
+def _values(*operands: Any, rule: Rule, adjust: Sequence[Adjust], count: int) -> Any:
     return operands[:count]
 
 
-def _jvp(primals: Any, tangents: Any, *, rule: Rule, adjust: Adjust, count: int) -> Any:
+def _jvp(primals: Any, tangents: Any, *, rule: Rule, adjust: Sequence[Adjust], count: int) -> Any:
     moving = moving_only(tangents[count:])
     if all(t is None for t in moving):
         return _attach.bind(*primals, rule=rule, adjust=adjust, count=count), tangents[:count]
-    values = with_rule(rule, adjust(primals[:count]), primals[count:])
-    return values, rule(values, primals[count:], moving)
+    values, inputs = primals[:count], primals[count:]
+    values = adjust[0](values, lax.stop_gradient(inputs)) if adjust else values
+    values = with_rule(rule, values, inputs, *adjust[1:])
+    return values, rule(values, inputs, moving)
 
 
-def _vmap(operands: Any, axes: Any, *, rule: Rule, adjust: Adjust, count: int) -> Any:
+def _vmap(operands: Any, axes: Any, *, rule: Rule, adjust: Sequence[Adjust], count: int) -> Any:
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
     spread = jax.vmap(lambda *operands: operands[:count], tuple(axes), axis_size=size)
 
-    def mapped(values: Any, inputs: Any, tangents: Any) -> Any:
-        input_axes = list(axes[count:])
-        return jax.vmap(rule, (0, input_axes, input_axes))(values, list(inputs), list(tangents))
+    own = list(axes[count:])
 
-    return with_rule(mapped, spread(*operands), operands[count:], jax.vmap(adjust)), [0] * count
+    def mapped(function: Callable[..., Any], axes: Sequence[Any] = own) -> Callable[..., Any]:
+        def call(values: Any, *others: Any) -> Any:
+            return jax.vmap(function, (0, *[list(axes)] * len(others)))(values, *map(list, others))
+
+        return call
+
+    whole: Rule = mapped(rule)
+    if isinstance(rule, InChunks) and (most := rule.most([axis is not None for axis in own])):
+        if size > most:
+            on_chunk = mapped(rule, [None if axis is None else 0 for axis in own])
+            whole = functools.partial(_by_chunks, on_chunk, own, most)
+        whole = InChunks(whole, lambda flags: (n := rule.most(flags)) and max(n // size, 1))
+    results = with_rule(whole, spread(*operands), operands[count:], *map(mapped, adjust))
+    return results, [0] * count
+
+
+def _by_chunks(rule: Rule, axes: Any, most: int, values: Any, *given: Sequence[Any]) -> Any:
+    """``given`` are the inputs and their tangents. Those that are not mapped go in whole."""
+
+    def on_chunk(chunk: Any) -> Any:
+        pairs = (zip(whole, part, strict=True) for whole, part in zip(given, chunk[1], strict=True))
+        return rule(chunk[0], *([x if y is None else y for x, y in each] for each in pairs))
+
+    def leading(x: Any, axis: int | None) -> Any:
+        return None if x is None or axis is None else jnp.moveaxis(x, axis, 0)
+
+    parts = values, [list(map(leading, each, axes)) for each in given]
+    return chunks.mapped(on_chunk, parts, 0, most)
 
 
 _attach.def_impl(_values)
