@@ -9,6 +9,7 @@ from ._algorithms.converged.components import pca
 from ._algorithms.converged.truncated import eigh, svd
 from ._algorithms.direct.cholesky import pivoted_cholesky
 from ._algorithms.direct.least_squares import lstsq, matrix_rank, null_space, pinv
+from ._algorithms.direct.matrix_function import matrix_function
 from ._algorithms.direct.polar import polar
 from ._algorithms.paper.adaptive import adaptive_qlp
 from ._algorithms.paper.deterministic import qlp, qrcp
@@ -53,6 +54,7 @@ __all__ = [
     "gallery",
     "load",
     "lstsq",
+    "matrix_function",
     "matrix_rank",
     "null_space",
     "pca",
