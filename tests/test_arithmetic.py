@@ -173,3 +173,56 @@ def test_compress_of_a_diagonal_that_is_not_in_order():
     for diagonal, best in ([3.0, 2, 1], [3, 0, 0]), ([1.0, -3, 2], [0, -3, 0]):
         f = jaxqlp.QLP(eye, jnp.diag(jnp.array(diagonal)), eye).compress(1)
         np.testing.assert_allclose(f.to_dense(), np.diag([*best, 0]), atol=16 * eps("f4") * 3)
+
+
+@slow
+def test_an_adapter_at_zero_gets_the_spare_columns(rng, dtype):
+    left, (x, y) = normal(rng, (40, 2), dtype), factors(rng, 40, 30, 2, dtype)
+    weights, more = normal(rng, (40, 30), dtype), normal(rng, (4, 30), dtype)
+
+    def loss(left, x, y, right):
+        f = 0.9 * QLP.from_factors(jnp.tile(left, 2), right) + QLP.from_factors(x, y)
+        return jnp.sum(f.compress(4).to_dense() * weights).real
+
+    gradient = jax.jit(jax.grad(loss, (0, 1, 2)))
+    # The first term has four columns, and is of rank 2.
+    for given in (left, 0 * x, y, more), (left, x, 0 * y, more), (left, 0 * x, more[:2], more):
+        _, x1, y1, r = given
+        truth = 0.9 * weights @ (r[:2] + r[2:]).T, weights @ y1.T, x1.T @ weights
+        for found, true in zip(gradient(*given), truth, strict=True):
+            assert np.linalg.norm(found - true) <= 256 * eps(dtype) * np.linalg.norm(truth[0])
+
+
+@slow
+def test_zero_values_count_as_zero_under_grad(rng):
+    x, y = factors(rng, 12, 10, 4, "f4")
+
+    def loss(x):
+        f = QLP.from_factors(x, y)
+        each = f, 3 * f, f + f, (f - f / 2).compress(4)
+        seen = [(g.numerical_rank(), g.values[:4], g.solve(jnp.ones(12))) for g in each]
+        return sum(jnp.sum((solution - 1) ** 2) for *_, solution in seen), seen
+
+    plain, under_grad = jax.jit(loss), jax.jit(jax.value_and_grad(loss, has_aux=True))
+    for rank in 0, 2:
+        (_, seen), gradient = under_grad(given := x * (np.arange(4) < rank))
+        assert np.isfinite(gradient).all()
+        for found, truth in zip(seen, plain(given)[1], strict=True):
+            assert found[0] == truth[0] == rank and (found[1] >= 0).all()
+            assert (
+                distance(truth[1], found[1]) <= 64 * eps("f4")
+                and distance(truth[2], found[2]) < 1e-4
+            )
+
+
+@slow
+def test_second_derivative_is_right_at_ties_and_nan_at_zeros(rng, dtype):
+    target, v = normal(rng, (12, 9), dtype), normal(rng, (12, 3), dtype)
+    y = np.eye(3, 9, dtype=dtype)
+    gradient = jax.grad(lambda x: jnp.sum(abs(QLP.from_factors(x, y).to_dense() - target) ** 2))
+    product = jax.jit(lambda x: jax.jvp(gradient, (x,), (v,))[1])
+    bound = 0.03 if np.finfo(dtype).bits == 32 else 1e-3
+    for gap in 0, 1e-7, 1e-5, 1e-3, 0.1:
+        x = (np.eye(12, 3) * (1 + gap * np.arange(3))).astype(dtype)
+        assert distance(2 * v.conj(), product(x)) <= bound
+    assert np.isnan(product(x * (np.arange(3) < 2))).any()

@@ -10,15 +10,14 @@ import numpy as np
 from jax import Array
 
 from .. import _checks as check
-from .._kernels.arithmetic.products import adjoint, dot
 from .._kernels.arithmetic.scaling import is_nonzero, over_real
 from .._kernels.arithmetic.signs import with_signs_fixed
 from .._kernels.solvers.factored import (
     Factors,
-    as_svd_of_product,
+    cut_svd,
     losses,
     product_svd,
-    triangle_svd,
+    sum_svd,
 )
 from .._kernels.tracing.sharding import on_any_mesh
 
@@ -94,8 +93,8 @@ def _of_product(x: Array, y: Array) -> Factors:
 @jax.jit
 def _added(f: Factors, g: Factors) -> Factors:
     def one(q1: Array, l1: Array, p1: Array, q2: Array, l2: Array, p2: Array) -> Factors:
-        x, y = jnp.hstack([dot(q1, l1), dot(q2, l2)]), adjoint(jnp.hstack([p1, p2]))
-        return with_signs_fixed(*product_svd(x, y)) if x.size else (q1, l1, p1)
+        f, g = (q1, l1, p1), (q2, l2, p2)
+        return with_signs_fixed(*sum_svd(f, g)) if len(l1) + len(l2) else f
 
     return _for_each(one, *f, *g)
 
@@ -119,12 +118,11 @@ def _scaled(f: Factors, c: Array, divide: bool) -> Factors:
 @functools.partial(jax.jit, static_argnums=2)
 def _compressed(f: Factors, rtol: Array | None, k: int) -> Factors:
     def one(q: Array, l: Array, p: Array) -> Factors:
-        identity = jnp.eye(len(l), dtype=l.dtype)
-        u, l, v = as_svd_of_product(l, identity, *triangle_svd(l))
+        q, l, p = cut_svd(q, l, p, k)
         if rtol is not None:
             lost = losses(l)
             dropped = lost <= check.as_real(rtol, l.dtype) ** 2 * lost[0]
             l = jnp.where(dropped[:, None] | dropped[None, :], 0, l)
-        return with_signs_fixed(dot(q, u[:, :k]), l[:k, :k], dot(p, v[:, :k]))
+        return with_signs_fixed(q[:, :k], l[:k, :k], p[:, :k])
 
     return _for_each(one, *f) if k else f

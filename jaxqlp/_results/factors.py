@@ -15,6 +15,7 @@ from .._kernels.arithmetic.products import adjoint, dot
 from .._kernels.arithmetic.signs import phases_on_any_mesh
 from .._kernels.qr.triangular import solve_lower
 from .._kernels.solvers.dense import dense_svd
+from .._kernels.solvers.factored import is_stand_in
 from .._kernels.solvers.rules import as_svd_of
 from .._kernels.tracing.sharding import coordinates
 from . import arithmetic
@@ -47,6 +48,11 @@ class QLP(NamedTuple):
     It can stand for its matrix: ``f + g``, ``f - g``, ``-f``, ``c * f`` and ``f / c`` are exact,
     and are QLPs again. A sum has the columns of both, up to ``min(m, n)``; `compress` cuts it back.
     ``c`` is a number, or an array of the stack's shape. None of them forms the matrix.
+
+    The first derivatives of that matrix are exact, also at tied and zero values. For that, the
+    zeros on the diagonal of ``L`` are minute and negative while they are being differentiated;
+    ``values`` still has zeros. A second derivative parts tied values as `svd` does, and is good to
+    3 % in float32 and 1e-3 in float64 there. Below full rank it is NaN.
 
     Attributes:
         Q: ``(..., m, rank)``, orthonormal columns.
@@ -122,6 +128,10 @@ class QLP(NamedTuple):
             rank: The number of columns; ``None`` keeps all. Static.
             rtol: Keep the fewest values whose loss is within ``rtol·‖f‖_F``, and no more than
                 ``rank``. The others are zero. May be traced.
+
+        A cut within the zero values has no derivative along directions that would take the rank
+        past ``rank``. It has the right one for a term that starts from zero, if there are as many
+        spare columns as that term has.
         """
         k = self.L.shape[-1] if rank is None else _columns("rank", rank, self)
         return QLP(*arithmetic.compressed(self, k, rtol))
@@ -192,7 +202,8 @@ def _columns(name: str, value: Any, f: QLP) -> int:
 
 @jax.jit
 def _diagonal(triangle: Array) -> Array:
-    return jnp.diagonal(triangle, axis1=-2, axis2=-1).real
+    d = jnp.diagonal(triangle, axis1=-2, axis2=-1).real
+    return d - jnp.where(is_stand_in(triangle), jax.lax.stop_gradient(d), 0)
 
 
 def _cutoff(f: QLP | QRCP, rtol: ArrayLike | None) -> Array:

@@ -137,7 +137,7 @@ def _adaptive_qlp(
         found = adjoint(basis.left.rows[-1, :size]), basis.b[:size]
         iterated = functools.partial(_as_iterated, size, precision)
         v, b = with_lazy_derivative_of(iterated, found, a, seed, basis)
-        q, t, p = as_svd_of_product(v, b, *_svd_of_projection(basis, size))
+        q, t, p = as_svd_of_product(v, b, *_svd_of_projection(basis, size), kept=0)
         tails = lax.cumsum(abs2(lax.stop_gradient(jnp.diagonal(t).real) * unit), reverse=True)
         kept = min(size, k)
         keep = ~(tails[:kept] <= jnp.maximum(rtol**2 - residual**2, 0))  # NaN is kept
