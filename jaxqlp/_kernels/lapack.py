@@ -1,5 +1,6 @@
 """The factorizations that are left to the platform's library, made safe in a batch."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -21,7 +22,7 @@ TRIES = 5  # of an SVD; the second has always been enough
 def safely(function: Callable[..., Any], columnwise: bool = False) -> Callable[..., Any]:
     """``function``, without derivatives, pinned to full precision, and safe under ``vmap``.
 
-    If it is ``columnwise``, it takes a matrix and right-hand sides, and its last result has a
+    If it is ``columnwise``, it takes first a matrix and right-hand sides, and its last result has a
     column for each of those, on which the other results do not depend.
     """
 
@@ -32,20 +33,21 @@ def safely(function: Callable[..., Any], columnwise: bool = False) -> Callable[.
 
     @pinned.def_vmap
     def _(size: int, batched: Any, *arrays: Array) -> tuple[Any, Any]:
-        if columnwise and not batched[0]:  # One factorization serves the whole batch.
-            a, b = arrays
-            *shared, x = pinned(a, b.swapaxes(0, 1).reshape(b.shape[1], size * b.shape[2]))
+        if columnwise and not any([batched[0], *batched[2:]]):  # One factorization serves all.
+            a, b, *rest = arrays
+            *shared, x = pinned(a, b.swapaxes(0, 1).reshape(b.shape[1], size * b.shape[2]), *rest)
             x = x.reshape(len(x), size, b.shape[2]).swapaxes(0, 1)
             return (*shared, x), (*[False] * len(shared), True)
-        arrays = tuple(
-            x if is_batched else lax.broadcast(x, (size,))
-            for x, is_batched in zip(arrays, batched, strict=True)
-        )
-        # Two batched LAPACK calls in one program can deadlock XLA's CPU thread pool.
+
+        def in_turn(*arrays: Array) -> Any:
+            """Two batched LAPACK calls in one program can deadlock XLA's CPU thread pool."""
+            own = [x if flag else None for x, flag in zip(arrays, batched, strict=True)]
+            pairs = functools.partial(zip, arrays, strict=True)
+            return lax.map(lambda own: pinned(*(x if y is None else y for x, y in pairs(own))), own)
+
+        at_once = jax.vmap(function, [0 if flag else None for flag in batched])
         with jax.default_matmul_precision("highest"):
-            result = by_platform(
-                lambda *arrays: lax.map(lambda x: pinned(*x), arrays), jax.vmap(function), *arrays
-            )
+            result = by_platform(in_turn, at_once, *arrays)
         return result, jax.tree.map(lambda _: True, result)
 
     return lambda *arrays: pinned(*alike(*lax.stop_gradient(arrays)))

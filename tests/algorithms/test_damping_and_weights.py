@@ -182,3 +182,90 @@ def test_gradient_in_very_light_rows_and_in_padding(rng):
     a[0] = np.nan
     found = jax.jit(jax.grad(lambda w, a: jaxqlp.lstsq(a, b, weights=w).x.sum(), (0, 1)))(w, a)
     assert distance(truth, found[0]) < 1e-5 and np.isfinite(found[1]).all()
+
+
+@slow
+@pytest.mark.parametrize("used", [2, 3])
+def test_hessian_in_weights_of_zero(x64, used):
+    """With two rows in use the fit is exact, but only until another gains weight."""
+    a, b, w = np.c_[np.ones(4), np.arange(4.0)], np.arange(4.0) ** 2, 1.0 * (np.arange(4) < used)
+    normal_equations = jax.hessian(lambda w: jnp.linalg.solve(a.T @ jnp.diag(w) @ a, (w * b) @ a))
+    found = jax.jit(jax.hessian(lambda w: jaxqlp.lstsq(a, b, weights=w).x))(w)
+    assert distance(normal_equations(w), found) <= 1e-10
+
+
+@slow
+def test_damped_gradient_at_an_exact_fit(rng):
+    a = 1.0 * rng.integers(-3, 4, (7, 2)) @ rng.integers(-3, 4, (2, 4))
+    b, w = a.sum(1), np.array([1.0, -2, 3, 0.5])
+    u, s, vh = np.linalg.svd(a)
+    u, s, v = u[:, :2], s[:2], vh[:2].T
+    gradient = jax.jit(jax.grad(lambda a, damp: jaxqlp.lstsq(a, b, damp=damp).x @ w))
+    for damp in 10.0 ** -np.arange(7):
+        # The residual is damp² y, and h is damp² (aᵀa + damp²)⁻¹ w.
+        y = u @ (u.T @ b / (s**2 + damp**2))
+        h = w - v @ (v.T @ w * s**2 / (s**2 + damp**2))
+        truth = np.outer(y, h) - np.outer(u @ (v.T @ w * s / (s**2 + damp**2)), a.T @ y)
+        # Rounding is magnified by σ²/damp², until that would exceed the size of what it spoils.
+        assert distance(truth, gradient(a.astype("f4"), damp)) <= 8 * eps("f4") ** 0.5
+
+
+MANY = {
+    "dampings": lambda a, x: jaxqlp.lstsq(a, a[:, 0], damp=x[:, 0]).x,
+    "weightings": lambda a, x: jaxqlp.lstsq(a, a[:, 0], weights=x).x,
+    "gradient": jax.grad(lambda a, x: jaxqlp.lstsq(a, x[..., None]).x.sum()),
+    "gradient in dampings": jax.grad(lambda a, x: jaxqlp.lstsq(a, a[:, 0], damp=x[:, 0]).x.sum()),
+    "weighted gradient": jax.grad(lambda a, x: jaxqlp.lstsq(a, x[..., None], weights=x[0]).x.sum()),
+}
+
+
+@slow
+@pytest.mark.parametrize("name", MANY)
+def test_many_uses_of_one_matrix_do_not_copy_it(name):
+    def memory(count):
+        given = (jax.ShapeDtypeStruct(shape, "f4") for shape in [(20_000, 200), (count, 20_000)])
+        return jax.jit(MANY[name]).lower(*given).compile().memory_analysis().temp_size_in_bytes
+
+    # Both counts fill a chunk. What still grows has the size of the solutions.
+    assert (memory(32_000) - memory(6400)) / 25_600 <= 16 * 4 * 200
+
+
+@slow
+@pytest.mark.parametrize("name", ["b", "weights", "damp"])
+def test_derivatives_in_chunks_are_those_of_a_loop(rng, monkeypatch, name):
+    monkeypatch.setattr("jaxqlp._kernels.qr.pinv.CHUNK", 150)
+    sizes = {"b": (11, 1), "weights": (11,), "damp": ()}
+    a, given = (
+        normal(rng, (11, 3), "f4"),
+        {k: rng.uniform(1, 2, x).astype("f4") for k, x in sizes.items()},
+    )
+    many = rng.uniform(1, 2, (2, 17, *sizes[name])).astype("f4")
+
+    def loss(a, x):
+        fit = jaxqlp.lstsq(a, **given | {name: x})
+        return jnp.sum(fit.x**2) + jnp.sum(fit.residual)
+
+    found = jax.jit(jax.grad(loss, (0, 1)))(a, many)
+    one = jax.jit(jax.grad(loss, (0, 1)))
+    each = zip(*(one(a, x) for x in many.reshape(34, *sizes[name])), strict=True)
+    assert distance(np.sum(next(each), 0), found[0]) <= 1e-4
+    assert distance(np.reshape(next(each), many.shape), found[1]) <= 1e-4
+
+
+@slow
+@pytest.mark.parametrize("rank", [30, 7])
+def test_path_of_dampings_of_one_tall_matrix(rng, rank):
+    a, b = with_spectrum(rng, 5000, 30, np.linspace(4, 1, rank), "f4"), normal(rng, 5000, "f4")
+    damps = np.float32([0, 1e-20, 1e-3, 1, 1e6, 1e15, np.nan])
+    found = jaxqlp.lstsq(a, b, damp=damps)
+    assert (found.rank == rank).all() and np.isnan(found.x[-1]).all()
+    for damp, x, residual in zip(wide(damps[:-1]), found.x, found.residual, strict=False):
+        assert distance(truth := filtered(a, b, damp, rank), x) < 1e-4
+        assert distance(np.linalg.norm(a @ truth - b), residual) < 64 * eps("f4")
+
+
+@slow
+def test_a_value_is_kept_from_the_fourth_root_of_the_size_above_the_cutoff(rng):
+    """Noise at the cutoff hides a direction best that is spread over all the columns."""
+    noise = normal(rng, (2000, 2000)) / (2 * 2000**0.5)
+    assert jaxqlp.matrix_rank((noise + 2000**0.25 / 2000).astype("f4"), atol=1.02) == 1

@@ -16,11 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..arithmetic.products import abs2, dot
+from ..arithmetic.products import abs2
 from ..arithmetic.scaling import largest_entry
 from ..stacks.lanes import Lanes, index_of, taken
 from ..tracing.control import updated_if
 from . import large, small
+from .damping import Damping
 from .small import transposed
 
 
@@ -29,10 +30,10 @@ class Kernel(NamedTuple):
 
     qrcp: Callable[..., Any]  # (a, b, rtol=): a pivoted QR, applied to b
     back_substitute: Callable[[Array, Array, Array], Array]
-    fit: Callable[[Array, Array, Array, Array | None], Array]  # see `large.fit`
+    fit: Callable[[Array, Array, Array, Damping | None], Array]  # see `large.fit`
     largest: Callable[[Array, bool], Array]  # entry of each column, or of the whole matrix
     squares: Callable[[Array], Array]  # of each column's length
-    product: Callable[[Array, Array], Array]
+    misfits: Callable[[Array, Array, Array], Array]  # the squared lengths of a x − b
     rarely: Callable[..., Array]
 
     def count_set(self, flags: Array) -> Array:
@@ -47,14 +48,15 @@ def one(on_cpu: bool) -> Kernel:
         large.fit,
         lambda a, whole: largest_entry(a, None if whole else 0).reshape(1, -1),
         lambda a: jnp.sum(abs2(a), 0, keepdims=True),
-        dot,
+        large.misfits,
         updated_if,
     )
 
 
 def many(lanes: Lanes) -> Kernel:
-    def product(a: Array, x: Array) -> Array:
-        return lanes.sum(lambda _, a, x: a * x, a.swapaxes(0, 1)[:, :, None], x[:, None])[0]
+    def misfits(a: Array, x: Array, b: Array) -> Array:
+        product = lanes.sum(lambda _, a, x: a * x, a.swapaxes(0, 1)[:, :, None], x[:, None])[0]
+        return lanes.squares(product - b)
 
     return Kernel(
         functools.partial(small.stacked_qrcp, lanes),
@@ -62,7 +64,7 @@ def many(lanes: Lanes) -> Kernel:
         functools.partial(small.fit, lanes),
         lambda a, whole: small.largest_entries(lanes, a, whole),
         lanes.squares,
-        product,
+        misfits,
         lanes.rarely,
     )
 
@@ -106,13 +108,13 @@ class Complete(NamedTuple):
             counts = values > cutoff.level(values[:1])
         return cls(kernel, qr_of_a, qr_of_rh, kernel.count_set(counts))
 
-    def solve(self, damp: Array | None) -> Array:
+    def solve(self, damp: Damping | None) -> Array:
         """The solution of least norm for the ``b`` that was given, or else for the identity."""
         kernel, first, second, rank = self
         c = first.carried if first.carried.shape[1] else transposed(first.basis())
         k, n = first.r.shape[:2]
         keep, l = index_of(c) < rank, transposed(second.r)
-        needs_fit = rank < k if damp is None else (rank < k) | (damp > 0)
+        needs_fit = rank < k if damp is None else (rank < k) | (damp.size > 0)
 
         def fitted() -> Array:
             # Where pivoting was fooled, L's rows past the rank are not small. So they count too.

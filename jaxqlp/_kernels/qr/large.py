@@ -5,13 +5,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..arithmetic.chunks import summed
 from ..arithmetic.indexing import diagonal_of, inverse_of
+from ..arithmetic.products import abs2, dot
 from ..arithmetic.reductions import running_minimum
-from ..lapack import solve_upper, triangularize
+from ..lapack import safely, solve_upper, triangularize
 from ..tracing.control import constant_like, either
+from .damping import Damping
 from .householder import Stage, reflections, times_adjoint_q, times_q
 
 LARGE = 1024  # columns from which a fit at a low rank is worth a size of its own
+ROWS_AT_ONCE = 2048
 
 
 class Blocked(NamedTuple):
@@ -45,19 +49,35 @@ def back_substitute(r: Array, c: Array, keep: Array) -> Array:
     return solve_upper(r, jnp.where(keep, c, 0))
 
 
-def fit(t: Array, c: Array, keep: Array, damp: Array | None) -> Array:
+def misfits(a: Array, x: Array, b: Array) -> Array:
+    """The squared lengths of ``a x − b``, which for many ``x`` would be too large to hold."""
+
+    def term(rows: tuple[Array, Array], is_new: Array) -> Array:
+        squares = abs2(dot(rows[0], x) - rows[1])
+        return jnp.sum(jnp.where(is_new[:, None], squares, 0), 0, keepdims=True)
+
+    return summed(term, (a, b), 0, ROWS_AT_ONCE)
+
+
+def fit(t: Array, c: Array, keep: Array, damp: Damping | None) -> Array:
     """The ``y`` that minimizes ``‖t y − c‖² + damp²·‖y‖²``, for a square ``t``.
 
     Only the leading columns that ``keep`` marks are used.
     """
 
+    def whole(t: Array, c: Array, keep: Array, *damping: Array) -> tuple[Array]:
+        count = t.shape[1]
+        if damping:  # On top, it may be far larger than t without drowning it.
+            damp = Damping(*damping)
+            top = jnp.eye(count, dtype=t.dtype) * damp.size.astype(t.dtype)
+            t, c = jnp.concatenate([top, damp.beside(t)]), jnp.pad(c, ((count, 0), (0, 0)))
+        r, c = triangularize(t, c)
+        return (back_substitute(r, c, keep),)
+
     def in_first(count: int) -> Array:
-        left, right = t[:, :count], c
-        if damp is not None:  # On top, the damping may be far larger than t without drowning it.
-            left = jnp.concatenate([jnp.eye(count, dtype=t.dtype) * damp.astype(t.dtype), left])
-            right = jnp.pad(c, ((count, 0), (0, 0)))
-        r, right = triangularize(left, right)
-        return jnp.pad(back_substitute(r, right, keep[:count]), ((0, len(t) - count), (0, 0)))
+        # Under `vmap` the dampings take turns, so that each does not keep a triangle of its own.
+        (y,) = safely(whole, columnwise=True)(t[:, :count], c, keep[:count], *damp or ())
+        return jnp.pad(y, ((0, len(t) - count), (0, 0)))
 
     if len(t) < LARGE:
         return in_first(len(t))

@@ -25,10 +25,12 @@ from ..arithmetic.scaling import largest_entry, over_real, root_of, scale_for, t
 from ..stacks.lanes import Lanes
 from ..stacks.stacked import Routes, stacked
 from ..tracing.control import alike, either
-from ..tracing.derivatives import with_rule
+from ..tracing.derivatives import InChunks, with_rule
 from .complete_orthogonal import Complete, many, one
 from .problems import Given, Problem, Task, weighted
 from .unpivoted import attempt, has_shortcut, with_pivots
+
+CHUNK = 2**22  # entries of each array in a derivative, for many uses of one matrix
 
 
 def solved(given: Given, task: Task) -> Sequence[Array]:
@@ -53,13 +55,16 @@ def solved(given: Given, task: Task) -> Sequence[Array]:
         f = Complete.of(kernel, problem.a.entries, problem.right_sides, problem.cutoff)
         return problem.results(kernel, f, task)
 
-    *found, rank = stacked(Routes(alone, in_lanes, task.results(given)), *leaves)
+    places = jax.tree.unflatten(tree, range(len(leaves)))
+    uses = tuple(i for i in (places.b, places.damp) if i is not None)
+    *found, rank = stacked(Routes(alone, in_lanes, task.results(given), uses=uses), *leaves)
     inputs = [given.a, rank, *([] if given.damp is None else [given.damp])]
     if task.null_size is not None:
         found = with_rule(_null_rule, found, inputs)
     elif given.b is not None:
         inputs, layout = jax.tree.flatten(given._replace(cut=rank, atol=None))
-        rule = functools.partial(_solution_rule, layout, task.scale)
+        most = functools.partial(_uses_at_once, layout, given.a.shape, given.b.shape[1])
+        rule = InChunks(functools.partial(_solution_rule, layout, task.scale), most)
         values = [*found, _least_residual(given)]
         found = with_rule(rule, values, inputs, _with_residual_above_zero)[:2]
     elif task.solve:
@@ -100,18 +105,41 @@ class _Inverse:
         return times_real(times_real(y, self.reciprocal), self.reciprocal)
 
     def g(self, y: Array) -> Array:
+        """``G y``. It tells rounding by its size, so ``y`` must not be a tangent."""
         within = dot(self.x, inner(self.x, y))
-        return within if self.damp is None else within + self.over_square(self.n(self.n(y)))
+        return within if self.damp is None else within + self.over_square(self._null_part(y))
 
     def slope_in_damping(self, x: Array) -> Array:
         """``−2λ G x``, for columns in the range of X."""
         assert self.damp is not None
-        rest, eps = self.n(self.n(x)), jnp.finfo(x.dtype).eps
-        # Where N² x is only the rounding of x, 1/λ would magnify it. Its derivatives are real.
-        rounding = 8 * eps * jnp.maximum(self.norm, 1) * largest_entry(x, 0)
-        rest -= jnp.where((largest_entry(rest, 0) <= rounding)[None], lax.stop_gradient(rest), 0)
-        within = dot(self.x, inner(self.x, x))
+        within, rest = dot(self.x, inner(self.x, x)), self._null_part(x)
         return -2 * (times_real(within, self.damp) + times_real(rest, self.reciprocal))
+
+    def residual_over_square(self, r: Array, x: Array, b: Array) -> Array:
+        """``S r / λ²``, for the residual r of the solution x. At an exact fit it is of size λ²."""
+        assert self.damp is not None
+        rest = self.s(r)
+        lost = _is_rounding(rest, largest_entry(b, 0) + largest_entry(x, 0)) & self.has_rest
+        leading_term = times_real(inner(self.x, dot(self.x, inner(self.x, x))), self.damp**2)
+        rest = self.over_square(_less_value(rest, lost))
+        return rest + jnp.where(lost, lax.stop_gradient(leading_term), 0)
+
+    def _null_part(self, y: Array) -> Array:
+        """``N² y``. Where that is only the rounding of ``y``, 1/λ would magnify it."""
+        rest = self.n(self.n(y))
+        return _less_value(
+            rest, _is_rounding(rest, jnp.maximum(self.norm, 1) * largest_entry(y, 0))
+        )
+
+
+def _is_rounding(y: Array, sizes: Array) -> Array:
+    """For each column, as a row."""
+    return (largest_entry(y, 0) <= 8 * jnp.finfo(y.dtype).eps * sizes)[None]
+
+
+def _less_value(y: Array, where: Array) -> Array:
+    """Zero in those places, but with the derivatives of ``y``, which are real."""
+    return y - jnp.where(where, lax.stop_gradient(y), 0)
 
 
 def _unit(a: Array, damp: Array | None) -> Array:
@@ -140,6 +168,13 @@ def _inverse_rule(values: Any, inputs: Any, tangents: Any) -> tuple[Array]:
     return (times_real(dx, unit),)
 
 
+def _uses_at_once(layout: Any, shape: Any, columns: int, is_mapped: Sequence[bool]) -> int | None:
+    """Of a shared matrix, in a derivative. Weights or a damping need an inverse each."""
+    (m, n), mapped = shape, jax.tree.unflatten(layout, is_mapped)
+    each = max(m, n) * (min(m, n) + columns if mapped.weights or mapped.damp else columns)
+    return None if mapped.a else max(max(CHUNK, 4 * m * n * bool(mapped.b)) // each, 1)
+
+
 def _least_residual(given: Given) -> Array:
     """Far below the rounding of each residual, but large enough to divide by."""
     assert given.b is not None
@@ -164,8 +199,10 @@ def _solution_rule(
     root = None
     if w is not None:
         w, dw = w[:, None], None if moving.weights is None else moving.weights[:, None]
-        usable = (w != 0) | jnp.all(jnp.isfinite(jnp.concatenate([a, b], 1)), 1, keepdims=True)
-        a, da, b, db = (jnp.where(usable, y, 0) for y in (a, da, b, db))
+        # The matrix is masked by itself, so that many right-hand sides can still share it.
+        has_a, has_b = ((w != 0) | jnp.all(jnp.isfinite(y), 1, keepdims=True) for y in (a, b))
+        a, da, usable = jnp.where(has_a, a, 0), jnp.where(has_a, da, 0), has_a & has_b
+        b, db = jnp.where(usable, b, 0), jnp.where(usable, db, 0)
         rows, root = jnp.sum(w > 0, dtype=rank.dtype), root_of(w)
 
     def weigh(y: Array) -> Array:
@@ -185,11 +222,16 @@ def _solution_rule(
     a, da, x = times_real(a, unit), times_real(da, unit), over_real(x, unit.T)
     f = _Inverse(weigh(a), pinv(weigh(a), rank, damp), rank, rows, damp)
     misfit, change = b - dot(a, x), db - dot(da, x)
-    misfit = jnp.where(f.has_rest if w is None else f.has_rest | (w == 0), misfit, 0)
+    if w is None:
+        misfit = jnp.where(f.has_rest, misfit, 0)
+    else:  # A fit that must be exact is so only until an idle row gains weight.
+        misfit, change = (jnp.where(usable, y, 0) for y in (misfit, change))
+        misfit = _less_value(misfit, ~f.has_rest & (w != 0))
+        misfit = jnp.where(f.has_rest | (rows < len(a)), misfit, 0)
 
     r, push, toward_null = weigh(misfit), weigh(change), inner(weigh(da), inner(f.x, x))
     if damp is not None:
-        toward_null = f.n(toward_null + f.over_square(inner(weigh(da), f.s(r))))
+        toward_null = f.n(toward_null + inner(weigh(da), f.residual_over_square(r, x, weigh(b))))
     if scale:  # The columns' lengths weigh the norm that is least, and change too.
         stretch = 2 * column_sums((conjugate(a) * da).real)
         if w is not None and dw is not None:
@@ -199,8 +241,9 @@ def _solution_rule(
     if ddamp is not None:
         dx += times_real(f.slope_in_damping(x), ddamp)
     if w is not None:
-        dx += 0 if dw is None else _through_weights(f, a, misfit, w, dw)
-        dx += _through_idle_rows(f, a, da, misfit, change - dot(a, dx), w)
+        pulls = f.g(adjoint(a))
+        dx += 0 if dw is None else _through_weights(f, pulls, misfit, w, dw)
+        dx += _through_idle_rows(f, pulls, da, misfit, change - dot(a, dx), w)
 
     # The divisor is the very residual that was returned, which its square's derivative cancels.
     gain = scale_for(lax.stop_gradient(residual))[None, :]
@@ -212,25 +255,23 @@ def _solution_rule(
     return [times_real(dx, unit.T), slope[0] / (residual * gain[0]), jnp.zeros_like(least)]
 
 
-def _through_weights(f: _Inverse, a: Array, misfit: Array, w: Array, dw: Array) -> Array:
-    """``G aᴴ dw misfit``. X holds ``G aᴴ √w`` more exactly, but not for very light rows."""
+def _through_weights(f: _Inverse, pulls: Array, misfit: Array, w: Array, dw: Array) -> Array:
+    """``pulls dw misfit``, for ``pulls = G aᴴ``. X holds that more exactly, but for light rows."""
     heavy = w > jnp.finfo(w.dtype).eps ** 0.5 * jnp.max(w)
-    by_inverse = jnp.where(heavy, dw, 0) * lax.rsqrt(jnp.where(heavy, w, 1))
-    light = inner(a, times_real(misfit, jnp.where(heavy, 0, dw)))
-    return dot(f.x, times_real(misfit, by_inverse)) + f.g(light)
+    by_inverse = times_real(f.x, lax.rsqrt(jnp.where(heavy, w, 1)).T)
+    return dot(jnp.where(heavy.T, by_inverse, pulls), times_real(misfit, dw))
 
 
 def _through_idle_rows(
-    f: _Inverse, a: Array, da: Array, misfit: Array, change: Array, w: Array
+    f: _Inverse, pulls: Array, da: Array, misfit: Array, change: Array, w: Array
 ) -> Array:
     """What rows of weight zero add: nothing, but its derivative in their weights is not zero."""
-    idle = jnp.where(w == 0, w, 0)
-    pull = times_real(misfit, idle)
-    dx = f.g(inner(a, times_real(change, idle)) + inner(da, pull))
+    pull = times_real(misfit, idle := jnp.where(w == 0, w, 0))
+    dx = dot(pulls, times_real(change, idle)) + dot(f.x, inner(f.x, inner(da, pull)))
     if f.damp is None:
         return dx
-    moved = times_real(dot(f.a, f.g(inner(a, pull))), root_of(w))
-    return dx - f.over_square(f.n(f.n(inner(da, moved))))
+    moved = times_real(dot(f.a, dot(pulls, pull)), root_of(w))
+    return dx + f.over_square(f.n(f.n(inner(da, pull - moved))))
 
 
 def _null_rule(values: Any, inputs: Any, tangents: Any) -> tuple[Array]:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..arithmetic.scaling import Scaled, over_real, times_ratio, times_real
+from ..arithmetic.scaling import Scaled, over_real, scale_for, times_ratio, times_real
 from .complete_orthogonal import Cutoff, Kernel
+from .damping import Damping
 from .householder import working_exponent
 from .small import transposed
 
@@ -51,7 +52,8 @@ class Problem(NamedTuple):
     b: Scaled | None
     lengths: Array | None  # by which the columns of a were divided too
     cutoff: Cutoff
-    damp: Array | None
+    damp: Array | None  # as it was given
+    size: Array  # of the entries that it is compared with
 
     @classmethod
     def of(cls, kernel: Kernel, given: Given, scale: bool) -> "Problem":
@@ -60,14 +62,11 @@ class Problem(NamedTuple):
             None if x is None else abs(x.astype(real))[None, None] for x in (given.atol, given.damp)
         )
         a, exponent = weighted(given.a, given.weights), working_exponent(real)
-        size = kernel.largest(a, not scale)
-        # The damping is as good as a part of the matrix, and must stay in range with it.
-        scaled = Scaled.of(a, exponent, size if damp is None or scale else jnp.maximum(size, damp))
-        unit = scaled.scale
+        scaled = Scaled.of(a, exponent, size := kernel.largest(a, not scale))
+        size = jnp.ones_like(size[:, :1]) if scale else size
+        unit = scale_for(size, exponent)
         if scale:
-            unit = jnp.full_like(unit[:, :1], 2.0**exponent)
-            unit = unit if damp is None else unit / jnp.maximum(damp, 1)
-            finite = (kernel.count_set(transposed(~scaled.finite)) == 0) & (unit > 0)
+            finite = kernel.count_set(transposed(~scaled.finite)) == 0
             lengths = jnp.sqrt(kernel.squares(scaled.entries))
             lengths = jnp.where(lengths > 0, lengths / unit, 1)
             entries = jnp.where(finite, over_real(scaled.entries, lengths), 0)
@@ -76,10 +75,8 @@ class Problem(NamedTuple):
         if given.b is not None:
             right = weighted(given.b, given.weights)
             b = Scaled.of(right, exponent, kernel.largest(right, False))
-        atol, damp = (
-            None if x is None else jnp.where(scaled.finite, x * unit, 0) for x in (atol, damp)
-        )
-        return cls(scaled, b, lengths, Cutoff(given.cut[None, None], atol), damp)
+        atol = None if atol is None else jnp.where(scaled.finite, atol * unit, 0)
+        return cls(scaled, b, lengths, Cutoff(given.cut[None, None], atol), damp, size)
 
     @property
     def right_sides(self) -> Array | None:
@@ -92,12 +89,21 @@ class Problem(NamedTuple):
             return jnp.where(finite, factors.null_vectors(task.null_size), np.nan), rank
         if not task.solve:
             return (rank,)
-        x = factors.solve(self.damp)
+        if self.damp is None:
+            x = own_x = factors.solve(None)
+        else:
+            exponent, finite = working_exponent(self.damp.dtype), finite & (self.damp < np.inf)
+            own, joint = (
+                scale_for(x, exponent) for x in (self.size, jnp.maximum(self.size, self.damp))
+            )
+            damping = Damping(jnp.where(finite, self.damp * joint, 0), joint, own)
+            x = factors.solve(damping)
+            own_x, a_scale = damping.beside(x), joint if self.lengths is None else a_scale
         if self.b is None:
             return jnp.where(finite, times_real(x, a_scale), np.nan), rank
         b, b_scale, b_finite = self.b
-        residual = jnp.sqrt(kernel.squares(kernel.product(a, x) - b)) / b_scale
-        x = x if self.lengths is None else over_real(x, transposed(self.lengths))
+        residual = jnp.sqrt(kernel.misfits(a, own_x, b)) / b_scale
+        x = x if self.lengths is None else over_real(own_x, transposed(self.lengths))
         x, finite = times_ratio(x, transposed(a_scale), b_scale), finite & b_finite
         return jnp.where(finite, x, np.nan), jnp.where(finite, residual, np.nan)[0], rank
 

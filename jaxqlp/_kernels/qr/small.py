@@ -21,6 +21,7 @@ from ..arithmetic.scaling import Scaled, entry_sizes, over_real, phase_of, times
 from ..arithmetic.signs import TIED
 from ..stacks.lanes import UNROLLED, Lanes, first_largest, index_of, materialize, taken
 from ..tracing.control import constant_like
+from .damping import Damping
 from .householder import least_pivot, working_exponent
 
 
@@ -196,13 +197,14 @@ def back_substitute(lanes: Lanes, r: Array, c: Array, keep: Array) -> Array:
     return lanes.steps(len(r), step, c)
 
 
-def fit(lanes: Lanes, l: Array, c: Array, keep: Array, damp: Array | None) -> Array:
+def fit(lanes: Lanes, l: Array, c: Array, keep: Array, damping: Damping | None) -> Array:
     """`large.fit`, for a lower triangle that is zero in the columns that are not kept.
 
     It is the QR of ``[damp·I; l]``. A reflection meets a fresh row of the damping, so those rows
     need not be stored. Taken from the last column on, it touches only the rows below the diagonal.
     """
     k, last = len(l), np.int32(len(l) - 1)
+    l, damp = (l, None) if damping is None else (damping.beside(l), damping.size)
 
     def step(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (both, t), j = carry, last - i

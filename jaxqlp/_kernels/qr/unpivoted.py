@@ -25,6 +25,7 @@ from ..tracing.control import constant_like
 from . import large
 from .blocked import thin_qr, triangle, triangularized
 from .complete_orthogonal import Complete, Cutoff, Kernel
+from .damping import Damping
 from .problems import Given, Problem, Task
 
 # These find a value that is a quarter of the next, but for a chance of 1e-8.
@@ -44,12 +45,13 @@ class Unpivoted(NamedTuple):
     def rank(self) -> Array:
         return constant_like(self.r, (1, 1), len(self.r), np.int32)
 
-    def solve(self, damp: Array | None) -> Array:
+    def solve(self, damp: Damping | None) -> Array:
         assert self.c is not None
         y = solve_upper(self.r, self.c, adjoint=self.q is not None)
         if damp is not None:
             t = self.r if self.q is None else adjoint(self.r)
-            y = jnp.where(damp > 0, large.fit(t, self.c, jnp.ones((len(t), 1), bool), damp), y)
+            fitted = large.fit(t, self.c, jnp.ones((len(t), 1), bool), damp)
+            y = jnp.where(damp.size > 0, fitted, y)
         return y if self.q is None else dot(self.q, y)
 
     def null_vectors(self, size: int) -> Array:

@@ -44,6 +44,8 @@ class Routes(NamedTuple):
     many: Callable[..., Sequence[Array]] | None
     results: Results
     many_on_gpus: bool = True
+    # The places of the arrays that only use the matrix's factors. The last result is free of them.
+    uses: tuple[int, ...] = ()
 
 
 def is_small(m: int, n: int) -> bool:
@@ -84,7 +86,9 @@ def _together(*operands: Array, routes: Routes, depth: int, on_cpu: bool) -> lis
         return _placeholders(*operands, routes=routes, depth=depth)
     counts = [math.prod(x.shape[:depth]) for x in operands]
     # Lanes would factor a matrix again for each use of it. That pays only for a few.
-    if shared := counts[0] == 1 < count or count > FEW_USES * counts[0]:
+    makers = [x for i, x in enumerate(operands) if i not in routes.uses and x.ndim > depth]
+    matrices = math.prod(_batch_of(makers, depth))
+    if shared := matrices == 1 < count or count > FEW_USES * matrices:
         routes = routes._replace(many=None)
     if set(counts) <= {1, count}:
         arrays = [x.reshape(c, *x.shape[depth:]) for x, c in zip(operands, counts, strict=True)]
@@ -149,6 +153,8 @@ def _vmap(operands: Any, axes: Any, *, routes: Routes, depth: int) -> Any:
         for x, axis in zip(operands, axes, strict=True)
     )
     results = _stacked.bind(*leading, routes=routes, depth=depth + 1)
+    if len(results[-1]) and all(axis is None or i in routes.uses for i, axis in enumerate(axes)):
+        return [*results[:-1], results[-1][0]], [0] * (len(results) - 1) + [None]
     return results, [0] * len(results)
 
 
