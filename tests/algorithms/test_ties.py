@@ -231,3 +231,48 @@ def test_empty_matrices_as_in_numpy(shape):
     assert not found[1].any()
     if shape[-1] == shape[-2]:
         assert_alike(jaxqlp.eigh(KEY, a), np.linalg.eigh(a))
+
+
+@slow
+def test_gates_on_a_chain_whose_null_vectors_enter_later_splits(x64):
+    """Nothing is cut, so the truth is the state vector's. Noise must not grow with each split."""
+    x, z, one, bonds = (
+        np.array([[0, 1], [1, 0]]),
+        np.diag([1, -1]),
+        np.eye(2),
+        [1, 2, 4, 8, 4, 2, 1],
+    )
+    hop = np.diag([0, 2, 2, 0])[:, [0, 2, 1, 3]]
+    terms = np.array([np.kron(z, z), hop, np.kron(x, one) + np.kron(one, x)])
+
+    def chance(couplings, split):
+        h = jnp.tensordot(couplings, terms.astype(couplings.dtype), 1)
+        gate = jax.scipy.linalg.expm(jax.lax.complex(0 * h, -h)).reshape(2, 2, 2, 2)
+
+        def layers(state, _):
+            for i in 0, 2, 4, 1, 3:
+                if not split:
+                    state = jnp.einsum(
+                        "stuv,auvc->astc", gate, state.reshape(2**i, 2, 2, -1)
+                    ).ravel()
+                    continue
+                pair = jnp.einsum("stuv,aub,bvc->astc", gate, *state[i : i + 2])
+                u, s, vh = jaxqlp.svd(KEY, pair.reshape(2 * bonds[i], -1))
+                state[i : i + 2] = (
+                    u.reshape(bonds[i], 2, -1),
+                    scaled(vh.T, s).T.reshape(len(s), 2, -1),
+                )
+            return state, None
+
+        def joined(chain):
+            return functools.reduce(lambda a, b: jnp.tensordot(a, b, 1), chain).ravel()
+
+        chain = [jnp.zeros((bonds[i], 2, bonds[i + 1]), gate.dtype) for i in range(6)]
+        chain = [site.at[0, i % 2, 0].set(1) for i, site in enumerate(chain)]
+        state = jax.lax.scan(layers, chain if split else joined(chain), length=6)[0]
+        return jnp.sum(abs((joined(state) if split else state).reshape(4, 2, -1)[:, 0]) ** 2)
+
+    gradient = jax.jit(jax.grad(chance), static_argnums=1)
+    for couplings in np.array([[0.05, 0.05, 0], [0.01, 0, 0.006], [0.1, 0, 0]]):
+        off = gradient(np.float32(couplings), True) - wide(gradient(couplings, False)).astype("f4")
+        assert abs(off).max() <= 30 * eps("f4") ** 0.5  # √eps from each split

@@ -10,7 +10,7 @@ Reverse mode can see when the function is a product instead, and then lets them 
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -89,36 +89,67 @@ def turning_of_singular_vectors(
 
 def _eigh_cotangents(coefficients: Any, cotangents: Any) -> list[Array]:
     (w, v, level), g = coefficients, conjugate(cotangents[0])
-    c, lengths = inner(v, g), _lengths(g)
-    return [conjugate(_of_held_pairs(c, lengths, w, level, _misfit(c, c, lengths, w), -1))]
+    c, null = inner(v, g), abs(w) <= level
+    may_turn = ~(null[:, None] & null[None, :]) | _Product.of(c, c, w).pairs()
+    return [conjugate(_of_held_pairs(c, _lengths(g), w, level, may_turn, -1))]
 
 
 def _svd_cotangents(coefficients: Any, cotangents: Any) -> list[Array]:
     (u, s, v, level), (gu, gv) = coefficients, map(conjugate, cotangents)
     cu, cv, lengths = inner(u, gu), inner(v, gv), _lengths(gu) + _lengths(gv)
-    misfit, null = _misfit(cu, cv, lengths, s), abs(s) <= level
-    d = jnp.add(*(_of_held_pairs(cu - i * cv, lengths, s, level, misfit, i) for i in (-1, 1)))
-    unlike = (null & (lengths > 0))[:, None] & ~(misfit < ALIKE * jnp.finfo(s.dtype).eps)
-    inverse = jnp.where(null & ~jnp.any(unlike, 0), reciprocal_above(s), 0)[None, :]
+    product, null = _Product.of(cu, cv, s), abs(s) <= level
+    columns = product.columns(lengths / abs(s), null)
+    may_turn = ~(null[:, None] & null[None, :]) | product.pairs()
+    may_turn = jnp.where(jnp.eye(len(s), dtype=bool), columns[None, :], may_turn)
+    d = jnp.add(*(_of_held_pairs(cu - i * cv, lengths, s, level, may_turn, i) for i in (-1, 1)))
+    inverse = jnp.where(columns, reciprocal_above(s), 0)[None, :]
     outside = (times_real(g - dot(x, c), inverse) for g, x, c in ((gu, u, cu), (gv, v, cv)))
     return [conjugate(x) for x in (d, *outside)]
 
 
-def _misfit(cu: Array, cv: Array, lengths: Array, s: Array) -> Array:
-    """For each pair, how far the cotangents are from those of a product, ``W S`` and ``Wᴴ S``."""
-    scales = (lengths / abs(s))[None, :]
-    off = abs(over_real(cu, s[None, :]) - adjoint(over_real(cv, s[None, :])))
-    return jnp.maximum(off, off.T) / (scales + scales.T)
+class _Product(NamedTuple):
+    """If the loss depends on ``U S Vᴴ``, the cotangents are ``W S`` and ``Wᴴ S`` in those bases.
+
+    Each gives W. Where the two disagree, dividing by a null value would only magnify noise.
+    """
+
+    w: Array
+    disagreement: Array  # in entry (i, j) or (j, i)
+
+    @classmethod
+    def of(cls, cu: Array, cv: Array, s: Array) -> "_Product":
+        w = over_real(cu, s[None, :])
+        off = abs(w - adjoint(over_real(cv, s[None, :])))
+        return cls(w, jnp.maximum(off, off.T))
+
+    def pairs(self) -> Array:
+        """Which vectors may turn into each other."""
+        sizes = abs(self.w) + abs(self.w).T
+        return self.disagreement < jnp.finfo(sizes.dtype).eps ** 0.5 * sizes
+
+    def columns(self, sizes: Array, null: Array) -> Array:
+        """Which null vectors may leave their span, where nothing can be compared.
+
+        ``sizes`` are those of W's rows and columns. Within the span they must agree, and either do
+        so in a sizable entry, or be no larger than for the other vectors.
+        """
+        eps, in_use = jnp.finfo(sizes.dtype).eps, (null & (sizes > 0))[:, None]
+        agree = self.disagreement < ALIKE * eps * (sizes[:, None] + sizes[None, :])
+        # The sign rule makes the imaginary parts of the diagonals agree in any case.
+        entries = jnp.where(jnp.eye(len(sizes), dtype=bool), abs(self.w.real), abs(self.w))
+        shown = jnp.max(jnp.where(in_use, jnp.maximum(entries, entries.T), 0), 0)
+        others = jnp.max(jnp.where(null, 0, sizes))
+        credible = (shown > eps**0.25 * sizes) | (sizes <= 4 * others) | (others == 0)
+        return null & jnp.all(agree | ~in_use, 0) & credible
 
 
 def _of_held_pairs(
-    c: Array, lengths: Array, w: Array, level: Array, misfit: Array, sign: int
+    c: Array, lengths: Array, w: Array, level: Array, may_turn: Array, sign: int
 ) -> Array:
     """The usual cotangent of ``d``, where `reciprocal_gaps` left it out and it is not noise."""
-    eps, null, skew = jnp.finfo(w.dtype).eps, abs(w) <= level, (c - adjoint(c)) / 2
-    real = abs(skew) > NOISE * eps * (lengths[:, None] + lengths[None, :])
-    real &= ~(null[:, None] & null[None, :]) | (misfit < eps**0.5)
-    turns = real & (reciprocal_gaps(w, level, sign) == 0)
+    skew, noise = (c - adjoint(c)) / 2, NOISE * jnp.finfo(w.dtype).eps * lengths
+    turns = may_turn & (abs(skew) > noise[:, None] + noise[None, :])
+    turns &= reciprocal_gaps(w, level, sign) == 0
     return times_real(skew, reciprocal_above(jnp.where(turns, w[None, :] + sign * w[:, None], 0)))
 
 
