@@ -23,6 +23,7 @@ a, truth = jax.device_put(host, spread), np.linalg.pinv(host, 1e-10) @ b
 def run(a):
     key, corner = jax.random.key(0), a[..., :3, :3]
     small = jaxqlp.svd(key, corner)[1], jaxqlp.eigh(key, corner)[0], jaxqlp.polar(corner)[1]
+    small += (jax.grad(lambda x: (jaxqlp.matrix_function(jax.nn.relu, x) ** 2).sum())(corner),)
     return jaxqlp.qlp(a).to_dense(), jaxqlp.lstsq(a, b).x, small
 
 
@@ -42,13 +43,14 @@ if mode == "explicit":
     jax.set_mesh(mesh)
 for function in functions:
     program = jax.jit(function).lower(a).compile()
-    dense, x, (s, w, h) = program(a)
+    dense, x, (s, w, h, twice) = program(a)
     corner = host[:, :3, :3]
     assert (
         distance(np.linalg.svdvals(corner), s) < 1e-13
         and distance(corner.mT @ corner, np.asarray(h) @ np.asarray(h)) < 1e-13
     )
     assert distance(np.linalg.eigvalsh(corner + corner.mT) / 2, np.sort(w)) < 1e-13
+    assert distance(2 * corner, twice) < 1e-9
     assert distance(host, dense) < 1e-13 and distance(truth, x) < 1e-10
     assert x.sharding.is_equivalent_to(spread, 2)
     assert max(traffic(program.as_text()), default=0) <= 4 * 256  # flags, but no matrix

@@ -251,6 +251,7 @@ def test_new_functions_and_parameters_do_not_compile_the_decomposition(rng):
     ("f", "options", "words"),
     [
         (np.eye(2), {}, "It comes first"),
+        (np.exp, {}, "jax.numpy in place of numpy"),
         (lambda s: s / s.max(), {}, "elementwise"),
         (lambda s: jnp.cumsum(s), {}, "elementwise"),
         (lambda s: s * jnp.arange(2.0), {}, "jax.vmap"),

@@ -15,6 +15,7 @@ from ..._kernels.arithmetic.products import adjoint
 from ..._kernels.functions.programs import Program, on_device, parted
 from ..._kernels.solvers.dense import dense_eigh, dense_svd
 from ..._kernels.solvers.spectral_function import function_of
+from ..._kernels.tracing.sharding import without_explicit_axes
 from ..converged.solving import run_at_once
 from ..stacks import for_each_matrix
 
@@ -45,11 +46,12 @@ def matrix_function(f: Callable[[Array], Any], a: ArrayLike, *, hermitian: bool 
     a = check.dense(a, "matrix_function", may_be_empty=True)
     if hermitian := check.flag("hermitian", hermitian):
         check.square(a, "matrix_function with hermitian=True", "Leave hermitian out")
-    program, arrays, dtype = _traced(f, a.dtype)
+    with without_explicit_axes():
+        program, arrays, dtype = _traced(f, a.dtype)
     if 0 in a.shape[-2:]:
         return a.astype(dtype)
     # These are two programs, so that another function does not compile the large one again.
-    factors = run_at_once(_decomposed, jax.lax.stop_gradient(a), {}, hermitian=hermitian)
+    factors = run_at_once(_decomposed, a, {}, hermitian=hermitian)
     static = {"program": program, "dtype": dtype, "hermitian": hermitian}
     return _applied(a, {"arrays": arrays}, {"factors": factors}, **static)
 
@@ -61,7 +63,13 @@ def _traced(f: Any, dtype: np.dtype) -> tuple[Program, list[Array], np.dtype]:
             f"f must be a function, got a {type(f).__name__}. It comes first, then the matrix."
         )
     real = jnp.finfo(dtype).dtype
-    program, arrays, result = parted(lambda x: jnp.asarray(f(x)), np.ones((), real))
+    try:
+        program, arrays, result = parted(lambda x: jnp.asarray(f(x)), np.ones((), real))
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            "f must be written in JAX, so that it can be traced. Use jax.numpy in place of numpy "
+            "or math, and jnp.where in place of if."
+        ) from error
     if result.size != 1:
         raise ValueError(
             f"f must map each value to one number, but it gives shape {result.shape}. For a "
