@@ -143,7 +143,8 @@ class QLP(NamedTuple):
     def svd(self) -> tuple[Array, Array, Array]:
         """``(U, S, Vh)`` of the approximation: ``(m, rank)``, ``(rank,)`` and ``(rank, n)``.
 
-        The largest entry of each row of ``Vh`` is real and positive.
+        The largest entry of each row of ``Vh`` is real and positive. Derivatives at tied and zero
+        values have the limits of `jaxqlp.svd`.
         """
         return _svd(self)
 

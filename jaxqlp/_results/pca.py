@@ -53,7 +53,8 @@ class PCA(_Fields):
         scale: ``(..., n)``, standard deviations with divisor m − 1; 1 for a constant column, and
             without ``scale``.
         converged: Whether the singular values are known to be within the tolerance.
-        error: An estimate, on the high side, of their largest relative error.
+        error: An estimate, on the high side, of their largest relative error. Under
+            differentiation it also counts how far tied values were parted.
     """
 
     _exact_mean: Mean | None = None  # it does not pass into or out of `jit`

@@ -117,6 +117,7 @@ class Tracker:
         """``S`` ``(rank,)`` and ``Vh`` ``(rank, width)`` of all rows so far.
 
         The values are lower bounds. The largest entry of each row of ``Vh`` is real and positive.
+        Derivatives at tied and zero values have the limits of `jaxqlp.svd`.
         """
         return _svd(self._single())
 

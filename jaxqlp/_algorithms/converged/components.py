@@ -42,7 +42,8 @@ def pca(
         scale: Divide each column by its standard deviation. For an operator, finding those takes
             products with all n unit vectors.
 
-    The other arguments are those of `svd`.
+    The other arguments are those of `svd`, and so are the limits of derivatives at tied and zero
+    values.
 
     >>> p = jaxqlp.pca(jax.random.key(0), jnp.array([[0.0, 0], [3, 4], [6, 8]]), 1)
     >>> print(p.components, p.explained_variance)

@@ -101,7 +101,7 @@ def svd(
     Derivatives of vectors need gaps, so tied values are moved apart while they are being
     differentiated, by up to about √eps/4 of themselves: 1e-4 in float32. ``info.error`` counts
     that. The gradient at c tied values is then good to c·√eps. A second derivative moves them by
-    up to ∛eps, and is good to 3 % in float32 and 1e-3 in float64 for up to three tied values.
+    up to ∛eps, and is good to 3 % in float32 and 1e-3 in float64 for a few tied values.
     Values that are zero to rounding stay so. Their vectors turn only in reverse mode, and only for
     a product such as ``(U * S) @ Vh``; otherwise derivatives are right only along directions that
     keep the rank. The exact ways are ``compute_uv=False``, whose gradient moves nothing, and

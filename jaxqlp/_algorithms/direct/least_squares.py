@@ -56,7 +56,9 @@ def lstsq(
             weight zero is left out, even if it holds NaN.
         damp: A number, or one for each matrix. ``damp²·‖x‖²`` is added to what is minimized.
 
-    All but ``scale`` may be traced.
+    All but ``scale`` may be traced. Below full rank, a gradient with a slight ``damp`` takes a
+    residual within rounding of zero as zero, and is good to a few √eps. With ``damp=None`` it is
+    exact at constant rank.
 
     Returns:
         ``x``, ``residual`` and ``rank``. The last two are those of the weighted problem, and the
@@ -93,6 +95,10 @@ def matrix_rank(
     a: ArrayLike, *, rtol: ArrayLike | None = None, atol: ArrayLike | None = None
 ) -> Array:
     """The rank that `lstsq` finds, for each matrix of ``(..., m, n)``. It is 0 if one has a NaN.
+
+    It goes by estimates of the singular values. One within a factor of two or so of the cutoff can
+    fall on either side. Among noise that reaches the cutoff, that factor grows to about ⁴√n. To cut
+    at the level of noise, count the values of ``svd(..., compute_uv=False)``.
 
     >>> print(jaxqlp.matrix_rank(jnp.ones((2, 2))))
     1

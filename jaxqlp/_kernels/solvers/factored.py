@@ -150,13 +150,12 @@ def _with_spare_columns_in_turn(values: Sequence[Array], inputs: Sequence[Array]
     null = jnp.any(waiting) & (s <= NULL * jnp.finfo(s.dtype).eps * s[0])
 
     def turned(basis: Array, columns: Array) -> Array:
+        """Each null vector spans the next of the ``columns``, with those before it."""
         chosen = jnp.argsort(turns)[jnp.maximum(jnp.cumsum(null) - 1, 0)]
-        wanted = jnp.where(
-            null[:, None] & waiting[None, chosen], inner(basis, columns[:, chosen]), 0
-        )
-        return dot(
-            basis, raw_qr(jnp.where(null[None, :], wanted, jnp.eye(len(s), dtype=u.dtype)))[0]
-        )
+        wanted = inner(basis, columns[:, chosen])
+        wanted = jnp.where(null[:, None] & waiting[None, chosen], wanted, 0)
+        turn, _ = raw_qr(jnp.where(null[None, :], wanted, jnp.eye(len(s), dtype=u.dtype)))
+        return dot(basis, turn)
 
     u, v = either(~jnp.any(null), lambda: (u, v), lambda: (turned(u, q), turned(v, adjoint(y))))
     return _with_stand_ins(len(s), (u, jnp.where(null[None, :], 0, l), v))
