@@ -20,7 +20,7 @@ RUN = 512  # terms that are added in turn
 LANES = 8  # runs that a matrix times a vector has side by side
 LONG, CHUNK = 2**18, 2**15  # terms that are added in runs: in one product, and in each of several
 TINY, THIN = 16, 4  # XLA makes no runs for so few entries, or for fewer rows or columns than this
-NARROW = 16
+NARROW, SHORT = 16, 8
 
 
 def dot(a: Array, b: Array, precision: lax.Precision = HIGHEST) -> Array:
@@ -32,6 +32,16 @@ def dot(a: Array, b: Array, precision: lax.Precision = HIGHEST) -> Array:
         result = dot(a[None] if a.ndim == 1 else a, b[:, None] if b.ndim == 1 else b, precision)
         return result.squeeze([-2] * (a.ndim == 1) + [-1] * (b.ndim == 1))
     return _product(a, b, -1, precision)
+
+
+def short_dot(a: Array, b: Array) -> Array:
+    """`dot` of two matrices, which under ``vmap`` may be many. If they are tiny it is elementwise.
+
+    On a CPU, XLA's own product takes 25 times as long for a stack of 6×6.
+    """
+    if len(b) > SHORT or max(*a.shape, *b.shape) > RUN // 2:
+        return dot(a, b)
+    return functools.reduce(jnp.add, (a[:, i, None] * b[None, i] for i in range(len(b))))
 
 
 def inner(x: Array, y: Array) -> Array:

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..arithmetic.products import adjoint, dot, hermitian_part, inner
+from ..arithmetic.products import adjoint, dot, hermitian_part, inner, short_dot
 from ..arithmetic.scaling import over_real, times_real
 from ..tracing.derivatives import jvp_of, unchanged, with_rule
 from ..tracing.tangents import differentiated_as
@@ -55,7 +55,7 @@ class _Expansion(NamedTuple):
     hermitian: bool
 
     def value(self) -> Array:
-        return dot(self.u * self.f(self.w)[None, :], adjoint(self.v))
+        return short_dot(self.u * self.f(self.w)[None, :], adjoint(self.v))
 
     def first(self, change: Array, again: bool = False) -> Array:
         e, points, k = self._direction(change), self._points(), len(self.w)
