@@ -149,18 +149,23 @@ def _vmap(operands: Any, axes: Any, *, rule: Rule, adjust: Sequence[Adjust], cou
     return results, [0] * count
 
 
-def _by_chunks(rule: Rule, axes: Any, most: int, values: Any, *given: Sequence[Any]) -> Any:
-    """``given`` are the inputs and their tangents. Those that are not mapped go in whole."""
-
-    def on_chunk(chunk: Any) -> Any:
-        pairs = (zip(whole, part, strict=True) for whole, part in zip(given, chunk[1], strict=True))
-        return rule(chunk[0], *([x if y is None else y for x, y in each] for each in pairs))
+def _by_chunks(rule: Rule, axes: Any, most: int, values: Any, inputs: Any, tangents: Any) -> Any:
+    """The inputs and tangents that are not mapped go in whole."""
 
     def leading(x: Any, axis: int | None) -> Any:
         return None if x is None or axis is None else jnp.moveaxis(x, axis, 0)
 
-    parts = values, [list(map(leading, each, axes)) for each in given]
-    return chunks.mapped(on_chunk, parts, 0, most)
+    def loop(tangents: Sequence[Any]) -> Any:
+        def on_chunk(chunk: Any) -> Any:
+            pairs = (zip(*both, strict=True) for both in zip(given, chunk[1], strict=True))
+            return rule(chunk[0], *([x if y is None else y for x, y in each] for each in pairs))
+
+        given = inputs, tangents
+        parts = values, [list(map(leading, each, axes)) for each in given]
+        return chunks.mapped(on_chunk, parts, 0, most)
+
+    # The loop is linear, so it is its own derivative. JAX 0.7 can transpose only the latter.
+    return jax.jvp(loop, (jax.tree.map(jnp.zeros_like, tangents),), (tangents,))[1]
 
 
 _attach.def_impl(_values)
