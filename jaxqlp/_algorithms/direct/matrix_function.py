@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
 from ... import _checks as check
@@ -15,7 +16,7 @@ from ..._kernels.arithmetic.products import adjoint
 from ..._kernels.functions.programs import Program, on_device, parted
 from ..._kernels.solvers.dense import dense_eigh, dense_svd
 from ..._kernels.solvers.spectral_function import function_of
-from ..._kernels.tracing.sharding import without_explicit_axes
+from ..._kernels.tracing.control import axes_of
 from ..converged.solving import run_at_once
 from ..stacks import for_each_matrix
 
@@ -46,25 +47,25 @@ def matrix_function(f: Callable[[Array], Any], a: ArrayLike, *, hermitian: bool 
     a = check.dense(a, "matrix_function", may_be_empty=True)
     if hermitian := check.flag("hermitian", hermitian):
         check.square(a, "matrix_function with hermitian=True", "Leave hermitian out")
-    with without_explicit_axes():
-        program, arrays, dtype = _traced(f, a.dtype)
+    program, arrays, dtype = _traced(f, a)
     if 0 in a.shape[-2:]:
         return a.astype(dtype)
     # These are two programs, so that another function does not compile the large one again.
     factors = run_at_once(_decomposed, a, {}, hermitian=hermitian)
-    static = {"program": program, "dtype": dtype, "hermitian": hermitian}
-    return _applied(a, {"arrays": arrays}, {"factors": factors}, **static)
+    return _applied(a, *factors, arrays, program, dtype, hermitian)
 
 
-def _traced(f: Any, dtype: np.dtype) -> tuple[Program, list[Array], np.dtype]:
+def _traced(f: Any, a: Array) -> tuple[Program, list[Array], np.dtype]:
     """Of one number; the arrays that it closes over; and the dtype of the resulting matrix."""
     if not callable(f):
         raise TypeError(
             f"f must be a function, got a {type(f).__name__}. It comes first, then the matrix."
         )
-    real = jnp.finfo(dtype).dtype
+    dtype, real, mesh = a.dtype, jnp.finfo(a.dtype).dtype, jax.typeof(a).sharding.mesh
+    everywhere = NamedSharding(mesh, PartitionSpec()) if mesh.explicit_axes else None
+    number = jax.ShapeDtypeStruct((), real, sharding=everywhere)
     try:
-        program, arrays, result = parted(lambda x: jnp.asarray(f(x)), np.ones((), real))
+        program, arrays, result = parted(lambda x: jnp.asarray(f(x)), number, axes=axes_of(a))
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             "f must be written in JAX, so that it can be traced. Use jax.numpy in place of numpy "
@@ -96,11 +97,21 @@ def _decomposed(a: Array, hermitian: bool, alone: bool) -> tuple[Array, Array, A
     return jnp.where(error == 0, u, np.nan), w, v
 
 
-@for_each_matrix("(m,n)")
+@functools.partial(jax.jit, static_argnums=(5, 6, 7))
 def _applied(
-    a: Array, factors: Any, arrays: Any, program: Program, dtype: np.dtype, hermitian: bool
+    a: Array,
+    u: Array,
+    w: Array,
+    v: Array,
+    arrays: Any,
+    program: Program,
+    dtype: Any,
+    hermitian: bool,
 ) -> Array:
-    return function_of(functools.partial(_closure, program, dtype), arrays, a, *factors, hermitian)  # type: ignore[call-arg]
+    """Unlike `for_each_matrix`, this leaves the mesh as it was when the function was traced."""
+    f = functools.partial(_closure, program, dtype)
+    one: Any = functools.partial(function_of, f, arrays, hermitian=hermitian)
+    return functools.reduce(lambda f, _: jax.vmap(f), a.shape[:-2], one)(a, u, w, v)
 
 
 def _closure(program: Program, dtype: np.dtype, arrays: Sequence[Array]) -> Callable[..., Array]:

@@ -16,9 +16,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..arithmetic.products import adjoint, dot, hermitian_part, inner, short_dot
+from ..arithmetic.products import adjoint, dot, hermitian_part, short_dot
 from ..arithmetic.scaling import over_real, times_real
 from ..tracing.derivatives import jvp_of, unchanged, with_rule
+from ..tracing.sharding import coordinates
 from ..tracing.tangents import differentiated_as
 from .differences import Function, Points, differences, second_differences
 
@@ -91,7 +92,7 @@ class _Expansion(NamedTuple):
         return Points(*(jnp.pad(jnp.concatenate([x, -x]), zeros) for x in (w, values)))
 
     def _direction(self, change: Array) -> _Direction:
-        d = inner(self.u, moved := dot(change.astype(self.u.dtype), self.v))
+        d = coordinates(self.u, moved := dot(change.astype(self.u.dtype), self.v))
         even = hermitian_part(d)
         if self.hermitian:
             return _Direction(even, None)
@@ -155,8 +156,8 @@ def _rule(f: Closure, hermitian: bool, _: Any, inputs: Any, tangents: Any) -> li
             terms += [at.first(da, again=nearby), *([at.second(da, step)] if nearby else [])]
         return [functools.reduce(jnp.add, terms)]
 
-    # The step is zero, and has the derivative of the matrix.
-    (step,) = with_rule(lambda _, __, da: da, [jnp.zeros_like(a)], [a], unchanged, _refuse_third)
+    # The step is zero, and has the derivative and the sharding of the matrix.
+    (step,) = with_rule(lambda _, __, da: da, [0 * a], [a], unchanged, _refuse_third)
     full, quick = (functools.partial(tangent, nearby) for nearby in (True, False))
     moving = [t for t in tangents if t is not None]
     return differentiated_as(full, quick, (step, u, w, v, *arrays), moving)

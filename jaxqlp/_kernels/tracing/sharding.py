@@ -1,6 +1,5 @@
 """What lets one program serve a matrix whose rows are spread over devices."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -29,13 +28,6 @@ def coordinates(basis: Array, x: Array) -> Array:
         return inner(basis, x)
     out, axes = NamedSharding(sharding.mesh, spec), sharding.mesh.explicit_axes
     return jax.sharding.auto_axes(inner, axes=axes, out_sharding=out)(basis, x)
-
-
-def without_explicit_axes() -> Any:
-    """A context in which to trace a function that will run inside `on_any_mesh`."""
-    if not jax.sharding.get_abstract_mesh().explicit_axes:
-        return contextlib.nullcontext()
-    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 
 
 def on_any_mesh(function: Callable[..., Any], a: Any, *args: Any, signature: str) -> Any:
