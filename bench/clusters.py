@@ -79,7 +79,12 @@ def _solved(function: str, form: str, keys: jax.Array, spectra: jax.Array) -> An
 def outcomes(function: str, form: str, extra: int, place: str, count: int) -> tuple[Any, Any]:
     """For each key: whether it converged, and its error over what is promised."""
     (k, block), rng = CASES[function, form], np.random.default_rng([extra, len(place)])
-    spectra = jnp.asarray(np.stack([spectrum(rng, k, block + extra, place) for _ in range(count)]))
+    spectra = [spectrum(rng, k, block + extra, place) for _ in range(count)]
+    return outcomes_on(function, form, jnp.asarray(np.stack(spectra)), rng)
+
+
+def outcomes_on(function: str, form: str, spectra: jax.Array, rng: Any) -> tuple[Any, Any]:
+    k, count = CASES[function, form][0], len(spectra)
     keys = jax.random.split(jax.random.key(rng.integers(2**31)), count)
     found, converged = map(np.asarray, _solved(function, form, keys, spectra))
     truth = np.asarray(spectra[:, :k], float)

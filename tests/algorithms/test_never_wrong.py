@@ -111,6 +111,23 @@ def test_clusters_that_a_block_cannot_hold(function, form):
 
 
 @slow
+@pytest.mark.parametrize("form", ["sparse", "operator"])
+def test_outlier_just_above_a_crowd_at_the_cut(rng, form):
+    """Its vector comes out behind the copies. Without a margin, 1 key in 400 misses it."""
+    rank, block = clusters.CASES["svd", form]
+
+    def spectrum():
+        copies = np.ones(block + rng.integers(3))
+        above = np.linspace(1.5, 1.1, rng.integers(rank - len(copies), rank))
+        rest = rng.choice([0.99, 0.9, 0.8]), *np.linspace(rng.choice([0.3, 0.78]), 0, clusters.N)
+        return np.r_[above, 1 + RTOL * rng.uniform(1.3, 2.2), copies, rest][: clusters.N]
+
+    spectra = jnp.asarray(np.stack([spectrum() for _ in range(2000)]))
+    converged, errors = clusters.outcomes_on("svd", form, spectra, rng)
+    assert converged.all() and errors.max() <= 1
+
+
+@slow
 @pytest.mark.parametrize(
     ("top", "k", "form", "count"),
     [

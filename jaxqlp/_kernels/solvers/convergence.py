@@ -90,15 +90,20 @@ def relative_error(errors: Array, values: Array, norm: Array, k: Array | int, rt
     return max_of(relative_errors(errors, values, norm, k, rtol))
 
 
-def capped_at_the_cut(s: Spectrum, errors: Array, gaps: Array, before: Array, rtol: Array) -> Array:
+def is_crowded(s: Spectrum, gaps: Array, rtol: Array) -> Array:
+    """For each value, whether it lies at the cut, with a whole block of others like it."""
+    return (s.values <= s.cut(rtol)) & (gaps <= s.allowance(rtol) + 8 * s.rounding)
+
+
+def capped_at_the_cut(
+    s: Spectrum, errors: Array, crowded: Array, before: Array, rtol: Array
+) -> Array:
     """The ``errors``, if it is known that nothing lies past the cut.
 
     Where values crowd there, residuals never settle: rounding keeps adding copies, which mix with
     those that have converged. A value that has risen since ``before`` may be just passing through.
     """
-    allowed = s.allowance(rtol)
-    crowded = (s.values <= s.cut(rtol)) & (gaps <= allowed + 8 * s.rounding)
-    still = s.values <= before + STILL * allowed + 2 * s.rounding
+    still = s.values <= before + STILL * s.allowance(rtol) + 2 * s.rounding
     return jnp.where(crowded & still, jnp.minimum(errors, REACH * rtol * abs(s.values)), errors)
 
 

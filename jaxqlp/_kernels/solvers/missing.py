@@ -91,6 +91,16 @@ def excess_chance(
     return log_volume - math.log(LUCK) - (sum_of if ends.squared else min_of)(logs, 0)
 
 
+def margin_in_a_crowd(s: Spectrum, cut: Array, block: int) -> Array:
+    """What to add to that logarithm where a whole block of values lies at the cut.
+
+    A missing vector that comes out there does so from below, behind those values and unwatched. Its
+    error falls as the square of the growth, which the other b − 1 axes count too soon.
+    """
+    distance = jnp.maximum(s.last - s.at(s.size - 1), cut - s.last)
+    return (block - 1) / 2 * (_log(distance) - _log(cut - s.last))
+
+
 def _own_residuals(s: Spectrum) -> Array:
     """Each less its part along those of its near neighbours above. A direction must count once."""
     width = len(s.cosines)
