@@ -10,7 +10,7 @@ from typing import Any
 from unittest import mock
 
 ROOT = Path(__file__).parent.parent
-COMMIT = "6fd2cb6"
+COMMIT = "b1ab108"
 
 
 @functools.cache

@@ -62,6 +62,33 @@ def polar() -> None:
     row("with its gradient", *t.values(), ratio(t, "jax", "ours"))
 
 
+def functions() -> None:
+    """Thresholded singular values. The error is that of the gradient, from ours in float64."""
+
+    def shrunk(s: jax.Array) -> jax.Array:
+        return jnp.maximum(s - 1, 0)
+
+    def by_svd(a: jax.Array) -> jax.Array:
+        u, s, vh = jnp.linalg.svd(a, full_matrices=False)
+        return u * shrunk(s)[..., None, :] @ vh
+
+    ours = partial(jaxqlp.matrix_function, shrunk)
+    names = "matrix_function", "over svd", "lead", "with its gradient", "through JAX's SVD", "lead"
+    head("stack", *names)
+    for shape in STACKS:
+        a, weights = np.random.default_rng(0).standard_normal((2, *shape), "f4")
+        x, ways = jnp.asarray(a), {"ours": ours, "jax": jax.jit(by_svd)}
+        t = race({k: partial(f, x) for k, f in (ways | {"svd": partial(jaxqlp.svd, KEY)}).items()})
+        calls = {
+            name: jax.jit(jax.value_and_grad(lambda a, f=f, w=weights: jnp.sum(f(a) * w)))
+            for name, f in ways.items()
+        }
+        off = partial(distance, truth=sample(calls["ours"](a.astype(float))[1]))
+        both = race({k: partial(f, x) for k, f in calls.items()}, lambda r, f=off: f(sample(r[1])))
+        leads = t["ours"], ratio(t, "ours", "svd"), ratio(t, "jax", "ours")
+        row("×".join(map(str, shape)), *leads, *both.values(), ratio(both, "jax", "ours"))
+
+
 FIRST_CALL = """
 import sys, time, jax, numpy as np, jaxqlp
 name, shape = sys.argv[1], tuple(map(int, sys.argv[2:]))

@@ -47,6 +47,24 @@ def least_squares() -> None:
         row(name, t["ours"], *itertools.chain(*others))
 
 
+def ridge_path() -> None:
+    """Fifty dampings of one matrix. The error is that of the last, from the normal equations."""
+    head("matrix", "one damping", "50", "their cost", baseline.COMMIT, "lead")
+    rng, damps = np.random.default_rng(0), jnp.geomspace(1e-3, 30, 50, dtype="f4")
+    for m, n in (20_000, 200), (2000, 500), (200_000, 20), (1_000_000, 3):
+        a, b = rng.standard_normal((m, n), "f4"), rng.standard_normal((m, 1), "f4")
+        truth = np.linalg.solve(a.T @ a.astype(float) + 900 * np.eye(n), a.T @ b.astype(float))
+        given = jnp.asarray(a), jnp.asarray(b)
+        contestants = {
+            "one": partial(jaxqlp.lstsq, *given, damp=damps[-1]),
+            "ours": partial(jaxqlp.lstsq, *given, damp=damps),
+            "then": partial(baseline.package().lstsq, *given, damp=damps),
+        }
+        t = race(contestants, lambda s, x=truth: distance(sample(s[0])[-1:], sample(x)))
+        cost, lead = ratio(t, "ours", "one"), ratio(t, "then", "ours")
+        row(f"{m}×{n}", t["one"], t["ours"], cost, t["then"], lead)
+
+
 def qlp() -> None:
     head("matrix", "qlp", "jnp.linalg.svd", "lead", baseline.COMMIT, "lead")
     for name, a in matrices():

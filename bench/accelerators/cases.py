@@ -68,6 +68,9 @@ CASES = {
     "svd of 100×3": Case(q.svd, (4000, 100, 3), True),
     "eigh of 3×3": Case(q.eigh, (100_000, 3, 3), True),
     "polar of 3×3": Case(lambda _, a: q.polar(a, proper=True), (100_000, 3, 3), True),
+    "matrix_function of 3×3": Case(
+        lambda _, a: q.matrix_function(jnp.tanh, a), (100_000, 3, 3), True
+    ),
 }
 for name in (
     "rqlp",
@@ -77,6 +80,7 @@ for name in (
     "qrcp of a stack",
     "lstsq of a stack",
     "polar of 3×3",
+    "matrix_function of 3×3",
 ):
     CASES[f"gradient of {name}"] = gradient(CASES[name])
 
