@@ -69,12 +69,6 @@ def is_outermost(*arguments: Any) -> bool:
     return not any(isinstance(x, jax.core.Tracer) for x in [*leaves, jax.device_put(at_hand)])
 
 
-def is_alone(*arguments: Any) -> bool:
-    """Whether its program is the only one, with nothing traced around it and on one device."""
-    leaves = jax.tree.leaves(arguments)
-    return is_outermost(*arguments) and all(len(x.devices()) == 1 for x in leaves)
-
-
 def is_one_at_hand(*arguments: Any) -> bool:
     """Whether a call may run as several programs, and choose the next by looking at the last."""
     meshes = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arguments))

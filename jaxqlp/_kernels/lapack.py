@@ -12,7 +12,7 @@ from jax.custom_batching import custom_vmap
 
 from .arithmetic.products import conjugate, dot, gram_of, inner
 from .arithmetic.scaling import Scaled, times_real
-from .tracing.control import alike, any_lane, either, placeholder
+from .tracing.control import alike, any_lane, placeholder
 from .tracing.platforms import by_platform
 from .tracing.x64 import without_x64
 
@@ -68,15 +68,6 @@ def _svd(a: Array) -> tuple[Array, Array, Array]:
     return ut.T, s, v.T
 
 
-def batched_svd(a: Array) -> tuple[Array, Array, Array]:
-    """`raw_svd`, under ``vmap`` in one call, for a program that has no other.
-
-    It comes before the retries' loop, in which it would hold one of the threads that it could use.
-    """
-    found = _svd(a)
-    return either(~jnp.isnan(found[1][0]), lambda: found, lambda: _svd_with_retries(a))
-
-
 def _svd_with_retries(a: Array) -> tuple[Array, Array, Array]:
     """LAPACK's divide and conquer can fail on clustered values, by an accident of rounding.
 
@@ -110,7 +101,6 @@ def _eigh(a: Array) -> tuple[Array, Array]:
 # ``u, s, vh``, and ``values, vh`` in ascending order, of a matrix of moderate magnitude. Entries
 # that are not finite count as zero. LAPACK stores by columns, so it is given the transpose.
 raw_svd, raw_eigh = safely(_svd_with_retries), safely(_eigh)
-batched_eigh = _eigh
 # The sign of a real matrix's determinant.
 determinant_sign = safely(lambda a: jnp.linalg.slogdet(a)[0])
 # The factors of an unpivoted QR factorization of a finite matrix.

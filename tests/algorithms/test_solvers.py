@@ -120,7 +120,7 @@ def test_batch_with_a_failure_is_tried_again(rng, monkeypatch):
     monkeypatch.setattr(lax.linalg, "svd", failing(1))
     a = normal(rng, (2, 7, 5), "f4")
     a[0, 0, 0] = 1
-    u, s, vh = map(wide, jax.jit(jax.vmap(lapack.batched_svd))(a))
+    u, s, vh = map(wide, jax.jit(jax.vmap(lambda a: lapack._svd_with_retries(a)))(a))
     assert distance(a, u * s[:, None] @ vh) < 2e-6
 
 

@@ -78,8 +78,8 @@ def components_about(
 
 
 @for_each_matrix(PCA_AXES)
-def _dense_components(a: Matrix, statistics: Statistics, cut: solving.Cut, alone: bool) -> PCA:
-    svd, info = solving.dense_triplets(a, cut, alone)
+def _dense_components(a: Matrix, statistics: Statistics, cut: solving.Cut) -> PCA:
+    svd, info = solving.dense_triplets(a, cut)
     return components_of(svd, *statistics[:3], info.converged, info.error)
 
 

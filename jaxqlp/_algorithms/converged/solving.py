@@ -35,7 +35,7 @@ from ..._kernels.tracing.compiling import checked_when_compiled
 from ..._kernels.tracing.derivatives import with_lazy_derivative_of
 from ..._kernels.tracing.platforms import by_platform
 from ..._results import ConvergenceInfo
-from ..stacks import for_each_matrix, is_alone, is_outermost
+from ..stacks import for_each_matrix, is_outermost
 
 MAX_PASSES = 2000
 INFO_AXES = ",(),(),()"
@@ -203,17 +203,16 @@ def is_done_at_once(a: Matrix, request: Request) -> bool:
 
 def run_at_once(program: Any, a: Matrix, own: dict[str, Any], **static: Any) -> Any:
     """For a ``program`` of `dense_triplets` or `_dense_pairs`."""
-    alone = is_alone(a, own)
-    call = functools.partial(program, a, {}, own, alone=alone, **static)
+    call = functools.partial(program, a, {}, own, **static)
     by_lapack = len(a.shape) > 2 and not suits_jacobi(a)
-    if by_lapack and alone and min(a.shape[-2:]) <= 640:
+    if by_lapack and min(a.shape[-2:]) <= 640 and is_outermost(a, own):
         return with_one_thread(call, jax.tree.leaves(a)[0])
     return call()
 
 
-def dense_triplets(a: Matrix, cut: Cut, alone: bool) -> Solved:
+def dense_triplets(a: Matrix, cut: Cut) -> Solved:
     """``U, S, Vh`` of one matrix."""
-    u, s, vh, error = dense_svd(a, cut.k, alone)
+    u, s, vh, error = dense_svd(a, cut.k)
     u, s, v, moved = as_svd_of(a, u, s, adjoint(vh), cut.max_steps, cut.values_only)
     u, v = _with_phases_held(u, v)
     return _finished((u, s, adjoint(v)), s, _direct_info(error), moved, cut)
@@ -223,8 +222,8 @@ _dense_triplets = for_each_matrix(_axes("(m,k),(k),(k,n)"))(dense_triplets)
 
 
 @for_each_matrix(_axes("(k),(m,k)"))
-def _dense_pairs(a: Array, direction: int, cut: Cut, alone: bool) -> Solved:
-    w, v, norm, error = dense_eigh(a, cut.k, direction, alone)
+def _dense_pairs(a: Array, direction: int, cut: Cut) -> Solved:
+    w, v, norm, error = dense_eigh(a, cut.k, direction)
     w, v, moved = as_eigh_of(_hermitian_part(a), w, v, norm, direction, *cut[1:])
     return _finished((w, *_with_phases_held(v)), w, _direct_info(error), moved, cut)
 

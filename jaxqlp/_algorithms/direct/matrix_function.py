@@ -87,12 +87,12 @@ def _traced(f: Any, a: Array) -> tuple[Program, list[Array], np.dtype]:
 
 
 @for_each_matrix("(m,k),(k),(n,k)")
-def _decomposed(a: Array, hermitian: bool, alone: bool) -> tuple[Array, Array, Array]:
+def _decomposed(a: Array, hermitian: bool) -> tuple[Array, Array, Array]:
     if hermitian:
-        w, u, _, error = dense_eigh(a, len(a), -1, alone)
+        w, u, _, error = dense_eigh(a, len(a), -1)
         v = u
     else:
-        u, w, vh, error = dense_svd(a, min(a.shape), alone)
+        u, w, vh, error = dense_svd(a, min(a.shape))
         v = adjoint(vh)
     return jnp.where(error == 0, u, np.nan), w, v
 

@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from ... import _checks as check
 from ..._kernels.solvers.polar import polar_factors
-from ..stacks import for_each_matrix, is_alone
+from ..stacks import for_each_matrix
 
 
 def polar(a: ArrayLike, *, proper: bool = False) -> tuple[Array, Array]:
@@ -36,10 +36,10 @@ def polar(a: ArrayLike, *, proper: bool = False) -> tuple[Array, Array]:
         )
     if 0 in a.shape[-2:]:
         return a, jnp.zeros((*a.shape[:-2], a.shape[-1], a.shape[-1]), a.dtype)
-    return _polar(a, {}, proper=proper, alone=is_alone(a))
+    return _polar(a, {}, proper=proper)
 
 
 @for_each_matrix("(m,k),(k,k)")
-def _polar(a: Array, proper: bool, alone: bool) -> tuple[Array, Array]:
-    u, h = polar_factors(a, proper, alone)
+def _polar(a: Array, proper: bool) -> tuple[Array, Array]:
+    u, h = polar_factors(a, proper)
     return u, h

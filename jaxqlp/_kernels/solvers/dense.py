@@ -2,9 +2,6 @@
 
 One matrix goes to the platform's library, and a stack of small ones to Jacobi's rotations. Nothing
 here has derivatives. Each last result is an error, as in `singular.Triplets`.
-
-``alone`` says that the program holds nothing else. LAPACK may then take a whole batch, on all
-cores. Beside another such call it could deadlock.
 """
 
 import functools
@@ -35,7 +32,7 @@ BATCHED = 32
 SHORT = 200  # On equal rows, LAPACK's values drift by an eps for each 12 of them.
 
 
-def dense_svd(a: Matrix, k: int, alone: bool = False) -> Sequence[Array]:
+def dense_svd(a: Matrix, k: int) -> Sequence[Array]:
     """``u, s, vh`` at rank ``k``, with the signs fixed, and the error."""
     (m, n), real = a.shape, jnp.finfo(a.dtype).dtype
 
@@ -44,13 +41,13 @@ def dense_svd(a: Matrix, k: int, alone: bool = False) -> Sequence[Array]:
         return u, s, transposed(v), error
 
     results = ((m, k), a.dtype), ((k,), real), ((k, n), a.dtype), ((), real)
-    return by_shape(a, functools.partial(library_svd, k=k, alone=alone), many, results)
+    return by_shape(a, functools.partial(library_svd, k=k), many, results)
 
 
-def dense_eigh(a: Matrix, k: int, direction: int, alone: bool = False) -> Sequence[Array]:
+def dense_eigh(a: Matrix, k: int, direction: int) -> Sequence[Array]:
     """``w, v`` of the Hermitian part, with the signs fixed; its norm; and the error."""
     real = jnp.finfo(a.dtype).dtype
-    one = functools.partial(_library_eigh, k=k, direction=direction, alone=alone)
+    one = functools.partial(_library_eigh, k=k, direction=direction)
     results = ((k,), real), ((a.shape[0], k), a.dtype), ((), real), ((), real)
     return by_shape(a, one, functools.partial(jacobi_eigh, k=k, direction=direction), results)
 
@@ -67,27 +64,25 @@ def by_shape(a: Matrix, one: Callable[..., Any], many: Callable[..., Any], resul
     return stacked(Routes(of_entries(one), in_lanes, results, everywhere), *leaves)
 
 
-def library_svd(on_cpu: bool, a: Array, k: int, alone: bool) -> Sequence[Array]:
+def library_svd(on_cpu: bool, a: Array, k: int) -> Sequence[Array]:
     """`dense_svd` of one matrix."""
-    svd = lapack.batched_svd if alone and on_cpu else lapack.raw_svd
     if _needs_refinement(on_cpu, a):
-        u, s, v, error, _ = exact_triplets(a, k, svd)
+        u, s, v, error, _ = exact_triplets(a, k)
         phases = phases_or_nan(v, s := jnp.where(jnp.isnan(error), np.nan, s))
         return u * phases, s, adjoint(v * phases), error
-    u, s, vh = svd(a)
+    u, s, vh = lapack.raw_svd(a)
     error, poison = _judged(a, s[0])
     phases = leading_phases(vh[:k].T) * poison.astype(a.dtype)
     return u[:, :k] * jnp.conj(phases)[None, :], s[:k] * poison, vh[:k] * phases[:, None], error
 
 
-def _library_eigh(on_cpu: bool, a: Array, k: int, direction: int, alone: bool) -> Sequence[Array]:
+def _library_eigh(on_cpu: bool, a: Array, k: int, direction: int) -> Sequence[Array]:
     a = hermitian_part(a)
-    eigh = lapack.batched_eigh if alone and on_cpu else lapack.raw_eigh
     if _needs_refinement(on_cpu, a):
-        w, v, norm, error, _ = exact_pairs(a, k, direction, eigh)
+        w, v, norm, error, _ = exact_pairs(a, k, direction)
         w = jnp.where(jnp.isnan(error), np.nan, w)
         return w, v * phases_or_nan(v, w), norm, error
-    w, vh = eigh(a)
+    w, vh = lapack.raw_eigh(a)
     error, poison = _judged(a, norm := jnp.maximum(-w[0], w[-1]))
     if direction:
         w, vh = (x[::-direction][:k] for x in (w, vh))
@@ -105,6 +100,5 @@ def _needs_refinement(on_cpu: bool, a: Array) -> bool:
 
 def _judged(a: Array, norm: Array) -> tuple[Array, Array]:
     """The error; and 1, or NaN if the matrix is not finite."""
-    # This waits for the norm. Run beside it, LAPACK would hold a thread that it could use.
-    poison = 1 + jnp.sum(jnp.where(jnp.isfinite(a), 0, jnp.where(norm < 0, norm, np.nan)))
+    poison = jnp.where(jnp.all(jnp.isfinite(a)), jnp.ones_like(norm), np.nan)
     return jnp.where(jnp.isnan(norm), np.inf, 0 * norm) * poison, poison

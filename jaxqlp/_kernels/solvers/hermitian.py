@@ -51,9 +51,9 @@ def leading_pairs(
     return _pairs(process, diagonal_of(basis.t), v, check.norm, check.error, check.step + 1)
 
 
-def exact_pairs(a: Array, k: int, direction: int, eigh: Any) -> Pairs:
+def exact_pairs(a: Array, k: int, direction: int) -> Pairs:
     """Of a dense matrix, without derivatives."""
-    return _by_lapack(Hermitian(Tall.of(a, NoiseSeed(None), largest_entry(a)), direction, eigh), k)
+    return _by_lapack(Hermitian(Tall.of(a, NoiseSeed(None), largest_entry(a)), direction), k)
 
 
 def _by_lapack(process: "Hermitian", width: int) -> Pairs:
@@ -80,8 +80,8 @@ def _pairs(
 class Hermitian:
     """A `lanczos.Process`. After a restart ``p = V Wᴴ``."""
 
-    def __init__(self, a: Tall, direction: int, eigh: Any = raw_eigh) -> None:
-        self.a, self.direction, self.eigh = a, direction, eigh
+    def __init__(self, a: Tall, direction: int) -> None:
+        self.a, self.direction = a, direction
         self.ends = Ends((direction,) if direction else (1, -1))
 
     def step(self, v: Array, old: Array, new: Array, noise_seed: NoiseSeed) -> Step:
@@ -93,7 +93,7 @@ class Hermitian:
         return jnp.where(np.tri(len(t), k=-1, dtype=bool), adjoint(t), t)
 
     def ritz(self, t: Array, size: Any) -> Ritz:
-        values, vh = self.eigh(with_padding_apart(t, size))
+        values, vh = raw_eigh(with_padding_apart(t, size))
         places: Any = np.arange(len(t), dtype=np.int32)
         rank = jnp.where(places < size, -self.scores(values), np.inf)
         return Ritz(values, adjoint(vh), vh, lax.sort((rank, places), num_keys=1)[1])

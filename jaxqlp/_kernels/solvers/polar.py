@@ -28,12 +28,12 @@ from .dense import by_shape, library_svd
 from .ties import CLOSE
 
 
-def polar_factors(a: Array, proper: bool, alone: bool) -> Sequence[Array]:
+def polar_factors(a: Array, proper: bool) -> Sequence[Array]:
     """``u, h``. If ``proper``, the last singular value takes the sign of the determinant."""
     (m, n), k, real = a.shape, min(a.shape), jnp.finfo(a.dtype).dtype
 
     def one(on_cpu: bool, a: Array) -> Sequence[Array]:
-        u, s, vh, error = library_svd(on_cpu, a, k, alone)
+        u, s, vh, error = library_svd(on_cpu, a, k)
         sign = determinant_sign(dot(u, vh)) if proper else 1
         return _joined(lambda x, y: dot(x, adjoint(y)), u, s, adjoint(vh), sign, error)
 

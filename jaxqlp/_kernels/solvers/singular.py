@@ -1,6 +1,6 @@
 """The leading singular triplets. Each method has a function here."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,16 +44,16 @@ def leading_triplets(a: Tall, guess: Array | None, goal: Goal, noise_seed: Noise
     return _by_lanczos(a, guess, goal, noise_seed)
 
 
-def exact_triplets(a: Array, k: int, svd: Any = raw_svd) -> Triplets:
+def exact_triplets(a: Array, k: int) -> Triplets:
     """Of a dense matrix with a short side, without derivatives."""
     noise_seed = NoiseSeed(np.zeros(1, np.uint32))
-    found = _by_lapack(Tall.of(a, noise_seed), k, noise_seed, svd)
+    found = _by_lapack(Tall.of(a, noise_seed), k, noise_seed)
     u, v = (jnp.where(jnp.isnan(found.error), np.nan, x) for x in (found.u, found.v))
     return found._replace(u=u, v=v)
 
 
-def _by_lapack(a: Tall, width: int, noise_seed: NoiseSeed, svd: Any = raw_svd) -> Triplets:
-    u, s, v = _svd(a.dense(), width, noise_seed, svd)
+def _by_lapack(a: Tall, width: int, noise_seed: NoiseSeed) -> Triplets:
+    u, s, v = _svd(a.dense(), width, noise_seed)
     return _triplets(a, u, s, v, jnp.zeros_like(a.gain), jnp.full_like(a.gain, 2, jnp.int32))
 
 
@@ -87,13 +87,11 @@ def _dithered_product(a: Tall, v: Array, noise_seed: NoiseSeed) -> Array:
     return y[:, :-1] - y[:, -1:]
 
 
-def _svd(
-    y: Array, width: int, noise_seed: NoiseSeed, svd: Any = raw_svd
-) -> tuple[Array, Array, Array]:
+def _svd(y: Array, width: int, noise_seed: NoiseSeed) -> tuple[Array, Array, Array]:
     """The values are Rayleigh quotients, whose error is of second order in LAPACK's."""
     q = svqb(y, noise_seed) if is_tall(*y.shape) else None
     small = y if q is None else inner(q, y)
-    left, _, right = svd(small)
+    left, _, right = raw_svd(small)
     u, v = newton_schulz(left[:, :width]), newton_schulz(adjoint(right[:width]))
     return u if q is None else dot(q, u), column_products(u, dot(small, v)), v
 
