@@ -14,7 +14,7 @@ from typing import Any
 
 import jax
 
-from ._kernels.tracing.platforms import is_on_cpu
+from ._kernels.tracing.platforms import platform_of
 
 _lock = threading.Lock()
 _users: set[object] = set()
@@ -23,7 +23,7 @@ _threads_before: list[int] = []  # empty while the setting is the process's own
 
 def with_one_thread(call: Callable[[], Any], a: jax.Array) -> Any:
     """``call()``, which works on the array ``a``. On a CPU it is waited for."""
-    if not is_on_cpu(a) or (controls := _controls()) is None:
+    if platform_of(a) != "cpu" or (controls := _controls()) is None:
         return call()
     user = object()
     # Ctrl-C can arrive at any line, even in the first `_leave`. That does no harm if run twice.

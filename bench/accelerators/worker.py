@@ -7,12 +7,10 @@ import signal
 import socket
 import sys
 from typing import Any
-from unittest import mock
 
 import jax
 from jax.experimental import topologies
 
-from jaxqlp._kernels.solvers import dense
 from jaxqlp._kernels.tracing.platforms import accelerator_code
 from jaxqlp._kernels.tracing.x64 import x64_mode
 
@@ -60,9 +58,8 @@ def program_of(case: Case) -> Any:
 def trips(case: Case) -> collections.Counter[str]:
     """A stack runs twice: as on a GPU, and with the rotations that a TPU takes."""
     tally: collections.Counter[str] = collections.Counter()
-    for batched in (dense.BATCHED, 0)[: len(case.shape) - 1]:
-        route = mock.patch.object(dense, "BATCHED", batched)
-        with route, x64_mode(case.x64), accelerator_code(), named_control_flow(tally):
+    for platform in ("gpu", "tpu")[: len(case.shape) - 1]:
+        with x64_mode(case.x64), accelerator_code(platform), named_control_flow(tally):
             jax.block_until_ready(program_of(case)(jax.random.PRNGKey(0), case.matrix()))
             jax.effects_barrier()
     return tally

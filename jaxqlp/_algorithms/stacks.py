@@ -6,16 +6,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from .._kernels.arithmetic.random import seed_of
 from .._kernels.matrices.operators import Matrix, with_shared_work_done
+from .._kernels.tracing.outermost import SOONER, is_outermost
 from .._kernels.tracing.sharding import on_any_mesh
 
 QLP_AXES = "(m,k),(k,k),(n,k)"
-# On a CPU, XLA's older code generator takes a third less time. JAX 0.11 dropped it.
-SOONER: Any = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 Arguments = dict[str, Any]
 
 
@@ -60,21 +58,3 @@ def for_each_matrix(
         return call
 
     return decorate
-
-
-def is_outermost(*arguments: Any) -> bool:
-    """Only such a jit takes options. Inside another, even a constant's transfer is traced."""
-    leaves = jax.tree.leaves(arguments)
-    at_hand = next((x for x in leaves if isinstance(x, Array)), np.int32(0))  # so that none moves
-    return not any(isinstance(x, jax.core.Tracer) for x in [*leaves, jax.device_put(at_hand)])
-
-
-def is_one_at_hand(*arguments: Any) -> bool:
-    """Whether a call may run as several programs, and choose the next by looking at the last."""
-    meshes = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arguments))
-    return is_outermost(*arguments) and not any(mesh.explicit_axes for mesh in meshes)
-
-
-def outermost_jit(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """``jax.jit`` for such a program."""
-    return functools.partial(jax.jit, compiler_options=SOONER, **options)

@@ -12,6 +12,7 @@ from jax.custom_batching import custom_vmap
 
 from .arithmetic.products import conjugate, dot, gram_of, inner
 from .arithmetic.scaling import Scaled, times_real
+from .qr.plans import carries_right_sides
 from .tracing.control import alike, any_lane, placeholder
 from .tracing.platforms import by_platform
 from .tracing.x64 import without_x64
@@ -113,7 +114,7 @@ raw_cholesky = safely(lambda a: lax.linalg.cholesky(a.T, symmetrize_input=False)
 
 def _triangularize(a: Array, b: Array) -> tuple[Array, Array]:
     n, p = a.shape[1], b.shape[1]
-    if p > max(n // 2, 4):  # The QR of [a, b] would go on to factor b, at more than Q's cost.
+    if not carries_right_sides(n, p):
         q, r = jnp.linalg.qr(a)
         return r, inner(q, b)
     r = jnp.linalg.qr(jnp.concatenate([a, b], 1), "r")

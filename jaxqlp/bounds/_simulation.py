@@ -20,7 +20,7 @@ from .._kernels.arithmetic.products import dot
 from .._kernels.arithmetic.random import Use, gaussian, seed_of
 from .._kernels.arithmetic.reductions import column_sums
 from .._kernels.lapack import raw_qr, raw_r, solve_upper
-from .._kernels.tracing.platforms import is_on_cpu
+from .._kernels.tracing.platforms import platform_of
 from .._progress import Progress
 from ._curve import iterated_basis, uncaptured
 from ._problem import known_spectrum
@@ -73,7 +73,7 @@ def simulate(
     unit = jnp.asarray((sigma / sigma[0]).astype(dtype))
     if chunk is None:
         chunk = min(max(CHUNK_BYTES // (design.shape[1] * design.l1 * unit.itemsize), 1), 64)
-    run = _in_turn if is_on_cpu(unit) else _together
+    run = _in_turn if platform_of(unit) == "cpu" else _together
     return study(run, unit, sigma, design, key, trials, chunk, failure, confidence, progress)
 
 

@@ -15,12 +15,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .. import _checks as check
-from .._algorithms.stacks import SOONER, is_outermost
 from .._blas import with_one_thread
 from .._kernels.arithmetic.products import HIGHEST
 from .._kernels.lapack import singular_values
 from .._kernels.solvers.spectral_norm import spectral_norm
-from .._kernels.tracing.platforms import is_on_cpu
+from .._kernels.tracing.outermost import SOONER, is_outermost
+from .._kernels.tracing.platforms import platform_of
 from .._progress import Bar, Progress
 from ._errors import SPECTRAL_SOURCES, frobenius_error, spectral_error
 from ._paper import singular_values_lower, singular_values_upper
@@ -257,7 +257,7 @@ def _in_chunks(keys: Array, chunk: int, unit: Array, *static: Any) -> Generator[
         return jax.device_get(with_one_thread(call, unit))
 
     # On a CPU most of a chunk's time is spent on one core, so several run side by side.
-    threads = min(os.cpu_count() or 1, MAX_THREADS) if is_on_cpu(unit) else 1
+    threads = min(os.cpu_count() or 1, MAX_THREADS) if platform_of(unit) == "cpu" else 1
     with ThreadPoolExecutor(threads) as pool:
         running: collections.deque[Any] = collections.deque()  # few, so that Ctrl-C need not wait
         for first in range(0, len(words), chunk):

@@ -7,7 +7,7 @@ from helpers import assert_signs, distance, eps, hard_stack, normal, wide, with_
 
 import jaxqlp
 from jaxqlp._kernels.jacobi import sweeps
-from jaxqlp._kernels.jacobi.decompositions import suits_jacobi
+from jaxqlp._kernels.solvers.plans import suits_jacobi
 
 slow = pytest.mark.slow
 QUICK = [(3, 3), (30, 3), (6, 6)]

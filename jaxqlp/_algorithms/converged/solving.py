@@ -20,22 +20,22 @@ from ..._blas import with_one_thread
 from ..._kernels.arithmetic.products import adjoint, hermitian_part
 from ..._kernels.arithmetic.random import NoiseSeed, data_of
 from ..._kernels.arithmetic.signs import leading_phases, phases_or_nan
-from ..._kernels.jacobi.decompositions import suits_jacobi
 from ..._kernels.matrices.operators import Matrix, is_dense, is_matrix_free, rounding_of
-from ..._kernels.qr.shapes import is_tall
+from ..._kernels.qr.plans import ONE_THREAD_COLUMNS, is_tall
 from ..._kernels.sketches.sketching import usable_guess
 from ..._kernels.solvers.dense import dense_eigh, dense_svd
 from ..._kernels.solvers.hermitian import DIRECTIONS, leading_pairs
 from ..._kernels.solvers.lanczos import Goal
-from ..._kernels.solvers.plans import Method, Plan, plan_for
+from ..._kernels.solvers.plans import Method, Plan, plan_for, suits_jacobi
 from ..._kernels.solvers.rules import as_eigh_of, as_svd_of
 from ..._kernels.solvers.singular import leading_triplets
 from ..._kernels.solvers.tall import Tall
 from ..._kernels.tracing.compiling import checked_when_compiled
 from ..._kernels.tracing.derivatives import with_lazy_derivative_of
+from ..._kernels.tracing.outermost import is_outermost
 from ..._kernels.tracing.platforms import by_platform
 from ..._results import ConvergenceInfo
-from ..stacks import for_each_matrix, is_outermost
+from ..stacks import for_each_matrix
 
 MAX_PASSES = 2000
 INFO_AXES = ",(),(),()"
@@ -205,7 +205,7 @@ def run_at_once(program: Any, a: Matrix, own: dict[str, Any], **static: Any) -> 
     """For a ``program`` of `dense_triplets` or `_dense_pairs`."""
     call = functools.partial(program, a, {}, own, **static)
     by_lapack = len(a.shape) > 2 and not suits_jacobi(a)
-    if by_lapack and min(a.shape[-2:]) <= 640 and is_outermost(a, own):
+    if by_lapack and min(a.shape[-2:]) <= ONE_THREAD_COLUMNS and is_outermost(a, own):
         return with_one_thread(call, jax.tree.leaves(a)[0])
     return call()
 

@@ -17,14 +17,14 @@ from ..._kernels.arithmetic.scaling import frobenius
 from ..._kernels.qr import unpivoted
 from ..._kernels.qr.complete_orthogonal import one as kernel_for_one
 from ..._kernels.qr.pinv import solved
+from ..._kernels.qr.plans import QRPlan, plan_for
 from ..._kernels.qr.problems import Given, Problem, Task, weighted
 from ..._kernels.tracing.compiling import checked_when_compiled
 from ..._kernels.tracing.control import either
-from ..._kernels.tracing.platforms import is_on_cpu
+from ..._kernels.tracing.outermost import outermost_jit, site_of
 from ..._kernels.tracing.sharding import on_any_mesh
 from ..._results import LeastSquares
 from ..._results.operands import operand
-from ..stacks import is_one_at_hand, outermost_jit
 
 AXES = Given("m,n", "", "", "m,p", "m", "")  # type: ignore[arg-type]
 
@@ -219,17 +219,17 @@ def _warn_of_units(given: Given, rank: Array, may_be_units: Array) -> None:
 
 def _run(given: Given, task: Task) -> tuple[Sequence[Array], Array | None]:
     """`Task.results`; and `unpivoted.may_be_units`, where pivots were needed outside ``jit``."""
-    alone = not any(_leading_axes(given).values()) and given.a.size and _columns(given) != 0
-    if not (alone and unpivoted.has_shortcut(given.a, task) and is_one_at_hand(given)):
+    if any(_leading_axes(given).values()) or not given.a.size or _columns(given) == 0:
         return _over_stack(given, task), None
-    on_cpu = is_on_cpu(given.a)
-    attempt = functools.partial(_attempt, given, task, on_cpu)
-    problem, f, sure = with_one_thread(attempt, given.a) if given.a.size <= 2**17 else attempt()
+    if not (plan := plan_for(task.job, given.a, site_of(*given))).in_stages:
+        return _over_stack(given, task), None
+    attempt = functools.partial(_attempt, given, task, plan)
+    problem, f, sure = with_one_thread(attempt, given.a) if plan.one_thread else attempt()
     vector = given.b is not None and given.b.ndim == 1
     return either(
         sure,
-        lambda: (_at_full_rank(problem, f, task, vector, on_cpu), None),
-        lambda: _with_pivots(problem, f, task, vector, on_cpu),
+        lambda: (_at_full_rank(problem, f, task, vector, plan), None),
+        lambda: _with_pivots(problem, f, task, vector, plan),
     )
 
 
@@ -254,22 +254,22 @@ def _as_given(results: Sequence[Array], vector: bool) -> Sequence[Array]:
 
 
 @outermost_jit(static_argnums=(1, 2))
-def _attempt(given: Given, task: Task, on_cpu: bool) -> tuple[Problem, unpivoted.Unpivoted, Array]:
+def _attempt(given: Given, task: Task, plan: QRPlan) -> tuple[Problem, unpivoted.Unpivoted, Array]:
     given = _promoted(given)
     given = given._replace(a=checked_when_compiled(given.a)[0])
-    return unpivoted.attempt(kernel_for_one(on_cpu), given, task)
+    return unpivoted.attempt(plan, given, task)
 
 
 @outermost_jit(static_argnums=(2, 3, 4))
-def _at_full_rank(problem: Problem, f: Any, task: Task, vector: bool, on_cpu: bool) -> Any:
-    return _as_given(problem.results(kernel_for_one(on_cpu), f, task), vector)
+def _at_full_rank(problem: Problem, f: Any, task: Task, vector: bool, plan: QRPlan) -> Any:
+    return _as_given(problem.results(kernel_for_one(plan), f, task), vector)
 
 
 @outermost_jit(static_argnums=(2, 3, 4))
-def _with_pivots(problem: Problem, f: Any, task: Task, vector: bool, on_cpu: bool) -> Any:
-    complete = unpivoted.with_pivots(kernel_for_one(on_cpu), problem, f)
+def _with_pivots(problem: Problem, f: Any, task: Task, vector: bool, plan: QRPlan) -> Any:
+    complete = unpivoted.with_pivots(plan, problem, f)
     results = _as_given(problem.results(complete.kernel, complete, task), vector)
-    return results, unpivoted.may_be_units(problem, complete)
+    return results, unpivoted.may_be_units(plan, problem, complete)
 
 
 @functools.partial(jax.jit, static_argnums=1)

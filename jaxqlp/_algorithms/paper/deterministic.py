@@ -1,8 +1,10 @@
 """Pivoted QR and Stewart's QLP (Algorithm 1)."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,19 +12,21 @@ from jax.typing import ArrayLike
 
 from ... import _checks as check
 from ..._blas import with_one_thread
-from ..._kernels.arithmetic.indexing import columns_of, diagonal_of, entries_of, inverse_of
+from ..._kernels.arithmetic.indexing import columns_of, diagonal_of
 from ..._kernels.arithmetic.products import adjoint, dot, gram_of
 from ..._kernels.arithmetic.scaling import largest_entry, reciprocal_above, scale_for, times_real
 from ..._kernels.arithmetic.signs import with_signs_fixed
-from ..._kernels.qr.factorizations import Factors, cholesky_basis, graded_qr, pivoted_qr
+from ..._kernels.qr import small
+from ..._kernels.qr.factorizations import Pivoted, cholesky_basis, pivoted_qr
 from ..._kernels.qr.gram_pivots import gram_pivoted_qr
-from ..._kernels.qr.shapes import is_tall, suits_gram_pivots
-from ..._kernels.qr.small import small_qlp
-from ..._kernels.stacks.stacked import Routes, is_small, stacked
+from ..._kernels.qr.plans import Job, Kind, QRPlan, Reduction, Route, plan_for
+from ..._kernels.stacks.lanes import Lanes
+from ..._kernels.stacks.stacked import Routes, stacked
 from ..._kernels.tracing.compiling import checked_when_compiled
 from ..._kernels.tracing.control import constant_like, either
+from ..._kernels.tracing.outermost import outermost_jit, site_of
 from ..._results import QLP, QRCP
-from ..stacks import for_each_matrix, is_one_at_hand, outermost_jit
+from ..stacks import for_each_matrix
 
 
 def qrcp(a: ArrayLike, rank: int | None = None, *, rtol: ArrayLike | None = None) -> QRCP:
@@ -64,12 +68,17 @@ def qlp(
     [6. 0.]
     """
     a, k, traced = _arguments("qlp", a, rank, rtol)
-    refine, (m, n) = check.count("refine", refine), a.shape[-2:]
-    whole = a.ndim == 2 and rtol is None and _steps(a, k) == n and m >= n > 0
-    if whole and not is_small(m, n) and is_one_at_hand(a):
-        first = _whole_qr(a)
-        return _joined_alone(first, _whole_qr(_adjoint(first[1])), k, refine)
+    refine = check.count("refine", refine)
+    if a.ndim == 2 and k and plan_for(_job(a, k, refine, rtol), a, site_of(a)).in_stages:
+        return _finished_alone(algorithm_1(a, _qr_in_stages, _qr_in_stages), k, refine)
     return _qlp(a, traced, k=k, refine=refine)
+
+
+def algorithm_1(a: Array, first_qr: Callable[..., Any], second_qr: Callable[..., Any]) -> QLP:
+    """Of one matrix, or of a stack in `Lanes`, by the pivoted QRs that its plan calls for."""
+    first = first_qr(a)  # 1. A P₀ = Q₀ R₀
+    q1, lh, p1 = second_qr(_adjoint(first.r))  # 2. R₀ᴴ P₁ = Q₁ Lᴴ
+    return QLP(first.q_times(p1), _adjoint(lh), first.p_times(q1))  # 3. Q = Q₀ P₁, P = P₀ Q₁
 
 
 def _arguments(
@@ -87,64 +96,87 @@ def _qrcp(a: Array, rtol: Array | None, k: int) -> QRCP:
     return QRCP(*pivoted_qr(a, k, rtol))
 
 
-def _steps(a: Array, k: int) -> int:
+def _job(a: Array, k: int, refine: int, rtol: Any) -> Job:
     """The second pivoting can promote rows of R₀ from beyond k, so the first QR runs on a while."""
-    return min(2 * k + 10, *a.shape[-2:])
+    return Job(
+        Kind.REFINED_QLP if refine else Kind.QLP, min(2 * k + 10, *a.shape), rtol is not None
+    )
 
 
 @for_each_matrix()
 def _qlp(a: Array, rtol: Array | None, k: int, refine: int) -> QLP:
     if not k:
         return QLP(a[:, :0], a[:0, :0], a[:0].T)
-    (m, n), steps = a.shape, _steps(a, k)
+    (m, n), job = a.shape, _job(a, k, refine, rtol)
     routes = Routes(
-        lambda _, a, rtol=None: algorithm_1(a, k, refine, steps, rtol),
-        None if refine else functools.partial(small_qlp, steps=steps, k=k),
+        functools.partial(plan_for, job, jax.typeof(a)),
+        functools.partial(_of_one, steps=job.steps, k=k, refine=refine, in_qlp_of=k),
+        functools.partial(_in_lanes, steps=job.steps, k=k),
         tuple(((rows, k), a.dtype) for rows in (m, k, n)),
     )
     return QLP(*stacked(routes, a, *([] if rtol is None else [rtol])))
 
 
-def algorithm_1(
-    a: Array, k: int, refine: int, steps: int | None = None, rtol: Array | None = None
+def qlp_of_projection(b: Array, k: int) -> QLP:
+    """``QLP(B)`` in the randomized algorithms: all its steps, and then the cut to rank ``k``."""
+    return _of_one(plan_for(Job(Kind.QLP), b, site_of(b)), b, steps=None, k=k)
+
+
+def _of_one(
+    plan: QRPlan,
+    a: Array,
+    rtol: Array | None = None,
+    *,
+    steps: int | None,
+    k: int,
+    refine: int = 0,
+    in_qlp_of: int = 0,
 ) -> QLP:
-    """QLP(a), refined and cut to rank ``k``."""
-    qr = functools.partial(pivoted_qr, try_gram=True, in_qlp_of=k if steps else 0)
-    if rtol is None and a.shape == (steps, steps):  # The two QRs are one loop, to compile it once.
-        _, both = lax.scan(lambda x, _: (adjoint((f := qr(x))[1]), f), a, length=2)
-        first, second = zip(*both, strict=True)
-        return _joined(first, second, k, refine)
-    first = qr(a, steps, rtol)  # 1. A P₀ = Q₀ R₀
-    r0h = adjoint(first[1])
-    # A tall R₀ᴴ = Z S is reduced first, so that the next steps work on a small matrix.
-    z, r0h = cholesky_basis(r0h) if is_tall(*r0h.shape) else (None, r0h)
-    second = pivoted_qr(r0h, try_gram=rtol is None and steps == a.shape[1])  # 2. R₀ᴴ P₁ = Q₁ Lᴴ
-    return _joined(first, second, k, refine, z)
+    kind = Kind.QR_OF_A_WHOLE_QLP if plan.route is Route.TWO_WHOLE_QRS else Kind.QR
+
+    def second_qr(rh: Array) -> Pivoted:
+        if plan.reduction is Reduction.NONE:
+            return pivoted_qr(rh, kind=kind)
+        z, s = cholesky_basis(rh)
+        return (f := pivoted_qr(s))._replace(q=dot(z, f.q))
+
+    first_qr = functools.partial(pivoted_qr, steps=steps, rtol=rtol, kind=kind, in_qlp_of=in_qlp_of)
+    return _finished(algorithm_1(a, first_qr, second_qr), k, refine)
 
 
-def _joined(first: Any, second: Any, k: int, refine: int, z: Array | None = None) -> QLP:
-    (q0, _, perm0), (q1, lh, perm1) = first, second
-    f = QLP(columns_of(q0, perm1), adjoint(lh), q1)  # 3. Q = Q₀ P₁
+def _in_lanes(lanes: Lanes, a: Array, rtol: Array | None = None, *, steps: Any, k: int) -> QLP:
+    scaled = small.at_working_size(lanes, a)
+    first_qr = functools.partial(small.stacked_qrcp, lanes, steps=steps, rtol=rtol)
+    f = algorithm_1(scaled.entries, first_qr, functools.partial(small.leading_qr, lanes, k=k))
+    q, l, p = small.with_signs_fixed(lanes, *f)
+    return QLP(scaled.guarded(q), scaled.restored(l), scaled.guarded(p))
+
+
+def _qr_in_stages(a: Array) -> Pivoted:
+    """Outside ``jit``, the reflections are compiled only if the Gram matrix's pivots fail."""
+    plan = plan_for(Job(Kind.QR_OF_A_WHOLE_QLP), a, site_of(a))
+    if plan.route is Route.REFLECTIONS:
+        return _by_reflections(a)
+    call = functools.partial(_by_gram, a, plan)
+    found, sure = with_one_thread(call, a) if plan.one_thread else call()
+    return either(sure, lambda: Pivoted(*found), lambda: _by_reflections(a))
+
+
+@outermost_jit(static_argnums=1)
+def _by_gram(a: Array, plan: QRPlan) -> Any:
+    return gram_pivoted_qr(checked_when_compiled(a)[0], plan)
+
+
+def _finished(f: QLP, k: int, refine: int) -> QLP:
+    """Refined, cut to rank ``k``, and with its signs fixed."""
     if refine:
         u, l, w = swept(f.L, refine)
         f = QLP(dot(f.Q, u), l, dot(f.P, w))
-    q, l, p = f.truncate(k)
-    p = p if z is None else dot(z, p)
-    return QLP(*with_signs_fixed(q, l, entries_of(p, inverse_of(perm0))))  # P = P₀ Q₁
+    return QLP(*with_signs_fixed(*f.truncate(k)))
 
 
-def _whole_qr(a: Array) -> Factors:
-    """`pivoted_qr` with ``try_gram``, outside ``jit``. Only what it comes to is compiled."""
-    if not suits_gram_pivots(a):
-        return _by_reflections(a)
-    call = functools.partial(_by_gram, a)
-    found, sure = with_one_thread(call, a) if a.shape[1] <= 640 else call()
-    return either(sure, lambda: found, lambda: _by_reflections(a))
-
-
-_by_gram = outermost_jit()(lambda a: gram_pivoted_qr(checked_when_compiled(a)[0]))
-_by_reflections, _adjoint = outermost_jit()(pivoted_qr), outermost_jit()(adjoint)
-_joined_alone = outermost_jit(static_argnums=(2, 3))(_joined)
+_adjoint, _by_reflections = jax.jit(small.transposed), outermost_jit()(pivoted_qr)
+_finished_alone = outermost_jit(static_argnums=(1, 2))(_finished)
 
 
 def swept(square: Array, count: int, *, head_start: bool = False) -> QLP:
@@ -155,7 +187,9 @@ def swept(square: Array, count: int, *, head_start: bool = False) -> QLP:
 
     def half(f: QLP, first: Array) -> tuple[QLP, None]:
         ahead = first & head_start
-        q, r, perm = graded_qr(jnp.where(ahead, _about_a_sweep_later(f.L), f.L))
+        q, r, perm = pivoted_qr(
+            jnp.where(ahead, _about_a_sweep_later(f.L), f.L), kind=Kind.GRADED_QR
+        )
         middle = jnp.where(ahead, dot(adjoint(f.L), q), adjoint(r))
         return QLP(jnp.where(ahead, f.P, columns_of(f.P, perm)), middle, dot(f.Q, q)), None
 

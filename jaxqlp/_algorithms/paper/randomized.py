@@ -20,7 +20,7 @@ from ..._kernels.sketches.row_blocks import Projection, project_in_one_pass
 from ..._kernels.sketches.sketching import Gaussian, column_test, guided_test, row_test
 from ..._results import QLP
 from ..stacks import for_each_matrix
-from .deterministic import algorithm_1, swept
+from .deterministic import qlp_of_projection, swept
 
 Precision = str | lax.Precision
 
@@ -217,5 +217,5 @@ def qlp_of_product(
         q, l, p = swept(adjoint(s), refine, head_start=True).truncate(k)
         q, l, p = with_signs_fixed(q, l, dot(z, p))
     else:
-        q, l, p = algorithm_1(b, k, refine)  # 5. [Q̂, L, P] = QLP(B)
+        q, l, p = qlp_of_projection(b, k)  # 5. [Q̂, L, P] = QLP(B)
     return QLP(dot(v, q), times_real(l, jnp.asarray(1 / scale)), p)  # 6. Q = V Q̂

@@ -14,19 +14,15 @@ import numpy as np
 from jax import Array, lax
 
 from ..tracing.control import constant_like
+from ..tracing.platforms import devices_of
 from .indexing import part_at, with_part
 
 PLAIN_SUM = 16  # up to this many chunks, adding them in turn loses less than one product does
 
 
 def device_groups(a: Array, axis: int = 0) -> int:
-    """Into how many equal parts to cut an axis so that none spans two devices.
-
-    Under automatic axes the layout is not known while tracing, so without a mesh in sight every
-    device is assumed to hold some.
-    """
-    mesh = jax.typeof(a).sharding.mesh
-    return math.gcd(a.shape[axis], jax.device_count() if mesh.empty else mesh.size)
+    """Into how many equal parts to cut an axis so that none spans two devices."""
+    return math.gcd(a.shape[axis], devices_of(a))
 
 
 def lines_at_once(length: int, least: int = 256) -> int:

@@ -4,8 +4,6 @@ Each last result is an error: zero, Inf if the rotations did not settle, or NaN 
 finite or its norm overflows.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,14 +14,8 @@ from ..qr.small import at_working_size, leading_phases, stacked_qrcp, transposed
 from ..stacks.lanes import Lanes, first_largest, index_of, materialize, taken, times_conjugate
 from .sweeps import REFILL, jacobi_exponent, orthogonalized, vanishing
 
-# Up to these sides the rotations are faster than LAPACK.
-WIDEST, TALLEST = {"float32": 20, "float64": 12, "complex64": 8, "complex128": 8}, 256
 SHORT = 32  # rows that are rotated as they are, in a matrix of up to four columns
 SHIFT = 1.125  # times a bound on the norm
-
-
-def suits_jacobi(a: Any) -> bool:
-    return min(a.shape[-2:]) <= WIDEST[a.dtype.name] and max(a.shape[-2:]) <= TALLEST
 
 
 def jacobi_svd(lanes: Lanes, a: Array, k: int) -> tuple[Array, Array, Array, Array]:

@@ -12,41 +12,39 @@ from ..arithmetic.random import noise
 from ..arithmetic.scaling import times_real
 from ..lapack import raw_qr, raw_r, triangularize
 from .cholesky_qr import cholesky_qr
-from .shapes import suits_blocked_qr
-
-SHORT = 48  # rows whose sums drift by less than the default cutoff, even if all terms are equal
+from .plans import Reduction
 
 
-def thin_qr(a: Array) -> tuple[Array, Array]:
-    if not suits_blocked_qr(a):
+def thin_qr(a: Array, how: Reduction) -> tuple[Array, Array]:
+    if how is Reduction.CHOLESKY:
         v, s = cholesky_qr(a)[:2]
         q, r = raw_qr(s)
         return dot(v, q), r
-    q, r = raw_qr(_dithered(a))
-    return _dithered(q, back=True), r
+    q, r = raw_qr(_dithered(a, how))
+    return _dithered(q, how, back=True), r
 
 
-def triangle(a: Array) -> Array:
+def triangle(a: Array, how: Reduction) -> Array:
     """R alone."""
-    return raw_r(_dithered(a) if suits_blocked_qr(a) else cholesky_qr(a).s)
+    return raw_r(cholesky_qr(a).s if how is Reduction.CHOLESKY else _dithered(a, how))
 
 
-def triangularized(a: Array, b: Array) -> tuple[Array, Array]:
+def triangularized(a: Array, b: Array, how: Reduction) -> tuple[Array, Array]:
     """``R`` and ``Qᴴ b``."""
-    if not suits_blocked_qr(a):
+    if how is Reduction.CHOLESKY:
         v, s = cholesky_qr(a)[:2]
         return triangularize(s, inner(v, b))
-    return triangularize(_dithered(a), _dithered(b))
+    return triangularize(_dithered(a, how), _dithered(b, how))
 
 
-def _dithered(a: Array, back: bool = False) -> Array:
+def _dithered(a: Array, how: Reduction, back: bool = False) -> Array:
     """Each pair of rows is rotated by an angle of its own.
 
     Equal rows give a reflection's sums equal terms, whose roundings all go one way. What they leave
     of a dependent column then passes for a further direction. After the rotations they cancel.
     """
     (m, n), real = a.shape, jnp.finfo(a.dtype).dtype
-    if m <= SHORT:
+    if how is not Reduction.DITHERED_LIBRARY:
         return a
     tangent = noise(jnp.uint32(0), jnp.zeros((m // 2, 1), real)) * (-0.5 if back else 0.5)
     cosine = 1 / jnp.sqrt(1 + tangent * tangent)

@@ -22,6 +22,7 @@ from ..stacks.lanes import Lanes, index_of, taken
 from ..tracing.control import updated_if
 from . import large, small
 from .damping import Damping
+from .plans import QRPlan
 from .small import transposed
 
 
@@ -29,6 +30,7 @@ class Kernel(NamedTuple):
     """What differs between one matrix and a stack."""
 
     qrcp: Callable[..., Any]  # (a, b, rtol=): a pivoted QR, applied to b
+    second_qrcp: Callable[..., Any]  # the same, for the adjoint of its triangle
     back_substitute: Callable[[Array, Array, Array], Array]
     fit: Callable[[Array, Array, Array, Damping | None], Array]  # see `large.fit`
     largest: Callable[[Array, bool], Array]  # entry of each column, or of the whole matrix
@@ -41,11 +43,12 @@ class Kernel(NamedTuple):
         return self.squares(flags.astype(np.float32)).astype(np.int32)
 
 
-def one(on_cpu: bool) -> Kernel:
+def one(plan: QRPlan) -> Kernel:
     return Kernel(
-        functools.partial(large.blocked_qrcp, on_cpu),
+        functools.partial(large.blocked_qrcp, plan.windows, plan.fixed_loops),
+        functools.partial(large.blocked_qrcp, plan.second_windows, plan.fixed_loops),
         large.back_substitute,
-        large.fit,
+        functools.partial(large.fit, narrow=plan.narrow_fit),
         lambda a, whole: largest_entry(a, None if whole else 0).reshape(1, -1),
         lambda a: jnp.sum(abs2(a), 0, keepdims=True),
         large.misfits,
@@ -59,6 +62,7 @@ def many(lanes: Lanes) -> Kernel:
         return lanes.squares(product - b)
 
     return Kernel(
+        functools.partial(small.stacked_qrcp, lanes),
         functools.partial(small.stacked_qrcp, lanes),
         functools.partial(small.back_substitute, lanes),
         functools.partial(small.fit, lanes),
@@ -100,7 +104,7 @@ class Complete(NamedTuple):
         """With ``rtol`` the first QR stops at so short a pivot, and the second past the cutoff."""
         qr_of_a = kernel.qrcp(a, b, rtol=rtol)
         enough = None if rtol is None else cutoff.cut[0, 0].astype(rtol.dtype) / 2
-        qr_of_rh = kernel.qrcp(transposed(qr_of_a.r), rtol=enough)
+        qr_of_rh = kernel.second_qrcp(transposed(qr_of_a.r), rtol=enough)
         values = qr_of_rh.lengths
         if cutoff.is_rank:
             counts = (index_of(values) < cutoff.cut) & (values > 0)

@@ -6,27 +6,46 @@ derivative finite and those of the leading directions exact.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..arithmetic.indexing import columns_of, inverse_of
+from ..arithmetic.indexing import columns_of, entries_of, inverse_of
 from ..arithmetic.products import adjoint, dot
 from ..arithmetic.scaling import Scaled, frobenius, scale_for, times_real
 from ..stacks.stacked import Routes, stacked
 from ..tracing.control import either
-from ..tracing.derivatives import Rule, with_rule
+from ..tracing.derivatives import with_rule
 from .blocked import thin_qr
 from .cholesky_qr import cholesky_qr
 from .gram_pivots import gram_pivoted_qr
 from .householder import householder_qr
-from .shapes import is_tall, reduces_by_blocked_qr, suits_gram_pivots
+from .plans import Job, Kind, QRPlan, Reduction, Route, plan_for
 from .small import small_qr
 from .triangular import invert_upper, tidy_triangle
 
-Factors = tuple[Array, Array, Array]
+
+class Pivoted(NamedTuple):
+    """``a P = q r``, where ``a P`` is ``a[:, perm]``."""
+
+    q: Array
+    r: Array
+    perm: Array
+
+    def q_times(self, perm: Array) -> Array:
+        """``q`` times that permutation's matrix."""
+        return _columns(self.q, perm)
+
+    def p_times(self, x: Array) -> Array:
+        """``P x``."""
+        return _unpermuted(x, self.perm)
+
+
+# Each is one program where it is called outside jit.
+_columns = jax.jit(columns_of)
+_unpermuted = jax.jit(lambda x, perm: entries_of(x, inverse_of(perm)))
 
 
 def pivoted_qr(
@@ -34,67 +53,47 @@ def pivoted_qr(
     steps: int | None = None,
     rtol: Array | None = None,
     *,
-    try_gram: bool = False,
+    kind: Kind = Kind.QR,
     in_qlp_of: int = 0,
-) -> Factors:
-    """``a[:, perm] ≈ q @ r``; the diagonal of ``r`` is real, non-negative and non-increasing.
+) -> Pivoted:
+    """The diagonal of ``r`` is real, non-negative and non-increasing.
 
-    With ``try_gram``, a whole factorization first tries `gram_pivoted_qr` where that suits it.
     ``in_qlp_of`` is the rank of a QLP of which this is the first step: see `_qlp_rule`.
     """
-    steps = min(a.shape) if steps is None else steps
-    try_gram &= rtol is None and steps == a.shape[1] and suits_gram_pivots(a)
-    # Reducing costs m n², but in products, which run some eight times as fast as the steps.
-    reduce = is_tall(*a.shape) and a.shape[1] <= 8 * (steps if rtol is None else min(steps, 32))
-
-    def by_reflections(on_cpu: bool, a: Array, rtol: Array) -> Factors:
-        if not reduce:
-            return householder_qr(a, steps, rtol, on_cpu)
-        v, s = _reduced(a)
-        q, r, perm = householder_qr(s, steps, rtol, on_cpu)
-        return dot(v, q), r, perm
-
-    def one(on_cpu: bool, a: Array, rtol: Array) -> Factors:
-        if not try_gram:
-            return by_reflections(on_cpu, a, rtol)
-        found, sure = gram_pivoted_qr(a)
-        return either(sure, lambda: found, lambda: by_reflections(on_cpu, a, rtol))
-
-    rule = functools.partial(_qlp_rule, in_qlp_of) if in_qlp_of and rtol is None else _qr_rule
-    return _pivoted(one, a, steps, rtol, rule)
-
-
-def _reduced(a: Array) -> tuple[Array, Array]:
-    """``a = v @ s``, with orthonormal ``v`` and square ``s``."""
-    if not reduces_by_blocked_qr(a):
-        return cholesky_qr(a)[:2]
-    v, s = thin_qr((scaled := Scaled.of(a)).entries)
-    return scaled.guarded(v), scaled.restored(s)
-
-
-def _pivoted(
-    one: Callable[..., Factors], a: Array, steps: int, rtol: Array | None, rule: Rule
-) -> Factors:
-    """``one`` for one matrix, the kernel for stacks for many, and the derivatives."""
-    m, n = a.shape
-    results = ((m, steps), a.dtype), ((steps, n), a.dtype), ((n,), jnp.int32)
-    routes = Routes(one, functools.partial(small_qr, steps=steps), results)
+    (m, n), steps = a.shape, min(a.shape) if steps is None else steps
+    routes = Routes(
+        functools.partial(plan_for, Job(kind, steps, rtol is not None), jax.typeof(a)),
+        _of_one,
+        functools.partial(small_qr, steps=steps),
+        (((m, steps), a.dtype), ((steps, n), a.dtype), ((n,), jnp.int32)),
+    )
     q, r, perm = stacked(routes, *lax.stop_gradient((a, jnp.zeros(()) if rtol is None else rtol)))
+    rule = functools.partial(_qlp_rule, in_qlp_of) if in_qlp_of and rtol is None else _qr_rule
     q, r = with_rule(rule, (q, r), (a, perm))
-    return q, r, perm
+    return Pivoted(q, r, perm)
 
 
-def graded_qr(a: Array) -> Factors:
-    """`pivoted_qr` of the transposed triangle of two or more pivoted QRs in a row.
-
-    Its columns are then far from dependent, so their Gram matrix gives the pivots to rounding.
-    """
-
-    def one(on_cpu: bool, a: Array, rtol: Array) -> Factors:
+def _of_one(plan: QRPlan, a: Array, rtol: Array) -> tuple[Array, Array, Array]:
+    if plan.route is Route.CHOLESKY:
+        # The columns are far from dependent, so their Gram matrix gives the pivots to rounding.
         q, s, perm, _ = cholesky_qr(a)
         return q, tidy_triangle(columns_of(s, perm)), perm
+    if plan.route is Route.REFLECTIONS:
+        return _by_reflections(plan, a, rtol)
+    found, sure = gram_pivoted_qr(a, plan)
+    return either(sure, lambda: found, lambda: _by_reflections(plan, a, rtol))
 
-    return _pivoted(one, a, a.shape[1], None, _qr_rule)
+
+def _by_reflections(plan: QRPlan, a: Array, rtol: Array) -> tuple[Array, Array, Array]:
+    if plan.reduction is Reduction.NONE:
+        return householder_qr(a, rtol, plan.windows, plan.fixed_loops)
+    if plan.reduction is Reduction.CHOLESKY:
+        v, s = cholesky_qr(a)[:2]
+    else:
+        v, s = thin_qr((scaled := Scaled.of(a)).entries, plan.reduction)
+        v, s = scaled.guarded(v), scaled.restored(s)
+    q, r, perm = householder_qr(s, rtol, plan.windows, plan.fixed_loops)
+    return dot(v, q), r, perm
 
 
 def cholesky_basis(y: Array, kept: int | None = None) -> tuple[Array, Array]:

@@ -9,7 +9,6 @@ each at unit length, are far from dependent: for the second QR of nearly every Q
 first if the values fall slowly. Nothing here has derivatives.
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -29,7 +28,8 @@ from ..arithmetic.products import abs2, adjoint, dot, gram_of
 from ..arithmetic.scaling import largest_entry, phase_of, scale_for, times_real
 from ..lapack import raw_qr, solve_upper
 from ..tracing.control import any_lane, constant_like, updated_if
-from .householder import BLOCK, least_pivot, working_exponent
+from .householder import least_pivot, working_exponent
+from .plans import QRPlan, Route
 from .triangular import tidy_triangle
 
 TRUSTED = 1024  # in eps of a column's square: with less of it left, its place is a guess
@@ -47,15 +47,16 @@ class _Cholesky(NamedTuple):
     hopeful: Array
 
 
-def gram_pivoted_qr(a: Array) -> tuple[tuple[Array, Array, Array], Array]:
+def gram_pivoted_qr(a: Array, plan: QRPlan) -> tuple[tuple[Array, Array, Array], Array]:
     """`householder_qr` of a matrix that is not wide, if the second result is true."""
-    (m, n), scale = a.shape, scale_for(largest_entry(a), working_exponent(a.dtype))
-    a, by_cholesky = times_real(a, scale), m >= 2 * n  # From there on it takes half the time.
-    least = INDEPENDENT if by_cholesky else TRUSTED * float(jnp.finfo(a.dtype).eps)
-    rows, order, hopeful = _pivoted_cholesky(gram_of(a), least, 0 if by_cholesky else GUESSES)
+    n, scale = a.shape[1], scale_for(largest_entry(a), working_exponent(a.dtype))
+    a, by_division = times_real(a, scale), plan.route is Route.GRAM_THEN_DIVISION
+    least = INDEPENDENT if by_division else TRUSTED * float(jnp.finfo(a.dtype).eps)
+    guesses, block = 0 if by_division else GUESSES, plan.windows[0].block
+    rows, order, hopeful = _pivoted_cholesky(gram_of(a), least, guesses, block)
 
     def factor(_: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        if by_cholesky:
+        if by_division:
             q, r, sure = _divided(a, rows, order)
         else:
             q, r = raw_qr(jnp.where(hopeful, columns_of(a, order), 0))
@@ -67,14 +68,16 @@ def gram_pivoted_qr(a: Array) -> tuple[tuple[Array, Array, Array], Array]:
     return (q, r, order), sure
 
 
-def _pivoted_cholesky(gram: Array, least: float, guesses: int) -> tuple[Array, Array, Array]:
+def _pivoted_cholesky(
+    gram: Array, least: float, guesses: int, size: int
+) -> tuple[Array, Array, Array]:
     """The factor with its columns in place, their order, and whether that is worth trying.
 
     It is while each pivot has the ``least`` share of its square left, but for the last ``guesses``.
-    The rows of a block are taken out of ``gram`` together, at its end.
+    The ``size`` rows of a block are taken out of ``gram`` together, at its end.
     """
     n, whole = len(gram), diagonal_of(gram).real
-    size, index = math.ceil(n / math.ceil(n / BLOCK)), jnp.arange(n, dtype=jnp.int32)
+    index = jnp.arange(n, dtype=jnp.int32)
     floor = jnp.maximum(least * whole, least_pivot(gram.dtype) ** 2)
 
     def block(s: _Cholesky) -> _Cholesky:

@@ -10,8 +10,7 @@ never move: ``place`` records where the swaps would have put them. Vectors are s
 so is the matrix (``at``), because XLA's matrix-vector product is faster that way.
 """
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -30,20 +29,14 @@ from ..arithmetic.indexing import (
 from ..arithmetic.products import abs2, adjoint, dot
 from ..arithmetic.scaling import Scaled, phase_of, times_real
 from ..tracing.control import any_lane, constant_like, updated_if
+from .plans import Window
 from .triangular import tidy_triangle
 
-BLOCK = 64
 # A downdated square has an error of eps times its starting value. The block ends, and the norms
 # are recomputed, once the next pivot's has fallen this far. LAPACK waits for √eps, but its near
 # ties then come out in the wrong order by more than rounding, and ours must not.
 STALE = 2.0**-9
-# Shapes are static, so the working window shrinks in stages, each compiled apart. A window with
-# a side shorter than this is finished in one, and so is the last of so many. An accelerator's time
-# goes into its launches and not into reading the window, so it has one stage.
-SMALL_WINDOW, MAX_STAGES = 640, 4
-# In a window of more than CACHED entries, up to RUN steps at a time read only the SHORTLIST longest
-# columns. That saves 10 to 50 % of the time there, and nothing in a smaller window.
-CACHED, RUN, SHORTLIST = 2**20, 16, 128
+RUN = 16  # the most steps on one shortlist
 
 
 class _Sweep(NamedTuple):
@@ -86,22 +79,24 @@ def least_pivot(dtype: Any) -> float:
     return float(jnp.finfo(dtype).tiny / jnp.finfo(dtype).eps) ** 0.5
 
 
-def householder_qr(a: Array, steps: int, rtol: Array, on_cpu: bool) -> tuple[Array, Array, Array]:
-    """``a[:, perm] ≈ q @ r`` after ``steps`` steps, or when a pivot is ``rtol`` of the first."""
+def householder_qr(
+    a: Array, rtol: Array, windows: Sequence[Window], fixed_loops: bool
+) -> tuple[Array, Array, Array]:
+    """``a[:, perm] ≈ q @ r`` after the windows' steps, or when a pivot is ``rtol`` of the first."""
     scaled = Scaled.of(a, working_exponent(a.dtype))
     rtol = rtol.astype(scaled.scale.dtype)
-    stages, r, perm = reflections(scaled.entries, steps, scaled.finite, rtol, on_cpu)
+    stages, r, perm = reflections(scaled.entries, scaled.finite, rtol, windows, fixed_loops)
     phase = scaled.guarded(phase_of(diagonal_of(r)))
     r = tidy_triangle(r * jnp.conj(phase)[:, None])
-    return basis_of(stages, steps) * phase[None, :], scaled.restored(r), perm
+    return basis_of(stages, len(r)) * phase[None, :], scaled.restored(r), perm
 
 
 def reflections(
-    a: Array, steps: int, live: Array, rtol: Array, on_cpu: bool
+    a: Array, live: Array, rtol: Array, windows: Sequence[Window], fixed_loops: bool
 ) -> tuple[list[Stage], Array, Array]:
     """`householder_qr` of a scaled matrix, with Q as its stages and any phases in ``r``."""
     floor = constant_like(a, (), least_pivot(a.dtype), rtol.dtype)
-    return _stages(a.T, steps, live, floor, rtol, 0, MAX_STAGES if on_cpu else 1, on_cpu)
+    return _stages(a.T, live, floor, rtol, 0, windows, fixed_loops)
 
 
 def basis_of(stages: list[Stage], count: int) -> Array:
@@ -130,39 +125,32 @@ def times_adjoint_q(stages: list[Stage], x: Array) -> Array:
 
 def _stages(
     at: Array,
-    steps: int,
     live: Array,
     limit: Array,
     rtol: Array,
     offset: int,
-    left: int,
-    on_cpu: bool,
+    windows: Sequence[Window],
+    fixed_loops: bool,
 ) -> tuple[list[Stage], Array, Array]:
-    n, m = at.shape
-    now = -(-min(m, n) // (4 * BLOCK)) * BLOCK
-    if min(m, n) <= SMALL_WINDOW or steps < 2 * now or left == 1:
-        now = steps
-    block = math.ceil(now / math.ceil(now / BLOCK))
-    place = jnp.arange(n, dtype=jnp.int32) + constant_like(at, (), 0, jnp.int32)
-    s = _Sweep(jnp.int32(0), live, limit, place, constant_like(at, (now, n)))
-    at, s, reflectors = _sweep(at, s, block, rtol, keep_rest=now < steps, on_cpu=on_cpu)
+    (window, *rest), now = windows, windows[0].steps
+    place = jnp.arange(len(at), dtype=jnp.int32) + constant_like(at, (), 0, jnp.int32)
+    s = _Sweep(jnp.int32(0), live, limit, place, constant_like(at, (now, len(at))))
+    at, s, reflectors = _sweep(at, s, rtol, window, fixed_loops, keep_rest=bool(rest))
     perm, stage = inverse_of(s.place), Stage(offset, reflectors, s.j)
-    if now == steps:
+    if not rest:
         return [stage], columns_of(s.r, perm), perm
-    window = entries_of(at[:, now:], perm[now:])
-    later, r2, perm2 = _stages(
-        window, steps - now, s.live, s.limit, 0 * rtol, offset + now, left - 1, on_cpu
-    )
+    at = entries_of(at[:, now:], perm[now:])
+    later, r2, perm2 = _stages(at, s.live, s.limit, 0 * rtol, offset + now, rest, fixed_loops)
     perm = jnp.concatenate([perm[:now], entries_of(perm[now:], perm2)])
     r = jnp.concatenate([columns_of(s.r, perm), jnp.pad(r2, ((0, 0), (now, 0)))])
     return [stage, *later], r, perm
 
 
 def _sweep(
-    at: Array, s: _Sweep, block: int, rtol: Array, *, keep_rest: bool, on_cpu: bool
+    at: Array, s: _Sweep, rtol: Array, window: Window, fixed_loops: bool, *, keep_rest: bool
 ) -> tuple[Array, _Sweep, _Reflectors]:
-    """Take a step for each row of ``s.r``, block by block."""
-    steps, m = len(s.r), at.shape[1]
+    """Take the window's steps, block by block."""
+    (steps, block, shortlist), m = window, at.shape[1]
 
     def unfinished(s: _Sweep) -> Array:
         return (s.j < steps) & any_lane(s.live)
@@ -183,17 +171,17 @@ def _sweep(
         start = _Block(s, empty, empty, norms, first_argmax(norms))
 
         def advance(b: _Block) -> _Block:
-            if min(at.shape) > SMALL_WINDOW and at.size > CACHED and steps > BLOCK:
-                return _shortlist_steps(at, first, b, goes_on)
+            if shortlist:
+                return _shortlist_steps(at, first, b, goes_on, shortlist)
             return _step(at, first, b, lambda q: dot(at, q))
 
         def step_if_due(_: Array, b: _Block) -> _Block:
             return _step(at, first, b, lambda q: dot(at, q), goes_on(b))
 
-        if on_cpu:
-            s, u, v, _, _ = lax.while_loop(goes_on, advance, start)
-        else:  # A fixed count needs no wait for the host.
+        if fixed_loops:
             s, u, v, _, _ = lax.fori_loop(0, block, step_if_due, start)
+        else:
+            s, u, v, _, _ = lax.while_loop(goes_on, advance, start)
 
         def update(at: Array) -> Array:
             rest = jnp.arange(m, dtype=jnp.int32)[None, :] >= s.j
@@ -201,7 +189,8 @@ def _sweep(
 
         starts = jnp.where(jnp.arange(steps, dtype=jnp.int32) >= first, first, kept.start)
         kept = _Reflectors(with_part(kept.u, first, u), with_part(kept.v, first, v), starts)
-        return updated_if(keep_rest | unfinished(s), update, at) if on_cpu else update(at), s, kept
+        at = update(at) if fixed_loops else updated_if(keep_rest | unfinished(s), update, at)
+        return at, s, kept
 
     store = constant_like(at, (steps + block, m))
     kept = _Reflectors(store, store, jnp.zeros(steps, jnp.int32))
@@ -209,28 +198,28 @@ def _sweep(
 
 
 def _shortlist_steps(
-    at: Array, first: Array, b: _Block, goes_on: Callable[[_Block], Array]
+    at: Array, first: Array, b: _Block, goes_on: Callable[[_Block], Array], length: int
 ) -> _Block:
     """Steps that read only the longest columns, then one product to catch up on the others.
 
     Their norms are upper bounds meanwhile, so a pivot that is on the list is the true one.
     """
-    (n, m), begun = at.shape, b.sweep.j
-    index, slots = lax.top_k(b.norms, SHORTLIST)[1], jnp.arange(SHORTLIST, dtype=jnp.int32)
+    (n, m), begun, run = at.shape, b.sweep.j, min(RUN, len(b.sweep.r))
+    index, slots = lax.top_k(b.norms, length)[1], jnp.arange(length, dtype=jnp.int32)
     slot = constant_like(at, (n,), -1, jnp.int32).at[index].set(slots)
     listed, short = slot >= 0, at[index]
 
     def on_the_list(b: _Block) -> Array:
         elsewhere = any_lane(b.sweep.live & ~slice_at(listed, b.p))
-        return (b.sweep.j == begun) | (goes_on(b) & (b.sweep.j < begun + RUN) & ~elsewhere)
+        return (b.sweep.j == begun) | (goes_on(b) & (b.sweep.j < begun + run) & ~elsewhere)
 
     def step(b: _Block) -> _Block:
         return _step(at, first, b, lambda q: jnp.where(listed, dot(short, q)[slot], 0))
 
     s, u, v, norms, _ = lax.while_loop(on_the_list, step, b)
-    top = jnp.minimum(begun, len(s.r) - RUN)
-    steps, rows = top + jnp.arange(RUN, dtype=jnp.int32), lax.dynamic_slice_in_dim(s.r, top, RUN)
-    heads = lax.dynamic_slice_in_dim(v, top, RUN, axis=1)
+    top = jnp.minimum(begun, len(s.r) - run)
+    steps, rows = top + jnp.arange(run, dtype=jnp.int32), lax.dynamic_slice_in_dim(s.r, top, run)
+    heads = lax.dynamic_slice_in_dim(v, top, run, axis=1)
     q = jax.nn.one_hot(steps, m, dtype=at.dtype) - dot(adjoint(heads), u)  # those columns of Q
     taken, behind = (steps >= begun) & jnp.any(rows != 0, axis=1), ~listed & (norms > -jnp.inf)
     # The barriers keep XLA from turning the product round, which would repack the whole window.

@@ -1,5 +1,6 @@
 """The kernels for one matrix, in the form in which `small.py` gives those for a stack."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,8 +14,8 @@ from ..lapack import safely, solve_upper, triangularize
 from ..tracing.control import constant_like, either
 from .damping import Damping
 from .householder import Stage, reflections, times_adjoint_q, times_q
+from .plans import Window
 
-LARGE = 1024  # columns from which a fit at a low rank is worth a size of its own
 ROWS_AT_ONCE = 2048
 
 
@@ -33,11 +34,17 @@ class Blocked(NamedTuple):
 
 
 def blocked_qrcp(
-    on_cpu: bool, a: Array, b: Array | None = None, *, rtol: Array | None = None
+    windows: Sequence[Window],
+    fixed_loops: bool,
+    a: Array,
+    b: Array | None = None,
+    *,
+    rtol: Array | None = None,
 ) -> Blocked:
     """QR of ``a``, applied to ``b``. It stops at a pivot of at most ``rtol`` times the first."""
     k, zero = min(a.shape), constant_like(a, (), 0, a.real.dtype)
-    stages, r, perm = reflections(a, k, zero == 0, zero if rtol is None else zero + rtol, on_cpu)
+    rtol = zero if rtol is None else zero + rtol
+    stages, r, perm = reflections(a, zero == 0, rtol, windows, fixed_loops)
     carried = r[:, :0] if b is None else times_adjoint_q(stages, b + constant_like(a, ()))[:k]
     lengths = running_minimum(abs(diagonal_of(r)))[:, None]
     return Blocked(jnp.triu(r), lengths, perm[:, None], inverse_of(perm)[:, None], carried, stages)
@@ -59,10 +66,11 @@ def misfits(a: Array, x: Array, b: Array) -> Array:
     return summed(term, (a, b), 0, ROWS_AT_ONCE)
 
 
-def fit(t: Array, c: Array, keep: Array, damp: Damping | None) -> Array:
+def fit(t: Array, c: Array, keep: Array, damp: Damping | None, narrow: bool = False) -> Array:
     """The ``y`` that minimizes ``‖t y − c‖² + damp²·‖y‖²``, for a square ``t``.
 
-    Only the leading columns that ``keep`` marks are used.
+    Only the leading columns that ``keep`` marks are used. With ``narrow``, a fit of up to a
+    quarter of them runs at that size.
     """
 
     def whole(t: Array, c: Array, keep: Array, *damping: Array) -> tuple[Array]:
@@ -79,6 +87,6 @@ def fit(t: Array, c: Array, keep: Array, damp: Damping | None) -> Array:
         (y,) = safely(whole, columnwise=True)(t[:, :count], c, keep[:count], *damp or ())
         return jnp.pad(y, ((0, len(t) - count), (0, 0)))
 
-    if len(t) < LARGE:
+    if not narrow:
         return in_first(len(t))
     return either(~keep[len(t) // 4, 0], lambda: in_first(len(t) // 4), lambda: in_first(len(t)))

@@ -27,8 +27,9 @@ from ..stacks.stacked import Routes, stacked
 from ..tracing.control import alike, either
 from ..tracing.derivatives import InChunks, with_rule
 from .complete_orthogonal import Complete, many, one
+from .plans import QRPlan, Route, plan_for
 from .problems import Given, Problem, Task, weighted
-from .unpivoted import attempt, has_shortcut, with_pivots
+from .unpivoted import attempt, with_pivots
 
 CHUNK = 2**22  # entries of each array in a derivative, for many uses of one matrix
 
@@ -37,16 +38,16 @@ def solved(given: Given, task: Task) -> Sequence[Array]:
     """`Task.results`."""
     leaves, tree = jax.tree.flatten(lax.stop_gradient(given))
 
-    def alone(on_cpu: bool, *leaves: Array) -> Sequence[Array]:
-        kernel, given = one(on_cpu), jax.tree.unflatten(tree, alike(*leaves))
-        if not has_shortcut(given.a, task):
+    def of_one(plan: QRPlan, *leaves: Array) -> Sequence[Array]:
+        kernel, given = one(plan), jax.tree.unflatten(tree, alike(*leaves))
+        if plan.route is Route.REFLECTIONS:
             problem = Problem.of(kernel, given, task.scale)
-            return problem.results(kernel, with_pivots(kernel, problem, None), task)
-        problem, f, sure = attempt(kernel, given, task)
+            return problem.results(kernel, with_pivots(plan, problem, None), task)
+        problem, f, sure = attempt(plan, given, task)
         return either(
             sure,
             lambda: problem.results(kernel, f, task),
-            lambda: problem.results(kernel, with_pivots(kernel, problem, f), task),
+            lambda: problem.results(kernel, with_pivots(plan, problem, f), task),
         )
 
     def in_lanes(lanes: Lanes, *leaves: Array) -> Sequence[Array]:
@@ -57,7 +58,8 @@ def solved(given: Given, task: Task) -> Sequence[Array]:
 
     places = jax.tree.unflatten(tree, range(len(leaves)))
     uses = tuple(i for i in (places.b, places.damp) if i is not None)
-    *found, rank = stacked(Routes(alone, in_lanes, task.results(given), uses=uses), *leaves)
+    plan_at = functools.partial(plan_for, task.job, jax.typeof(given.a))
+    *found, rank = stacked(Routes(plan_at, of_one, in_lanes, task.results(given), uses), *leaves)
     inputs = [given.a, rank, *([] if given.damp is None else [given.damp])]
     if task.null_size is not None:
         found = with_rule(_null_rule, found, inputs)

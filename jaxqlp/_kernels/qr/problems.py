@@ -13,6 +13,7 @@ from ..arithmetic.scaling import Scaled, over_real, scale_for, times_ratio, time
 from .complete_orthogonal import Cutoff, Kernel
 from .damping import Damping
 from .householder import working_exponent
+from .plans import Job, Kind
 from .small import transposed
 
 
@@ -33,6 +34,10 @@ class Task(NamedTuple):
     solve: bool = False
     scale: bool = False  # whether columns count as of equal length
     null_size: int | None = None
+
+    @property
+    def job(self) -> Job:
+        return Job(Kind.LEAST_SQUARES if self.null_size is None else Kind.NULL_SPACE)
 
     def results(self, given: Given) -> tuple[tuple[tuple[int, ...], Any], ...]:
         """Their shapes and dtypes, for one matrix."""

@@ -49,6 +49,15 @@ class Reflected(NamedTuple):
         """Those columns of Q, each times a factor. Both arguments are ``(1, count, lanes)``."""
         return self.times(jnp.where(index_of(self.vectors[0]) == index, factor, 0))
 
+    def q_times(self, perm: Array) -> Array:
+        """Q times the first columns of that permutation's matrix."""
+        index = perm.swapaxes(0, 1)
+        return self.columns(index, jnp.ones_like(index, self.r.dtype))
+
+    def p_times(self, x: Array) -> Array:
+        """``P x``, where ``a P`` is ``a[:, perm]``."""
+        return taken(x, self.place)
+
     def basis(self) -> Array:
         ones = jnp.ones_like(self.r[:1, : len(self.r)])
         return self.columns(index_of(ones, 1), ones)
@@ -152,20 +161,18 @@ def small_qr(lanes: Lanes, a: Array, rtol: Array, steps: int) -> tuple[Array, Ar
     return scaled.guarded(q), r, f.perm[:, 0]
 
 
-def small_qlp(
-    lanes: Lanes, a: Array, rtol: Array | None = None, *, steps: int, k: int
-) -> tuple[Array, ...]:
-    """Algorithm 1 with its signs fixed, where the first QR takes ``steps`` steps."""
-    scaled = at_working_size(lanes, a)
-    first = stacked_qrcp(lanes, scaled.entries, steps=steps, rtol=rtol)  # 1. A P₀ = Q₀ R₀
-    second = stacked_qrcp(lanes, transposed(first.r), steps=k)  # 2. R₀ᴴ P₁ = Q₁ Lᴴ
-    p = taken(second.basis(), first.place)  # 3. P = P₀ Q₁
-    signs = leading_phases(lanes, p)
-    l = transposed(second.with_positive_diagonal()[:, :k])
-    phases = signs * transposed(second.phases())
+def leading_qr(lanes: Lanes, a: Array, k: int) -> tuple[Array, Array, Array]:
+    """``q, r, perm`` of the first ``k`` pivots alone. The diagonal of ``r`` is positive."""
+    f = stacked_qrcp(lanes, a, steps=k)
+    phases = f.phases().swapaxes(0, 1)
+    return f.columns(index_of(phases, 1), phases), f.with_positive_diagonal()[:, :k], f.perm[:k]
+
+
+def with_signs_fixed(lanes: Lanes, q: Array, l: Array, p: Array) -> tuple[Array, Array, Array]:
+    """`signs.with_signs_fixed`."""
+    phases = leading_phases(lanes, p)
     l = jnp.where(index_of(l, 0) == index_of(l, 1), l, transposed(phases) * l * phases)
-    q = first.columns(second.perm[:k].swapaxes(0, 1), phases)  # Q = Q₀ P₁
-    return scaled.guarded(q), scaled.restored(l), scaled.guarded(p * signs)
+    return q * phases, l, p * phases
 
 
 def transposed(a: Array) -> Array:

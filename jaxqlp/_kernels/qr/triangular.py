@@ -6,8 +6,7 @@ from jax import Array, lax
 from ..arithmetic.indexing import diagonal_of
 from ..arithmetic.products import dot
 from ..arithmetic.reductions import running_minimum
-
-BY_ROWS = 256
+from .plans import substitution_block
 
 
 def tidy_triangle(r: Array) -> Array:
@@ -38,8 +37,7 @@ def invert_upper(r: Array, keep: Array) -> Array:
 
 def _substitute(l: Array, b: Array) -> Array:
     """Row by row. With many rows and right-hand sides, by blocks, so that most is a product."""
-    if len(l) > BY_ROWS and b.shape[1] > 16:
-        size = BY_ROWS // 2
+    if (size := substitution_block(len(l), b.shape[1])) > 1:
         extra = -len(l) % size
         l = jnp.pad(l, (0, extra)) + jnp.diag(jnp.arange(len(l) + extra) >= len(l)).astype(l.dtype)
         b = jnp.pad(b, ((0, extra), (0, 0)))

@@ -24,14 +24,14 @@ from ..stacks.lanes import index_of
 from ..tracing.control import constant_like
 from . import large
 from .blocked import thin_qr, triangle, triangularized
-from .complete_orthogonal import Complete, Cutoff, Kernel
+from .complete_orthogonal import Complete, Cutoff, one
 from .damping import Damping
+from .plans import QRPlan
 from .problems import Given, Problem, Task
 
 # These find a value that is a quarter of the next, but for a chance of 1e-8.
 PROBES, ITERATIONS, STEPS = 4, 3, 8  # The last are those of a single probe.
 MARGIN = 2  # over the cutoff, for the error of that estimate
-WORTH_STOPPING = 128  # columns from which a pivoted QR stops where only rounding is left
 
 
 class Unpivoted(NamedTuple):
@@ -58,33 +58,28 @@ class Unpivoted(NamedTuple):
         return constant_like(self.r, (len(self.r), size))
 
 
-def has_shortcut(a: Array, task: Task) -> bool:
-    """The null space of a wide matrix is not in its thin Q."""
-    return task.null_size is None or a.shape[0] >= a.shape[1]
-
-
-def attempt(kernel: Kernel, given: Given, task: Task) -> tuple[Problem, Unpivoted, Array]:
+def attempt(plan: QRPlan, given: Given, task: Task) -> tuple[Problem, Unpivoted, Array]:
     """The last result says whether the rank is surely full."""
-    problem = Problem.of(kernel, given, task.scale)
+    problem, how = Problem.of(one(plan), given, task.scale), plan.reduction
     a, b = problem.a.entries, problem.right_sides
     m, n = a.shape
     if m < n and task.solve:
-        q, r = thin_qr(adjoint(a))
+        q, r = thin_qr(adjoint(a), how)
         f = Unpivoted(r, jnp.eye(m, dtype=a.dtype) + constant_like(a, ()) if b is None else b, q)
     elif b is not None:
-        f = Unpivoted(*triangularized(a, b), None)
+        f = Unpivoted(*triangularized(a, b, how), None)
     elif task.solve:
-        q, r = thin_qr(a)
+        q, r = thin_qr(a, how)
         f = Unpivoted(r, adjoint(q), None)
     else:
-        f = Unpivoted(triangle(a if m >= n else adjoint(a)), None, None)
+        f = Unpivoted(triangle(a if m >= n else adjoint(a), how), None, None)
     return problem, f, _has_full_rank(f.r, problem.cutoff)
 
 
-def with_pivots(kernel: Kernel, problem: Problem, f: Unpivoted | None) -> Complete:
-    a, cutoff, rtol = problem.a.entries, problem.cutoff, None
+def with_pivots(plan: QRPlan, problem: Problem, f: Unpivoted | None) -> Complete:
+    kernel, a, cutoff, rtol = one(plan), problem.a.entries, problem.cutoff, None
     (m, n), real = a.shape, jnp.finfo(a.dtype)
-    if min(m, n) >= WORTH_STOPPING and not cutoff.is_rank:
+    if plan.stops_early and not cutoff.is_rank:
         # What is left after such a pivot has a norm below the cutoff, and within rounding.
         rtol = jnp.minimum(cutoff.cut[0, 0].astype(real.dtype), 160 * real.eps) / n**0.5
     if f is None:
@@ -92,13 +87,13 @@ def with_pivots(kernel: Kernel, problem: Problem, f: Unpivoted | None) -> Comple
     return Complete.of(kernel, a if m < n else f.r, f.c, cutoff, rtol)
 
 
-def may_be_units(problem: Problem, f: Complete) -> Array:
+def may_be_units(plan: QRPlan, problem: Problem, f: Complete) -> Array:
     """Whether a far shorter column than the longest may have been dropped only for its length."""
     qr, k = f.qr_of_a, len(f.qr_of_a.r)
     squares = f.kernel.squares(problem.a.entries)[0, qr.perm[:, 0]]
     short = (squares > 0) & (squares < squares[0] / max(8.0, k) ** 2)
     dropped = f.kernel.squares(jnp.where(index_of(qr.r) >= f.rank, qr.r, 0))[0]
-    stopped = (qr.lengths[-1, 0] == 0) & (k >= WORTH_STOPPING)
+    stopped = (qr.lengths[-1, 0] == 0) & plan.stops_early
     independent = jnp.sqrt(dropped) > problem.cutoff.level(jnp.sqrt(squares)[None])[0]
     return jnp.any(short & (independent | stopped))
 

@@ -17,19 +17,14 @@ from .. import lapack
 from ..arithmetic.indexing import entries_of
 from ..arithmetic.products import adjoint, hermitian_part
 from ..arithmetic.signs import leading_phases, phases_or_nan
-from ..jacobi.decompositions import jacobi_eigh, jacobi_svd, suits_jacobi
+from ..jacobi.decompositions import jacobi_eigh, jacobi_svd
 from ..matrices.operators import Matrix, to_array
 from ..qr.small import transposed
 from ..stacks.lanes import Lanes
 from ..stacks.stacked import Routes, stacked
 from .hermitian import exact_pairs
+from .plans import DensePlan, dense_plan_for
 from .singular import exact_triplets
-
-# A GPU's library takes a stack of matrices with sides up to this in one call. With its refinement
-# that is about 30 kernels, where the rotations launch 50 at 3×3 and 500 at 16×16. A TPU has no such
-# library, and what JAX has in its place does not fit in its fast memory for 100,000 of 3×3.
-BATCHED = 32
-SHORT = 200  # On equal rows, LAPACK's values drift by an eps for each 12 of them.
 
 
 def dense_svd(a: Matrix, k: int) -> Sequence[Array]:
@@ -57,16 +52,15 @@ def by_shape(a: Matrix, one: Callable[..., Any], many: Callable[..., Any], resul
     leaves, tree = jax.tree.flatten(lax.stop_gradient(a))
 
     def of_entries(function: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda where, *leaves: function(where, to_array(jax.tree.unflatten(tree, leaves)))
+        return lambda how, *leaves: function(how, to_array(jax.tree.unflatten(tree, leaves)))
 
-    in_lanes = of_entries(many) if suits_jacobi(a) else None
-    everywhere = max(a.shape) > BATCHED
-    return stacked(Routes(of_entries(one), in_lanes, results, everywhere), *leaves)
+    plan_at = functools.partial(dense_plan_for, jax.ShapeDtypeStruct(a.shape, a.dtype))
+    return stacked(Routes(plan_at, of_entries(one), of_entries(many), results), *leaves)
 
 
-def library_svd(on_cpu: bool, a: Array, k: int) -> Sequence[Array]:
+def library_svd(plan: DensePlan, a: Array, k: int) -> Sequence[Array]:
     """`dense_svd` of one matrix."""
-    if _needs_refinement(on_cpu, a):
+    if plan.refined:
         u, s, v, error, _ = exact_triplets(a, k)
         phases = phases_or_nan(v, s := jnp.where(jnp.isnan(error), np.nan, s))
         return u * phases, s, adjoint(v * phases), error
@@ -76,9 +70,9 @@ def library_svd(on_cpu: bool, a: Array, k: int) -> Sequence[Array]:
     return u[:, :k] * jnp.conj(phases)[None, :], s[:k] * poison, vh[:k] * phases[:, None], error
 
 
-def _library_eigh(on_cpu: bool, a: Array, k: int, direction: int) -> Sequence[Array]:
+def _library_eigh(plan: DensePlan, a: Array, k: int, direction: int) -> Sequence[Array]:
     a = hermitian_part(a)
-    if _needs_refinement(on_cpu, a):
+    if plan.refined:
         w, v, norm, error, _ = exact_pairs(a, k, direction)
         w = jnp.where(jnp.isnan(error), np.nan, w)
         return w, v * phases_or_nan(v, w), norm, error
@@ -91,11 +85,6 @@ def _library_eigh(on_cpu: bool, a: Array, k: int, direction: int) -> Sequence[Ar
         w, vh = entries_of(w, order), entries_of(vh, order)
     phases = leading_phases(vh.T) * poison.astype(a.dtype)
     return w * poison, adjoint(vh * phases[:, None]), norm, error
-
-
-def _needs_refinement(on_cpu: bool, a: Array) -> bool:
-    """LAPACK is accurate while its sums are too short to drift. A GPU's library is not."""
-    return not on_cpu or max(a.shape) > SHORT
 
 
 def _judged(a: Array, norm: Array) -> tuple[Array, Array]:

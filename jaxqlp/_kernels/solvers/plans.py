@@ -5,10 +5,11 @@ Ranks share a program: it finds ``width`` columns, and is told at run time how m
 
 import enum
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..matrices.operators import Matrix, is_dense, is_matrix_free
-from ..qr.shapes import is_tall
+from ..qr.plans import ONE_THREAD_COLUMNS, Chunk, chunk_for, is_tall, suits_lanes
+from ..tracing.platforms import Site
 
 SMALL = 100  # LAPACK is faster than any iteration for a matrix with a side this short
 TINY = 2**18  # entries up to which a sparse matrix or an operator may be made dense
@@ -17,6 +18,13 @@ ROOM = 32  # columns beyond the rank that an iteration needs
 FRESH = 8  # random columns beside a guess
 CHECK_COST = 5000  # of an entry of the projected matrix, in entries of a dense one times columns
 MAX_STRIDE = 8  # steps between two convergence checks
+# Up to these sides, Jacobi's rotations are faster than LAPACK on a stack.
+WIDEST, TALLEST = {"float32": 20, "float64": 12, "complex64": 8, "complex128": 8}, 256
+# A GPU's library takes a stack of matrices with sides up to this in one call. With its refinement
+# that is about 30 kernels, where the rotations launch 50 at 3×3 and 500 at 16×16. A TPU has no such
+# library, and what JAX has in its place does not fit in its fast memory for 100,000 of 3×3.
+BATCHED = 32
+UNREFINED = 200  # On equal rows, LAPACK's values drift by an eps for each 12 of them.
 
 
 class Method(enum.Enum):
@@ -40,7 +48,29 @@ class Plan(NamedTuple):
     def has_small_factorizations(self, a: Matrix) -> bool:
         """Whether LAPACK's share of the work is too small for several threads."""
         side = self.capacity or min(a.shape[-2:])
-        return side <= (SMALL if self.method is Method.WHOLE else 640)
+        return side <= (SMALL if self.method is Method.WHOLE else ONE_THREAD_COLUMNS)
+
+
+class DensePlan(NamedTuple):
+    """For a decomposition with no iteration on a subspace."""
+
+    in_lanes: bool  # by Jacobi's rotations, or else by the platform's library
+    fixed_loops: bool
+    chunk: Chunk | None
+    # LAPACK is accurate while its sums are too short to drift. An accelerator's library is not.
+    refined: bool
+
+
+def dense_plan_for(a: Any, site: Site) -> DensePlan:
+    (m, n), accelerator = a.shape, site.platform != "cpu"
+    batched = site.platform == "gpu" and max(m, n) <= BATCHED
+    in_lanes = suits_jacobi(a) and suits_lanes(m, n, site) and not batched
+    refined = accelerator or max(m, n) > UNREFINED
+    return DensePlan(in_lanes, accelerator, chunk_for(m, n, site, in_lanes), refined)
+
+
+def suits_jacobi(a: Any) -> bool:
+    return min(a.shape[-2:]) <= WIDEST[a.dtype.name] and max(a.shape[-2:]) <= TALLEST
 
 
 def plan_for(a: Matrix, k: int, guessed: int, hermitian: bool = False) -> Plan:

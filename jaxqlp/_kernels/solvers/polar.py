@@ -25,6 +25,7 @@ from ..qr.small import stacked_qrcp, transposed
 from ..stacks.lanes import Lanes, index_of, materialize
 from ..tracing.derivatives import with_rule
 from .dense import by_shape, library_svd
+from .plans import DensePlan
 from .ties import CLOSE
 
 
@@ -32,8 +33,8 @@ def polar_factors(a: Array, proper: bool) -> Sequence[Array]:
     """``u, h``. If ``proper``, the last singular value takes the sign of the determinant."""
     (m, n), k, real = a.shape, min(a.shape), jnp.finfo(a.dtype).dtype
 
-    def one(on_cpu: bool, a: Array) -> Sequence[Array]:
-        u, s, vh, error = library_svd(on_cpu, a, k)
+    def one(plan: DensePlan, a: Array) -> Sequence[Array]:
+        u, s, vh, error = library_svd(plan, a, k)
         sign = determinant_sign(dot(u, vh)) if proper else 1
         return _joined(lambda x, y: dot(x, adjoint(y)), u, s, adjoint(vh), sign, error)
 

@@ -13,7 +13,7 @@ from ..arithmetic.reductions import running_minimum
 from ..lapack import newton_schulz, raw_svd
 from ..matrices.operators import is_dense, to_array
 from ..qr.gram_schmidt import gram_schmidt
-from ..qr.shapes import is_tall
+from ..qr.plans import is_tall
 from ..qr.svqb import svqb
 from .bidiagonal import Bidiagonalization
 from .gram import gram_subspace

@@ -6,9 +6,10 @@ rows is a loop that takes a few at a time, and skips those above a given one. On
 each trip would be a launch, and an unknown count a wait for the host, so it takes them all at once.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -67,10 +68,11 @@ def materialize(x: Array) -> Array:
     return x / jnp.where(x == x, 1, x)
 
 
-class Lanes(NamedTuple):
-    """The operations that differ by platform. Each reduces the first axis to length 1."""
+@dataclasses.dataclass(frozen=True)
+class Lanes:
+    """The operations that depend on the plan. Each reduces the first axis to length 1."""
 
-    on_cpu: bool
+    fixed_loops: bool
 
     def sum(self, term: Term, *arrays: Array, first: Any = 0) -> Array:
         """Of ``term`` over the rows from ``first`` on."""
@@ -78,7 +80,7 @@ class Lanes(NamedTuple):
 
     def along(self, axis: int, term: Callable[..., Array], *arrays: Array) -> Array:
         """The sum of ``term(*arrays)`` along a short axis. With no loop, it fuses with its use."""
-        if not self.on_cpu:
+        if self.fixed_loops:
             return jnp.sum(term(*arrays), axis, keepdims=True)
         parts = ([part_at(x, i, axis) for x in arrays] for i in range(arrays[0].shape[axis]))
         return _tree(lax.add, [term(*each) for each in parts])
@@ -93,7 +95,7 @@ class Lanes(NamedTuple):
 
     def minus_outer(self, a: Array, column: Array, row: Array, first: Any) -> Array:
         """``a − column · row``, where ``column`` is zero above row ``first``."""
-        if not self.on_cpu or len(a) <= UNROLLED:
+        if self.fixed_loops or len(a) <= UNROLLED:
             return a - column * row
 
         def update(end: Array, a: Array) -> Array:
@@ -106,19 +108,19 @@ class Lanes(NamedTuple):
 
     def columns(self, a: Array, index: Array) -> Array:
         """`taken` along the second axis. An accelerator gathers single entries slowly."""
-        if self.on_cpu:
+        if not self.fixed_loops:
             return taken(a, index, 1)
         chosen = index[:, :, None] == index_of(a, 1)[:, None]
         return jnp.sum(jnp.where(chosen, a[:, None], 0), 2)
 
     def steps(self, count: int, step: Callable[[Array, Any], Any], start: Any) -> Any:
         """A loop of fixed length. On an accelerator, XLA fuses across the steps of one trip."""
-        unroll = 1 if self.on_cpu else STEPS_IN_A_TRIP
+        unroll = STEPS_IN_A_TRIP if self.fixed_loops else 1
         return lax.fori_loop(np.int32(0), np.int32(count), step, start, unroll=unroll)
 
     def rarely(self, flags: Array, update: Callable[[Array], Array], x: Array) -> Array:
         """``update(x)``, which changes only the matrices that are flagged."""
-        return updated_if(flags, update, x) if self.on_cpu else update(x)
+        return update(x) if self.fixed_loops else updated_if(flags, update, x)
 
     def _folded(
         self, combine: Any, neutral: int, term: Term, arrays: tuple[Array, ...], first: Any
@@ -134,7 +136,7 @@ class Lanes(NamedTuple):
         def of_rows(rows: list[Any]) -> Array:
             return _tree(combine, [masked(i, *(part_at(x, i) for x in arrays)) for i in rows])
 
-        if not self.on_cpu:
+        if self.fixed_loops:
             reduce = jnp.sum if combine is lax.add else jnp.max
             return reduce(masked(index_of(arrays[0]), *arrays), 0, keepdims=True)
         if length <= UNROLLED:

@@ -6,14 +6,30 @@ A TPU holds float64 as two float32s, and complex128 aborts its compiler.
 import contextlib
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import lax
 
 T = TypeVar("T")
-_accelerator_code_everywhere = False
+_stand_in: str | None = None  # the accelerator whose code a CPU runs
+
+
+class Site(NamedTuple):
+    """Where a call runs. A plan depends on this, on the job and on the matrix's type."""
+
+    platform: str = "cpu"  # or "gpu", or "tpu"
+    stack: int = 0  # the number of results; 0 if there is no stack
+    matrices: int = 0  # from which those come; fewer if they are shared
+    devices: int = 1  # over which the rows may be spread
+    traced: bool = True
+    explicit_axes: bool = False
+
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether the call may run as several programs, and choose each by the last's result."""
+        return not (self.traced or self.stack or self.explicit_axes)
 
 
 def by_platform(on_cpu: Callable[..., T], on_accelerator: Callable[..., T], *args: Any) -> T:
@@ -22,30 +38,37 @@ def by_platform(on_cpu: Callable[..., T], on_accelerator: Callable[..., T], *arg
     On an accelerator each operation is a launch, and each trip of a loop of unknown length a wait
     for the host. On a CPU both are cheap, while a call to LAPACK stalls the products after it.
     """
-    if not cpu_has_own_code():
+    if _stand_in is not None:
         return on_accelerator(*args)
     return lax.platform_dependent(*args, cpu=on_cpu, default=on_accelerator)
 
 
-def is_on_cpu(x: jax.Array) -> bool:
-    """The same choice for an array that is at hand."""
-    return cpu_has_own_code() and all(device.platform == "cpu" for device in x.devices())
+def planned_as(platform: str) -> str:
+    """The platform whose code this one runs."""
+    return _stand_in or platform if platform == "cpu" else platform
 
 
-def cpu_has_own_code() -> bool:
-    return not _accelerator_code_everywhere
+def platform_of(x: jax.Array) -> str:
+    """`planned_as`, for an array that is at hand."""
+    return planned_as(next(iter(x.devices())).platform)
+
+
+def devices_of(x: jax.Array) -> int:
+    """Under automatic axes the layout is not known while tracing, so every device counts."""
+    mesh = jax.typeof(x).sharding.mesh
+    return jax.device_count() if mesh.empty else mesh.size
 
 
 @contextlib.contextmanager
-def accelerator_code() -> Iterator[None]:
+def accelerator_code(platform: str = "gpu") -> Iterator[None]:
     """Lets tests and benchmarks run on a CPU what an accelerator would. It clears JAX's caches."""
-    global _accelerator_code_everywhere
+    global _stand_in
     jax.clear_caches()
-    _accelerator_code_everywhere = True
+    _stand_in = platform
     try:
         yield
     finally:
-        _accelerator_code_everywhere = False
+        _stand_in = None
         jax.clear_caches()
 
 

@@ -1,0 +1,34 @@
+"""Calls that have no ``jit`` or other transformation around them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .platforms import Site, devices_of, platform_of
+
+# On a CPU, XLA's older code generator takes a third less time. JAX 0.11 dropped it.
+SOONER: Any = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+
+
+def is_outermost(*arguments: Any) -> bool:
+    """Only such a jit takes options. Inside another, even a constant's transfer is traced."""
+    leaves = jax.tree.leaves(arguments)
+    at_hand = next((x for x in leaves if isinstance(x, Array)), np.int32(0))  # so that none moves
+    return not any(isinstance(x, jax.core.Tracer) for x in [*leaves, jax.device_put(at_hand)])
+
+
+def outermost_jit(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """``jax.jit`` for such a call."""
+    return functools.partial(jax.jit, compiler_options=SOONER, **options)
+
+
+def site_of(a: Array, *others: Any) -> Site:
+    """Of a call with one matrix. The platform of a traced one is known only as it is lowered."""
+    if not is_outermost(a, others):
+        return Site(devices=devices_of(a))
+    explicit = any(jax.typeof(x).sharding.mesh.explicit_axes for x in jax.tree.leaves((a, others)))
+    return Site(platform_of(a), devices=devices_of(a), traced=False, explicit_axes=explicit)
