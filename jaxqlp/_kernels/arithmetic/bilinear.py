@@ -12,6 +12,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from ..tracing.x64 import lowering_of
+
 
 class Ways(NamedTuple):
     """Equal functions of two arrays and then the ``settings``, linear in each array."""
@@ -61,7 +63,7 @@ def _vmap(operands: Any, axes: Any, *, ways: Ways) -> tuple[Array, int]:
 
 _product.def_impl(_computed)
 _product.def_abstract_eval(_type)
-mlir.register_lowering(_product, mlir.lower_fun(_computed, multiple_results=False))
+mlir.register_lowering(_product, lowering_of(_computed, multiple_results=False))
 ad.defjvp(
     _product,
     lambda da, a, b, *, ways: bilinear(da, b, ways),

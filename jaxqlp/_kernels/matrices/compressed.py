@@ -15,6 +15,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from ..tracing.x64 import lowering_of
+
 RUN = 256  # terms that are added in turn; a longer row is cut into runs, whose sums are added
 WIDTH = 8  # the kernel takes less time for this many columns than for fewer
 
@@ -109,7 +111,7 @@ def _by_scatter(x: Array, values: Array, columns: Array, starts: Array) -> Array
 
 def _lower(context: Any, *operands: Any) -> Any:
     exporting = context.module_context.lowering_parameters.for_export
-    return mlir.lower_fun(_by_scatter if exporting else _by_kernel, False)(context, *operands)
+    return lowering_of(_by_scatter if exporting else _by_kernel, False)(context, *operands)
 
 
 def _vmap(operands: Any, axes: Any) -> tuple[Array, int]:

@@ -22,6 +22,7 @@ from ..tracing.compiling import checked_when_compiled
 from ..tracing.control import constant_like
 from ..tracing.derivatives import jvp_of, moving_only
 from ..tracing.platforms import Site, devices_of, planned_as
+from ..tracing.x64 import lowering_of
 from .lanes import Lanes
 
 Results = tuple[tuple[tuple[int, ...], Any], ...]  # the shape and dtype of each, for one matrix
@@ -139,7 +140,7 @@ def _vmap(operands: Any, axes: Any, *, routes: Routes, depth: int) -> Any:
 _stacked.def_impl(_unstacked)
 _stacked.def_abstract_eval(_types)
 for _platform in "cpu", "tpu", None:
-    _rule = mlir.lower_fun(functools.partial(_lowered, _platform or "gpu"))
+    _rule = lowering_of(functools.partial(_lowered, _platform or "gpu"))
     mlir.register_lowering(_stacked, _rule, _platform)
 ad.primitive_jvps[_stacked] = _jvp
 batching.primitive_batchers[_stacked] = _vmap

@@ -1,8 +1,7 @@
-"""Lowers a function of a 32-bit matrix with JAX's x64 mode off.
+"""JAX's x64 mode, for functions that are traced only as a program is lowered.
 
-For a TPU, JAX writes its SVD and its eigensolver in its own operations, and traces them only as the
-program is lowered. With x64 on they then hold 64-bit integers, which that compiler refuses. Only a
-primitive's own lowering can change the mode at that time.
+By then a ``with jax.enable_x64():`` inside ``jit`` has been left. No other setting matters there:
+the kernels pin their precision, promote nothing implicitly, and have their own random numbers.
 """
 
 import importlib
@@ -10,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
@@ -23,11 +23,27 @@ def x64_mode(enabled: bool) -> Any:
     return home.enable_x64(enabled)
 
 
+def lowering_of(function: Callable[..., Any], multiple_results: bool = True) -> Callable[..., Any]:
+    """``mlir.lower_fun``, with x64 on wherever an operand or a result has 64 bits."""
+    rule = mlir.lower_fun(function, multiple_results)
+
+    def lower(context: Any, *operands: Any, **params: Any) -> Any:
+        dtypes = (x.dtype for x in (*context.avals_in, *context.avals_out))
+        if not any(is_double(x) or x in (np.int64, np.uint64) for x in dtypes):
+            return rule(context, *operands, **params)
+        with x64_mode(True):
+            return rule(context, *operands, **params)
+
+    return lower
+
+
 def without_x64(function: Callable[[Array], Any], a: Array) -> Any:
-    """``function(a)``, at full precision and with no derivatives."""
-    if is_double(a.dtype) or not jax.config.values["jax_enable_x64"]:
-        return function(a)
-    return _without_x64.bind(a, function=function)
+    """``function(a)``, at full precision and with no derivatives.
+
+    For a TPU, JAX writes its SVD and its eigensolver in its own operations. With x64 on they hold
+    64-bit integers, which that compiler refuses. So for 32-bit input they are lowered with it off.
+    """
+    return function(a) if is_double(a.dtype) else _without_x64.bind(a, function=function)
 
 
 def _call(a: Any, *, function: Any) -> Any:
