@@ -62,7 +62,7 @@ def library_svd(plan: DensePlan, a: Array, k: int) -> Sequence[Array]:
     """`dense_svd` of one matrix."""
     if plan.refined:
         u, s, v, error, _ = exact_triplets(a, k)
-        phases = phases_or_nan(v, s := jnp.where(jnp.isnan(error), np.nan, s))
+        phases = phases_or_nan(v, s)
         return u * phases, s, adjoint(v * phases), error
     u, s, vh = lapack.raw_svd(a)
     error, poison = _judged(a, s[0])
@@ -74,7 +74,6 @@ def _library_eigh(plan: DensePlan, a: Array, k: int, direction: int) -> Sequence
     a = hermitian_part(a)
     if plan.refined:
         w, v, norm, error, _ = exact_pairs(a, k, direction)
-        w = jnp.where(jnp.isnan(error), np.nan, w)
         return w, v * phases_or_nan(v, w), norm, error
     w, vh = lapack.raw_eigh(a)
     error, poison = _judged(a, norm := jnp.maximum(-w[0], w[-1]))

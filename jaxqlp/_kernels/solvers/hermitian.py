@@ -74,7 +74,8 @@ def _pairs(
     a, direction, quotients = process.a, process.direction, diagonal.real[: v.shape[1]]
     scores = running_minimum(process.scores(quotients) / a.gain)  # Rounding may have unsorted them.
     w = direction * scores if direction else jnp.where(quotients < 0, -scores, scores)
-    return Pairs(w, v, norm / a.gain, a.judged(error, quotients[0]), passes)
+    error = a.judged(error, quotients[0])
+    return Pairs(jnp.where(jnp.isnan(error), jnp.nan, w), v, norm / a.gain, error, passes)
 
 
 class Hermitian:

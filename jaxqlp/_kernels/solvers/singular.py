@@ -99,4 +99,5 @@ def _svd(y: Array, width: int, noise_seed: NoiseSeed) -> tuple[Array, Array, Arr
 def _triplets(a: Tall, u: Array, s: Array, v: Array, error: Array, passes: Array) -> Triplets:
     """Of the matrix as it was given. Rounding may have upset the order of the values."""
     u, v, s = *((v, u) if a.flipped else (u, v)), abs(s.real)
-    return Triplets(u, running_minimum(s * (1 / a.gain)), v, a.judged(error, s[0]), passes)
+    s, error = running_minimum(s * (1 / a.gain)), a.judged(error, s[0])
+    return Triplets(u, jnp.where(jnp.isnan(error), np.nan, s), v, error, passes)
