@@ -42,6 +42,34 @@ def decaying(rng, m, n, dtype=float):
     return with_spectrum(rng, m, n, np.arange(1.0, min(m, n) + 1) ** -1.5, dtype)
 
 
+def hard_matrices(rng, m, n, dtype):
+    k, info = min(m, n), np.finfo(dtype)
+    kahan, few = np.zeros((m, n)), np.zeros((m, n), dtype)
+    kahan[:k, :k] = jaxqlp.gallery.kahan(k)
+    few[-3:] = normal(rng, few[-3:].shape, dtype)
+    signs = np.sign(normal(rng, (m, n))) * rng.uniform(1, 2, (m, n))
+    cases = {
+        "Gaussian": normal(rng, (m, n), dtype),
+        "graded columns": normal(rng, (m, n), dtype) * np.logspace(0, -25, n),
+        "graded rows": normal(rng, (m, n), dtype) * np.logspace(-25, 0, m)[:, None],
+        "graded spectrum": with_spectrum(rng, m, n, np.logspace(0, -20, k), dtype),
+        "Kahan": kahan,
+        "rotated Kahan": np.linalg.qr(normal(rng, (m, m), dtype))[0] @ kahan,
+        "low rank": normal(rng, (m, 4), dtype) @ normal(rng, (4, n), dtype),
+        "repeated columns": np.tile(normal(rng, (m, 2), dtype), n)[:, :n],
+        "zero columns": normal(rng, (m, n), dtype) * (np.arange(n) % 3 == 0),
+        "three rows": few,
+        "ones": np.ones((m, n)),
+        "identity": np.eye(m, n),
+        "zero": np.zeros((m, n)),
+        "huge": signs * (float(info.max) / 200),
+        "squares overflow": signs * float(info.max) ** 0.55,
+        "squares vanish": signs * float(info.tiny) ** 0.55,
+        "tiny": signs * (float(info.tiny) * 1e6),
+    }
+    return {name: a.astype(dtype) for name, a in cases.items()}
+
+
 def hard_stack(rng, m, n, dtype):
     """LAPACK's kinds of test matrix at three scales, and then some Gaussian ones."""
     k, real = min(m, n), np.finfo(dtype)

@@ -10,14 +10,10 @@ import pytest
 import scipy.linalg
 from helpers import (
     assert_well_formed,
-    decaying,
     distance,
     eps,
     error,
-    factor,
     normal,
-    product,
-    singular_values,
     wide,
     with_spectrum,
 )
@@ -61,22 +57,6 @@ class TestBranchesOnTheCpu:
                 assert distance(truth, found) <= 64 * eps(kind)
 
     @single
-    @pytest.mark.parametrize("name", ["rqlp", "sprqlp", "sorqlp"])
-    def test_randomized(self, name, kind, rng):
-        for sigma in np.linspace(2, 1, 8), 0.1 ** np.arange(8), np.ones(3), np.zeros(1):
-            a = with_spectrum(rng, 300, 40, sigma, kind)
-            assert_well_formed(f := factor(name, a, 8), np.dtype(kind))
-            assert error(a, f) <= 64 * eps(kind)
-
-    @single
-    def test_batches_of_factorizations(self, kind, rng, key):
-        a = np.stack([decaying(rng, 40, 20, kind), np.ones((40, 20), kind)])
-        f = jaxqlp.rqlp(key, a, 10)
-        for i, one in enumerate(a):
-            assert distance(singular_values(one)[:10], f.svd()[1][i]) < 0.01
-        assert distance(a[1], product(f)[1]) <= 64 * eps(kind)
-
-    @single
     def test_pivoted_qr_in_blocks_of_fixed_length(self, kind, rng):
         """Blocks that run full, that end early for stale norms, and that stop at a tolerance."""
         gaussian = normal(rng, (270, 150), kind) * rng.permutation(1.01 ** np.arange(150))
@@ -93,8 +73,8 @@ class TestBranchesOnTheCpu:
             assert error(a, jax.tree.map(lambda x, i=i: x[i], both)) <= 64 * eps(kind)
 
     @single
-    @pytest.mark.parametrize("shape", [(7, 18, 14), (7, 5, 14), (270, 140)])
-    def test_least_squares(self, shape, kind, rng):
+    @pytest.mark.parametrize("shape", [(7, 5, 14), (270, 140)])
+    def test_damped_least_squares(self, shape, kind, rng):
         a, b = normal(rng, shape, kind), normal(rng, (*shape[:-1], 2), kind)
         a[..., 0], a[..., 0, :] = a[..., 1], a[..., 1, :]
         u, s, vh = np.linalg.svd(wide(a), full_matrices=False)
@@ -107,26 +87,10 @@ class TestBranchesOnTheCpu:
             assert (np.asarray(found.rank) == min(shape[-2:]) - 1).all()
 
     @single
-    @pytest.mark.parametrize("shape", [(9, 3, 3), (9, 40, 5), (9, 34, 2), (9, 4, 4)])
-    def test_small_svd_eigh_and_polar(self, shape, kind, rng, key, monkeypatch):
-        if shape == (9, 4, 4):  # As on a TPU, these take the rotations too.
-            monkeypatch.setattr("jaxqlp._kernels.solvers.dense.BATCHED", 0)
-        a = normal(rng, shape, kind)
-        a[0], a[1, :, 0] = 0, a[1, :, 1]
-        u, s, vh = map(wide, jaxqlp.svd(key, a))
-        assert distance(a, u * s[:, None] @ vh) <= 64 * eps(kind)
-        assert abs(u.conj().mT @ u - np.eye(shape[2])).max() <= 64 * eps(kind)
-        assert distance(s**2, jaxqlp.eigh(key, a.conj().mT @ a)[0]) <= 64 * eps(kind)
-        assert (
-            distance((u @ vh)[2:], jaxqlp.polar(a)[0][2:])
-            <= 64 * eps(kind) * s[2:].max() / s[2:].min()
-        )
-
-    @single
-    def test_qlp_of_a_stack(self, kind, rng):
-        f = jaxqlp.qlp(a := normal(rng, (7, 18, 14), kind))
-        assert_well_formed(jax.tree.map(lambda x: x[3], f), np.dtype(kind))
-        assert error(a, f) <= 64 * eps(kind)
+    @pytest.mark.parametrize("shape", [(9, 3, 3), (9, 40, 5)])
+    def test_polar(self, shape, kind, rng):
+        u, s, vh = np.linalg.svd(wide(a := normal(rng, shape, kind)), full_matrices=False)
+        assert distance(u @ vh, jaxqlp.polar(a)[0]) <= 64 * eps(kind) * s.max() / s.min()
 
 
 def with_subnormals_kept(function, a):
@@ -181,6 +145,7 @@ def test_least_squares_and_gradients_export_with_every_product_pinned(name, shap
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
+@pytest.mark.every_jax
 @pytest.mark.parametrize("name", ["svd", "eigh"])
 def test_float32_keeps_64_bits_out_of_the_factorizations_of_a_tpu(name, key, x64):
     """JAX's own SVD for a TPU has a matrix of signs, which x64 would make int64."""

@@ -9,9 +9,12 @@ from helpers import distance, eps, error, singular_values, tables, wide
 import jaxqlp
 from jaxqlp._kernels.arithmetic.products import dot, inner
 
+pytestmark = pytest.mark.optimized
+
 slow = pytest.mark.slow
 
 
+@pytest.mark.every_jax(only=["4096-1", "200001-4", "1000000-3"])
 @pytest.mark.parametrize(
     ("m", "n"),
     [
@@ -34,6 +37,7 @@ def test_products_and_their_transposes(rng, m, n):
             assert distance(truth[:, : found.shape[1]], found) < 100 * eps("f4")
 
 
+@pytest.mark.every_jax
 def test_rqlp_of_a_design_matrix(key):
     a = np.c_[np.ones(500_000), np.arange(500_000) % 2].astype("f4")
     f = jaxqlp.rqlp(key, a, 2)
@@ -50,6 +54,7 @@ def test_qrcp_and_tracker_of_three_columns(rng, key):
         assert distance(truth, singular_values(f.R)) < 1e-5 and distance(truth, tracked) < 1e-5
 
 
+@pytest.mark.every_jax
 def test_long_products_are_linear_to_jax(rng, key):
     """They stand on tangents in every derivative rule, and in a user's `linear_transpose`."""
     a, y = rng.standard_normal((5000, 3), "f4"), rng.standard_normal(5000, "f4")
@@ -58,6 +63,7 @@ def test_long_products_are_linear_to_jax(rng, key):
     assert distance(wide(a).T @ y, found) < 1e-5
 
 
+@pytest.mark.every_jax(only=["1"])
 @pytest.mark.parametrize("rank", [1, pytest.param(3, marks=slow)])
 def test_gradients_of_a_few_long_vectors(rng, key, rank):
     n = 1100

@@ -8,6 +8,8 @@ from helpers import assert_well_formed, decaying, distance, eps, error, normal, 
 
 import jaxqlp
 from jaxqlp._kernels.qr.gram_pivots import _is_pivoted, gram_pivoted_qr
+from jaxqlp._kernels.qr.plans import Job, Kind, plan_for
+from jaxqlp._kernels.tracing.platforms import Site
 
 
 @pytest.mark.parametrize("shape", [(300, 40), (45, 45), (40, 130)])
@@ -114,6 +116,7 @@ def test_qlp_has_lapacks_pivots_by_either_route(rng, dtype, shape):
 
 
 @pytest.mark.parametrize("shape", [(140, 130), pytest.param((2100, 512), marks=pytest.mark.slow)])
+@pytest.mark.optimized
 def test_equal_rows_drift_no_more_than_a_product(shape):
     """A product keeps a sum of equal terms within 60 eps, and a reflection takes two in a row."""
     a = np.ones(shape, "f4")
@@ -123,7 +126,8 @@ def test_equal_rows_drift_no_more_than_a_product(shape):
 
 
 def test_gram_route_is_taken_only_where_its_pivots_are_true(rng):
-    attempt, a = jax.jit(gram_pivoted_qr), normal(rng, (140, 130), "f4")
+    plan = plan_for(Job(Kind.QR_OF_A_WHOLE_QLP), a := normal(rng, (140, 130), "f4"), Site())
+    attempt = jax.jit(lambda a: gram_pivoted_qr(a, plan))
     assert attempt(a)[1]
     a[:, :4] = a[:, :1] + 1e-4 * a[:, 4:8] * np.float32([1, 2, 3, 4])
     assert not attempt(a)[1]

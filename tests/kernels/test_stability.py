@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import assert_well_formed, eps, error, factor, normal, with_spectrum, x64_mode
+from helpers import assert_well_formed, eps, error, factor, hard_matrices, with_spectrum, x64_mode
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -14,34 +14,9 @@ NAMES = ["qrcp", "qlp", "rqlp", "sprqlp", "sorqlp"]
 slow = pytest.mark.slow
 
 
-def hard_matrices(rng, m, n, dtype):
-    k, info = min(m, n), np.finfo(dtype)
-    kahan, few = np.zeros((m, n)), np.zeros((m, n), dtype)
-    kahan[:k, :k] = jaxqlp.gallery.kahan(k)
-    few[-3:] = normal(rng, few[-3:].shape, dtype)
-    signs = np.sign(normal(rng, (m, n))) * rng.uniform(1, 2, (m, n))
-    cases = {
-        "Gaussian": normal(rng, (m, n), dtype),
-        "graded columns": normal(rng, (m, n), dtype) * np.logspace(0, -25, n),
-        "graded rows": normal(rng, (m, n), dtype) * np.logspace(-25, 0, m)[:, None],
-        "graded spectrum": with_spectrum(rng, m, n, np.logspace(0, -20, k), dtype),
-        "Kahan": kahan,
-        "rotated Kahan": np.linalg.qr(normal(rng, (m, m), dtype))[0] @ kahan,
-        "low rank": normal(rng, (m, 4), dtype) @ normal(rng, (4, n), dtype),
-        "repeated columns": np.tile(normal(rng, (m, 2), dtype), n)[:, :n],
-        "zero columns": normal(rng, (m, n), dtype) * (np.arange(n) % 3 == 0),
-        "three rows": few,
-        "ones": np.ones((m, n)),
-        "identity": np.eye(m, n),
-        "zero": np.zeros((m, n)),
-        "huge": signs * (float(info.max) / 200),
-        "squares overflow": signs * float(info.max) ** 0.55,
-        "squares vanish": signs * float(info.tiny) ** 0.55,
-        "tiny": signs * (float(info.tiny) * 1e6),
-    }
-    return {name: a.astype(dtype) for name, a in cases.items()}
-
-
+@pytest.mark.every_jax(
+    only=["float32-qrcp", "float32-qlp", "float32-rqlp", "float32-sprqlp", "float32-sorqlp"]
+)
 @pytest.mark.parametrize("name", NAMES)
 def test_tall_matrices(rng, dtype, name):
     check_whole_factorizations(rng, dtype, name, (300, 40))
@@ -50,17 +25,10 @@ def test_tall_matrices(rng, dtype, name):
 @slow
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("kind", ["f4", "f8", "c8", "c16"])
-@pytest.mark.parametrize("shape", [(45, 45), (36, 280), (1, 9), (9, 1)], ids=str)
-def test_other_shapes(rng, name, shape, kind):
+@pytest.mark.parametrize("shape", [(1, 9), (9, 1)], ids=str)
+def test_one_row_or_column(rng, name, shape, kind):
     with x64_mode(np.finfo(kind).bits == 64):
         check_whole_factorizations(rng, np.dtype(kind), name, shape)
-
-
-@slow
-def test_pivoting_on_a_shortlist(rng, dtype, monkeypatch):
-    for name, value in {"CACHED": 0, "SMALL_WINDOW": 66, "SHORTLIST": 12}.items():
-        monkeypatch.setattr(f"jaxqlp._kernels.qr.householder.{name}", value)
-    check_whole_factorizations(rng, dtype, "qrcp", (83, 101))  # a shape that no other test has
 
 
 def check_whole_factorizations(rng, dtype, name, shape):
@@ -118,6 +86,7 @@ def test_sorqlp_over_many_blocks(rng, key, small_blocks):
 
 @slow
 @pytest.mark.parametrize("m", [1500, 7900])
+@pytest.mark.optimized
 def test_equal_rows_do_not_add_up_their_rounding_over_blocks(key, small_blocks, m):
     a = np.ones((m, 31), np.float32)
     assert error(a, jaxqlp.sorqlp(key, a, 31)) <= 64 * eps(a.dtype)

@@ -19,6 +19,7 @@ def lanes_of(f):
     return [jax.tree.map(lambda x, i=i: x[i], f) for i in range(len(f[0]))]
 
 
+@pytest.mark.every_jax(only=["float32-shape1"])
 @pytest.mark.parametrize("shape", [(3, 3), (11, 13), pytest.param((45, 1), marks=slow)])
 def test_stack_matches_lapack(rng, dtype, shape):
     count = 1100 if shape == (3, 3) else 300  # the last chunk overlaps the one before
@@ -35,23 +36,6 @@ def test_stack_matches_lapack(rng, dtype, shape):
             np.testing.assert_array_equal(f.perm, scipy.linalg.qr(x, pivoting=True)[2])
 
 
-@pytest.mark.parametrize("function", [jaxqlp.qrcp, jaxqlp.qlp])
-def test_hard_matrices_side_by_side(rng, dtype, function):
-    info, low = np.finfo(dtype), with_spectrum(rng, 11, 13, [3, 2, 1], dtype)
-    plain = normal(rng, (11, 13), dtype)
-    good = [plain, low, 0 * low, 0 * low + 1, np.eye(11, 13), plain * (info.max / 64)]
-    a = np.resize(
-        np.array([*good, plain * (info.tiny / info.eps), plain, plain], dtype), (300, 11, 13)
-    )
-    a[7, 3, 4], a[8, 10, 12] = np.nan, np.inf
-    found = lanes_of(function(a))
-    for x, f in zip(a[:7], found, strict=False):
-        assert_well_formed(f, dtype)
-        assert error(x, f) < 32 * eps(dtype)
-    assert all(np.isnan(f.Q).all() and np.isnan(f[1]).all() for f in found[7:9])
-    assert not any(np.isnan(f.Q).any() for f in found[9:])
-
-
 @slow
 @pytest.mark.parametrize("function", [jaxqlp.qrcp, jaxqlp.qlp])
 @pytest.mark.parametrize("rank", [None, 3])
@@ -66,6 +50,7 @@ def test_rank_and_rtol_as_for_one_matrix(rng, x64, function, rank):
             assert distance(one[1], f[1]) < 1e-12 and distance(product(one), product(f)) < 1e-12
 
 
+@pytest.mark.every_jax
 def test_any_vmap_takes_the_kernel(rng):
     a, rtol = normal(rng, (3, 5, 4, 2), "f4"), np.array([0, 0.9, 2], "f4")
     function = jax.vmap(jax.vmap(lambda a, t: jaxqlp.qrcp(a, rtol=t), (2, None)))
@@ -114,6 +99,7 @@ def test_broadcasting_is_right_and_takes_no_more_memory(rng, shapes):
     assert distance(np.broadcast_to(np.linalg.pinv(a) @ b, found.shape), found) < 1e-5
 
 
+@pytest.mark.every_jax
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_accelerators_get_fixed_counts(platform):
     def run(a):

@@ -26,6 +26,9 @@ from ..._results import QLP, AdaptiveInfo
 from ..stacks import QLP_AXES, for_each_matrix
 from .randomized import Precision
 
+# Shapes are static, so the work of the last step follows the rank through a few compiled sizes.
+SIZES = 128, 384, 1152, 3456
+
 
 @overload
 def adaptive_qlp(
@@ -147,8 +150,7 @@ def _adaptive_qlp(
         q, p = (completed(x[:, :kept], keep, k) for x in (q, p))
         return QLP(q, t, p), rank, jnp.pad(tails, (0, 1))[rank]
 
-    # Shapes are static, so the work follows the rank through a few compiled sizes.
-    sizes = [size for size in (128, 384, 1152, 3456) if 1.5 * size <= l] + [l]
+    sizes = [size for size in SIZES if 1.5 * size <= l] + [l]
     which = sum(any_lane(basis.used > size).astype(jnp.int32) for size in sizes)
     f, rank, loss = lax.switch(which, [functools.partial(finish, size) for size in sizes], basis)
     poison = jnp.where(jnp.isfinite(norm), jnp.ones_like(norm), jnp.nan)
