@@ -21,7 +21,7 @@ from .._kernels.tracing.sharding import coordinates
 from . import arithmetic
 from .operands import on_columns, operand
 
-ROUNDING = 512  # in eps of the first value: a larger one is taken to be real
+LEAST_REAL = 512  # in eps of the first value: a larger one is taken to be real
 
 
 class QRCP(NamedTuple):
@@ -211,7 +211,7 @@ def _cutoff(f: QLP | QRCP, rtol: ArrayLike | None) -> Array:
     if rtol is None:
         size = max(f.Q.shape[-2], f.P.shape[-2] if isinstance(f, QLP) else f.R.shape[-1])
         rtol = size * float(jnp.finfo(f.Q.dtype).eps)
-        if size > ROUNDING:
+        if size > LEAST_REAL:
             _warn_of_real_directions(f[1], rtol)
     return check.tolerance(rtol)
 
@@ -221,7 +221,7 @@ def _warn_of_real_directions(triangle: Array, rtol: float) -> None:
         return
     values = np.diagonal(jax.device_get(triangle), axis1=-2, axis2=-1).real
     relative = values / np.where(values[..., :1] > 0, values[..., :1], 1)
-    dropped = relative[(relative <= rtol) & (relative > ROUNDING * np.finfo(values.dtype).eps)]
+    dropped = relative[(relative <= rtol) & (relative > LEAST_REAL * np.finfo(values.dtype).eps)]
     if dropped.size:
         warnings.warn(
             f"the default cutoff, rtol = max(m, n)·eps = {rtol:.2g}, drops a direction of "

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._algorithms.blocks import blockwise
-from .._algorithms.blocks.blockwise import Finished, Plan
+from .._algorithms.blocks.blockwise import Finished, PassPlan
 from .._algorithms.errors import tracked_value_error, value_change
 from .._files.moments import Moments, Spread, moments_of
 from .._kernels.arithmetic.random import seed_of
@@ -47,7 +47,9 @@ class Passes:
             self.state = State(reader.origin, survey=reader.source.survey)
             self._commit()
 
-    def run(self, key: Array, plan: Plan, k: int, refine: int, count: int, scale: bool) -> Outcome:
+    def run(
+        self, key: Array, plan: PassPlan, k: int, refine: int, count: int, scale: bool
+    ) -> Outcome:
         """``count`` passes, after one for the standard deviations if ``scale``."""
         if scale and (known := self.reader.source.moments) is not None:
             self.state.spread, scale = self._spread_of([known], plan.center), False
@@ -92,7 +94,7 @@ class Passes:
         spreads = np.hstack([x.spread(self.reader.source.dtype, center) for x in moments])
         return Spread(*spreads.astype(np.finfo(self.reader.dtype).dtype))
 
-    def _factors(self, seed: Array, plan: Plan, k: int, refine: int) -> tuple[Finished, Mean]:
+    def _factors(self, seed: Array, plan: PassPlan, k: int, refine: int) -> tuple[Finished, Mean]:
         reader, state, tree = self.reader, self.state, self.state.tree
         divisor, right = state.spread.divisor if state.spread else None, None
         if plan.method == "tracking" and tree.guide is None:

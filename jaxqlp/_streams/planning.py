@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from .. import _checks as check
-from .._algorithms.blocks.blockwise import Plan
+from .._algorithms.blocks.blockwise import PassPlan
 from .._algorithms.blocks.tracker import tracking_sizes
 from .._checks.dtypes import supported
 from .._checks.origins import SAMPLE
@@ -33,7 +33,7 @@ class Request:
     test_matrix: str = "gaussian"
 
 
-def plan_for(source: Source, request: Request) -> Plan:
+def plan_for(source: Source, request: Request) -> PassPlan:
     dtype = supported(check.working_dtype(source.dtype, warn=True))
     m, n = (size or check.MAX_SIZE for size in source.shape)
     k = check.rank(request.rank, source.shape)
@@ -43,10 +43,10 @@ def plan_for(source: Source, request: Request) -> Plan:
     elif request.method == "tracking":
         l1, l2 = tracking_sizes(l1, source.width)
     kind = request.test_matrix
-    return Plan(request.method, l1, l2, kind, request.center, source.transposed, dtype)
+    return PassPlan(request.method, l1, l2, kind, request.center, source.transposed, dtype)
 
 
-def reader_for(source: Source, plan: Plan, request: Request, begun: dict[str, Any]) -> Reader:
+def reader_for(source: Source, plan: PassPlan, request: Request, begun: dict[str, Any]) -> Reader:
     """A checkpoint goes on as it has ``begun``. One without "sparse" had dense blocks as read."""
     plain, sample = bool(begun) and "sparse" not in begun, begun.get("origin_rows", 1)
     block_rows, sparse = request.block_rows, is_sparse_enough(source) and not plain
@@ -62,12 +62,12 @@ def reader_for(source: Source, plan: Plan, request: Request, begun: dict[str, An
     return Reader(source, size, plan.dtype, sparse, shifted, sample if begun else SAMPLE)
 
 
-def _pass_bytes(source: Source, plan: Plan, length: float) -> float:
+def _pass_bytes(source: Source, plan: PassPlan, length: float) -> float:
     columns = SKETCHES * (plan.l2 + plan.shifts) + PROBES
     return (length + source.width) * columns * plan.dtype.itemsize
 
 
-def require_room_to_finish(source: Source, plan: Plan, length: int) -> None:
+def require_room_to_finish(source: Source, plan: PassPlan, length: int) -> None:
     """For a source of unknown length, after so many rows, whose sketch is held already."""
     require_memory(
         _pass_bytes(source, plan, length) - length * plan.l1 * plan.dtype.itemsize,
@@ -76,7 +76,7 @@ def require_room_to_finish(source: Source, plan: Plan, length: int) -> None:
     )
 
 
-def _require_room(source: Source, plan: Plan, request: Request, blocks: float) -> None:
+def _require_room(source: Source, plan: PassPlan, request: Request, blocks: float) -> None:
     # An estimate is on the low side. Erring there would refuse the run only near its end.
     likely = source.length or source.expected_length() / MARGIN
     length = source.length or likely / MARGIN

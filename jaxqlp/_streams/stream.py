@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from .. import _checks as check
-from .._algorithms.blocks.blockwise import Plan
+from .._algorithms.blocks.blockwise import PassPlan
 from .._algorithms.converged.centering import Shift
 from .._algorithms.converged.components import components_about, components_of
 from .._algorithms.converged.shares import cut_at, explaining
@@ -207,7 +207,7 @@ def _require_finite(*results: Array) -> None:
         )
 
 
-def _in_memory(key: Array, a: Any, plan: Plan, request: Request, refine: int) -> StreamResult:
+def _in_memory(key: Array, a: Any, plan: PassPlan, request: Request, refine: int) -> StreamResult:
     """The whole matrix is at hand, so the error is exact and the storage order does not matter."""
     k = int(request.rank)
     if plan.method == "tracking" or request.passes > 1:
@@ -229,7 +229,7 @@ def _begun(
     checkpoint: PathLike | None,
     progress: bool | Progress | None,
     file_options: dict[str, Any],
-) -> Iterator[tuple[Passes, Plan]]:
+) -> Iterator[tuple[Passes, PassPlan]]:
     """Check all that can be checked, open the source and the checkpoint, and read a block."""
     if check.is_traced(key) or check.is_traced(given):
         raise TypeError(
@@ -270,7 +270,7 @@ def read_once(passes: int, step: str = "scaling") -> ValueError:
     )
 
 
-def _settings(key: Array, plan: Plan, request: Request, reader: Reader) -> dict[str, Any]:
+def _settings(key: Array, plan: PassPlan, request: Request, reader: Reader) -> dict[str, Any]:
     source = reader.source
     on_disk = source.path is not None and os.path.exists(source.path)
     return (

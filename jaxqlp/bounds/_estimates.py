@@ -20,7 +20,7 @@ from .._kernels.sketches.sketching import Gaussian
 from .._results import QLP
 from ._problem import fraction, problem, with_spectrum_checked
 
-ROUNDING = 16  # in eps of the factorization's norm: what the probes cannot tell from an error
+PROBE_ROUNDING = 16  # in eps of the factorization's norm: what the probes cannot tell from an error
 
 
 class ErrorEstimate(NamedTuple):
@@ -119,7 +119,7 @@ def _estimate_error(a: Matrix, seed: Array, f: QLP, failure: Array, probes: int)
         scale = jnp.clip(scale_for(size), 2.0**-60, 1)
         probe, l = test.apply(a, scale=scale), times_real(l, scale)
         value = probed_norm(test, probe, q, dot(l, adjoint(p)))
-    rounding = ROUNDING * float(jnp.finfo(a.dtype).eps) * frobenius(l)
+    rounding = PROBE_ROUNDING * float(jnp.finfo(a.dtype).eps) * frobenius(l)
     below, above = jnp.exp(_log_ratios(failure.astype(value.dtype), probes) / 2)
     low, high = jnp.maximum(value - rounding, 0) / above, (value + rounding) / below
     return ErrorEstimate(value / scale, low / scale, high / scale)

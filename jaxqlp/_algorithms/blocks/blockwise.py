@@ -30,7 +30,7 @@ from .moments import centered
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class PassPlan:
     """The static settings of a pass. For tracking, ``l2`` counts the fixed ``l1`` columns too."""
 
     method: str
@@ -94,7 +94,7 @@ class Finished(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def begin(plan: Plan, seed: Array, x: Array | Sparse) -> tuple[Array, Array]:
+def begin(plan: PassPlan, seed: Array, x: Array | Sparse) -> tuple[Array, Array]:
     """The right test matrix, and the provisional mean that the first block suggests."""
     width = x.shape[1]
     right = plan.tests(seed, width)[0].first(width).T
@@ -104,7 +104,7 @@ def begin(plan: Plan, seed: Array, x: Array | Sparse) -> tuple[Array, Array]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def absorb(
-    plan: Plan, seed: Array, right: Array, shift: Array, block: Block, guide: Array | None
+    plan: PassPlan, seed: Array, right: Array, shift: Array, block: Block, guide: Array | None
 ) -> Absorbed:
     """One block's share. For tracking, ``guide`` stands for the rows before it."""
     index = jnp.arange(block.x.shape[0], dtype=jnp.int32)
@@ -138,7 +138,9 @@ def absorb(
     return Absorbed(q, means, summary, omega, guide)
 
 
-def _about_center(plan: Plan, x: Array | Sparse, ones: Array, shift: Array) -> tuple[Matrix, Array]:
+def _about_center(
+    plan: PassPlan, x: Array | Sparse, ones: Array, shift: Array
+) -> tuple[Matrix, Array]:
     """``x`` less the provisional mean, or less the means of its rows, which are then returned."""
     if plan.center and plan.transposed:
         if isinstance(x, Array):
@@ -150,7 +152,7 @@ def _about_center(plan: Plan, x: Array | Sparse, ones: Array, shift: Array) -> t
     return x - ones[:, None] * shift[None, :] if shifts else x, ones[:0]  # type: ignore[operator]
 
 
-def _sparse_norm(plan: Plan, x: Sparse, count: Array, means: Array) -> Array:
+def _sparse_norm(plan: PassPlan, x: Sparse, count: Array, means: Array) -> Array:
     """The norm of ``x`` about the ``means`` of its columns or, if transposed, of its rows."""
     if not plan.center:
         return frobenius(x.values)
@@ -188,7 +190,7 @@ def _joint_spread(upper: Summary, lower: Summary) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def finish(
-    plan: Plan, k: int, refine: int, seed: Array, right: Array, tall: Array, summary: Summary
+    plan: PassPlan, k: int, refine: int, seed: Array, right: Array, tall: Array, summary: Summary
 ) -> Finished:
     """The factors of the matrix itself, from the whole tall part and the last summary."""
     s, b, probe = summary[:3]
@@ -222,7 +224,9 @@ def finish(
     return Finished(uncut.truncate(k), error, mean[0], streamed.P)
 
 
-def _tracked(plan: Plan, k: int, seed: Array, v: Array, whole: Summary, mean: Array) -> Finished:
+def _tracked(
+    plan: PassPlan, k: int, seed: Array, v: Array, whole: Summary, mean: Array
+) -> Finished:
     """The exact truncated SVD of ``V B``."""
     assert whole.spread is not None
     z, s, w = exact_triplets(adjoint(whole.b), plan.l1)[:3]

@@ -193,7 +193,7 @@ def _finished(result: Any, values: Array, info: ConvergenceInfo, moved: Array, c
 
 
 def is_done_at_once(a: Matrix, request: Request) -> bool:
-    """Whether one program does everything. One matrix at hand would rather share the large one."""
+    """Whether one program does everything. Outside jit, near ranks share a solver instead."""
     if is_dense(a) and suits_jacobi(a):
         return True
     n, m = sorted(a.shape[-2:])

@@ -30,7 +30,7 @@ class Rows(NamedTuple):
 
 
 # The runs of a matrix's rows, and then matrices of ones that each add up the rows of the last.
-Factors = tuple[Rows, ...]
+Levels = tuple[Rows, ...]
 
 
 @jax.tree_util.register_dataclass
@@ -38,8 +38,8 @@ Factors = tuple[Rows, ...]
 class Compressed:
     """What `Sparse` does, faster."""
 
-    by_row: Factors
-    by_column: Factors  # of the transpose; empty if that is not needed
+    by_row: Levels
+    by_column: Levels  # of the transpose; empty if that is not needed
     largest: Array  # of the values
     shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
 
@@ -85,7 +85,7 @@ def _narrow(index: np.ndarray) -> Any:
     return index.astype(np.int32, copy=False)
 
 
-def _product(factors: Factors, x: Array) -> Array:
+def _product(factors: Levels, x: Array) -> Array:
     width = x.shape[1]
     x = jnp.pad(x, ((0, 0), (0, WIDTH - width))) if width < WIDTH else x
     for rows in factors:

@@ -28,17 +28,17 @@ TRUSTED = 32  # a pivot is used if it is this many times its own rounding error
 TIED = 8  # in eps: by so much a column may be longer than the pivot before it
 STEPS_IN_A_TRIP = 12  # of the lean loop, across which XLA fuses
 
-Factors = tuple[Array, Array, Array]
+Triple = tuple[Array, Array, Array]
 
 
-def gram_cholesky(gram: Array, weight: Array, first_round: Array) -> Factors:
+def gram_cholesky(gram: Array, weight: Array, first_round: Array) -> Triple:
     """``r``, ``z = r⁻ᴴ`` and the order in which the columns of ``r`` are triangular.
 
     ``gram`` has a unit diagonal, but in the choice of pivots its columns count as ``weight`` long.
     After the ``first_round`` they are nearly always in order already.
     """
 
-    def on_accelerator(gram: Array, weight: Array) -> Factors:
+    def on_accelerator(gram: Array, weight: Array) -> Triple:
         place = either(first_round, lambda: _places(gram, weight), lambda: _natural_order(gram))
         found, trusted, in_order = _in_places(gram, weight, place)
         sure = trusted & (first_round | in_order)
@@ -47,13 +47,13 @@ def gram_cholesky(gram: Array, weight: Array, first_round: Array) -> Factors:
     return by_platform(_pivoted, on_accelerator, gram, weight)
 
 
-def _pivoted(gram: Array, weight: Array) -> Factors:
+def _pivoted(gram: Array, weight: Array) -> Triple:
     l = len(gram)
     index = jnp.arange(l, dtype=jnp.int32)
     both = jnp.concatenate([gram, jnp.eye(l, dtype=gram.dtype)], axis=1)
     rounding = TRUSTED * jnp.finfo(gram.dtype).eps
 
-    def step(j: Array, c: Factors) -> Factors:
+    def step(j: Array, c: Triple) -> Triple:
         rz, left, order = c  # `left` is each column's remaining length, or −1 once it is taken
         p = first_argmax(left)
         row = slice_at(both, p) - dot(jnp.conj(slice_at(rz, p, axis=1)), rz)
@@ -76,7 +76,7 @@ def _places(gram: Array, weight: Array) -> Array:
     """The step at which each column is the pivot. Where that breaks down, some are −1."""
     index = jnp.arange(len(gram), dtype=jnp.int32)
 
-    def step(j: Array, c: Factors) -> Factors:
+    def step(j: Array, c: Triple) -> Triple:
         gram, squares, place = c
         p = first_argmax(jnp.where(place < 0, weight * jnp.sqrt(abs(squares)), -1))
         row = times_real(slice_at(gram, p), lax.rsqrt(slice_at(squares, p)))
@@ -87,7 +87,7 @@ def _places(gram: Array, weight: Array) -> Array:
     return lax.fori_loop(np.int32(0), np.int32(len(gram)), step, start, unroll=STEPS_IN_A_TRIP)[2]
 
 
-def _in_places(gram: Array, weight: Array, place: Array) -> tuple[Factors, Array, Array]:
+def _in_places(gram: Array, weight: Array, place: Array) -> tuple[Triple, Array, Array]:
     """Also whether `_pivoted` would trust these pivots, and whether it would choose them."""
     index, eps = jnp.arange(len(gram), dtype=jnp.int32), jnp.finfo(gram.dtype).eps
     order = first_argmax((place[:, None] == index[None, :]).astype(weight.dtype))

@@ -13,7 +13,7 @@ from ..arithmetic.indexing import entries_of
 from ..arithmetic.reductions import max_of, min_of
 
 SAFETY = 4  # gaps are known only from computed values, which understate those beyond the rank
-ROUNDING = 2  # in eps of the norm: allowed on top of a tolerance that is at least as large
+ALLOWANCE = 2  # in eps of the norm: allowed on top of a tolerance that is at least as large
 COPY = 64  # in eps of a value: how far rounding parts its copies
 STILL = 1 / 16  # of the tolerance: how far a value that has settled may rise between two checks
 REACH = 7 / 8  # of the tolerance: a value that is missing this near the last wanted does no harm
@@ -42,7 +42,7 @@ class Spectrum(NamedTuple):
 
     @property
     def rounding(self) -> Array:
-        return ROUNDING * jnp.finfo(self.norm.dtype).eps * self.norm
+        return ALLOWANCE * jnp.finfo(self.norm.dtype).eps * self.norm
 
     def at(self, index: Array | np.ndarray) -> Array:
         """The values at ``index``, or the last that exists."""
@@ -80,7 +80,7 @@ def relative_errors(
     errors: Array, values: Array, norm: Array, k: Array | int, rtol: Array
 ) -> Array:
     """The first ``k`` errors, less what rounding is allowed, over their values; then zeros."""
-    excess = errors - jnp.minimum(norm * (ROUNDING * jnp.finfo(errors.dtype).eps), rtol * norm)
+    excess = errors - jnp.minimum(norm * (ALLOWANCE * jnp.finfo(errors.dtype).eps), rtol * norm)
     counts = (np.arange(len(values), dtype=np.int32) < k) & ~(excess <= 0)
     return jnp.where(counts, excess / abs(values), 0)
 

@@ -21,7 +21,7 @@ _ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 NODES, WEIGHTS = ((_ROOTS + 1) / 2).tolist(), (_WEIGHTS / 2).tolist()
 # These extrapolate the cubic through the nodes to 0.
 TO_THE_END = np.linalg.inv(np.vander(NODES))[-1].tolist()
-ROUNDING = 8  # in eps: of a function's value
+VALUE_ROUNDING = 8  # in eps: of a function's value
 
 
 class Points(NamedTuple):
@@ -74,7 +74,7 @@ def _suits_rule(
     ends, off = (slope_of(f)(x), slope_of(f)(y)), abs(off)
     steepness = abs(slopes[0]) + abs(slopes[-1])
     sizes = abs(rows.values)[:, None] + abs(columns.values)[None, :]
-    rounding = ROUNDING * eps * (sizes + steepness * (abs(x) + abs(y)))
+    rounding = VALUE_ROUNDING * eps * (sizes + steepness * (abs(x) + abs(y)))
     # A kink can agree with the rule by symmetry, so a quotient that is accurate is preferred.
     agrees = (off <= rounding) & (rounding > 4 * eps ** (2 / 3) * steepness * abs(x - y))
     # Where the nodes foretell the slopes at both ends, f′ is smooth, and the rule is exact but for
@@ -84,5 +84,5 @@ def _suits_rule(
     )
     curvature = abs(slopes[0] - slopes[-1]) * abs(reciprocal_above(x - y))
     largest = jnp.max(abs(columns.values)) + steepness + curvature
-    smooth = (misses < eps**0.5 * steepness) & (off <= ROUNDING * eps * largest)
+    smooth = (misses < eps**0.5 * steepness) & (off <= VALUE_ROUNDING * eps * largest)
     return lax.stop_gradient(agrees & jnp.isfinite(off) | smooth | (x == y))

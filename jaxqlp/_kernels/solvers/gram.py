@@ -23,7 +23,7 @@ from .convergence import relative_error
 from .lanczos import Goal
 from .tall import Tall
 
-ROUNDING = 32  # in eps of its norm: what even a long run of equal rows leaves in a Gram matrix
+GRAM_ROUNDING = 32  # in eps of its norm: what even a long run of equal rows leaves in a Gram matrix
 REFINEMENTS = 2  # each resolves values down to about 30√eps of those that were resolved before
 INDEPENDENT = 1 / 16  # the least eigenvalue of a scaled Gram matrix that resolves all its columns
 
@@ -55,7 +55,7 @@ def _error(gram: Array, vh: Array, squares: Array, goal: Goal) -> Array:
     top, width = jnp.where(is_nonzero(squares[0]), squares[0], 1), len(vh)
     # The residuals add the error of eigh itself, which a GPU's Jacobi method makes large.
     residuals = times_real(dot(vh, gram) - times_real(vh, squares[:width, None]), 1 / top)
-    e = ROUNDING * jnp.finfo(top.dtype).eps + jnp.sqrt(max_of(sum_of(abs2(residuals), 1)))
+    e = GRAM_ROUNDING * jnp.finfo(top.dtype).eps + jnp.sqrt(max_of(sum_of(abs2(residuals), 1)))
     loss = e * e / ((squares[:width] - squares[width]) / top + e / 2)
     values = jnp.sqrt(jnp.maximum(squares[:width] / top - e, 0))
     errors = loss / (2 * values + jnp.sqrt(loss))
