@@ -112,9 +112,15 @@ def command(capsys, tmp_path, monkeypatch):
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Mark the tests that every_jax.txt names by a part of their id."""
-    parts = (Path(__file__).parent / "every_jax.txt").read_text().splitlines()
+def pytest_collection_modifyitems(config, items):
+    """``every_jax(only=ids)`` marks those cases of a test. An id that it lacks is an error."""
+    wanted, found = set(), set()
     for item in items:
-        if any(part in item.nodeid for part in parts):
-            item.add_marker(pytest.mark.every_jax)
+        mark = item.get_closest_marker("every_jax")
+        if mark and (ids := mark.kwargs.get("only")):
+            wanted |= {f"{item.nodeid.partition('[')[0]}[{x}]" for x in ids}
+            found.add(item.nodeid)
+            if item.callspec.id not in ids:
+                item.own_markers.remove(mark)
+    if wanted - found and not any("[" in x for x in config.args):
+        raise pytest.UsageError(f"every_jax names cases that do not exist: {wanted - found}")

@@ -175,6 +175,7 @@ def test_compress_of_a_diagonal_that_is_not_in_order():
         np.testing.assert_allclose(f.to_dense(), np.diag([*best, 0]), atol=16 * eps("f4") * 3)
 
 
+@pytest.mark.every_jax(only=["float32"])
 @slow
 def test_an_adapter_at_zero_gets_the_spare_columns(rng, dtype):
     left, (x, y) = normal(rng, (40, 2), dtype), factors(rng, 40, 30, 2, dtype)

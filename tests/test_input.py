@@ -86,6 +86,7 @@ def test_dtypes_with_x64_on(x64):
         assert result(given) == {np.dtype(kept)}
 
 
+@pytest.mark.every_jax
 def test_import_has_no_side_effects():
     python(
         "-c",
@@ -134,6 +135,7 @@ def test_torch_bfloat16():
         assert f.values[0] == pytest.approx(24**0.5)
 
 
+@pytest.mark.every_jax
 @pytest.mark.parametrize("dtype", ["f8", "c16"])
 def test_double_precision_is_refused_before_a_tpu_compiles_it(dtype, x64, monkeypatch):
     a = A.astype(dtype)

@@ -42,6 +42,7 @@ def test_methods_on_a_stack(rng):
     assert distance(a[0, 1] @ a[0].mT, one @ a[0].mT) < 1e-5
 
 
+@pytest.mark.every_jax
 def test_factorization_on_the_right_of_an_array(rng):
     a, x = normal(rng, (2, 5, 5), "f4")
     f = jaxqlp.qlp(a)
@@ -62,6 +63,7 @@ def test_singular_vectors_have_one_sign_for_all_keys(rng, key):
     assert np.ptp(vh, axis=0).max() < 0.01
 
 
+@pytest.mark.every_jax
 def test_a_stream_keeps_its_accuracy_through_a_pytree_but_never_another_results(key, rng):
     a = rng.standard_normal((2, 300, 40), "f4")
     first, second = (jaxqlp.stream_qlp(key, x, 3, method="tracking", block_rows=100) for x in a)

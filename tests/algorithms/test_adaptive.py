@@ -11,6 +11,7 @@ def least_rank(sigma, rtol):
     return int(np.sum(tails > rtol * tails[0]))
 
 
+@pytest.mark.every_jax(only=["float32"])
 def test_meets_the_tolerance_near_the_least_rank(rng, key, dtype):
     sigma = 0.7 ** np.arange(150)
     a = with_spectrum(rng, 200, 150, sigma, dtype)

@@ -60,6 +60,7 @@ def test_kernel_with_duplicate_points_to_a_tolerance(distinct, length, rtol, see
     assert c.error + np.sum(wide(c.F[:, used - 1]) ** 2) / N > rtol
 
 
+@pytest.mark.every_jax
 def test_new_parameters_and_points_compile_nothing(rng, key):
     for again, length in enumerate(jnp.float32([1, 2])):
         x = normal(rng, (N, 2), "f4")

@@ -97,6 +97,7 @@ def test_bad_weights_and_damping():
     assert np.isnan(x).any(1).tolist() == [False, False, True, True, False, False, True]
 
 
+@pytest.mark.every_jax(only=["False-shape2-3-False-float"])
 @slow
 @pytest.mark.parametrize(
     ("shape", "rank", "scale", "dtype"),
@@ -230,6 +231,7 @@ def test_many_uses_of_one_matrix_do_not_copy_it(name):
     assert (memory(32_000) - memory(6400)) / 25_600 <= 16 * 4 * 200
 
 
+@pytest.mark.every_jax(only=["damp"])
 @slow
 @pytest.mark.parametrize("name", ["b", "weights", "damp"])
 def test_derivatives_in_chunks_are_those_of_a_loop(rng, monkeypatch, name):

@@ -78,6 +78,7 @@ def test_any_pattern_of_gaps_in_an_operator(steps, lowest, seed):
     check(wide(a), w, result, "smallest")
 
 
+@pytest.mark.every_jax
 def test_laplacian_of_a_graph_in_more_pieces_than_a_block_has_columns(key):
     pieces = [grid(n) for n in range(3, 14)]
     a, w = sp.block_diag([a for a, _ in pieces]), np.concatenate([w for _, w in pieces])

@@ -64,6 +64,7 @@ def by_magnitude(a):
     return w[np.argsort(-abs(w))]
 
 
+@pytest.mark.every_jax
 def test_hessian_with_new_weights_and_a_new_batch_compiles_nothing(key):
     for seed in range(3):
         truth = dense_hessian(*(model := network(seed)))
@@ -78,6 +79,7 @@ def test_hessian_with_new_weights_and_a_new_batch_compiles_nothing(key):
     assert np.array_equal(ravel_pytree(op.unravel_output(v[:, 2]))[0], v[:, 2])
 
 
+@pytest.mark.every_jax
 @slow
 @pytest.mark.filterwarnings("error")
 def test_leaves_of_mixed_precision(key):
@@ -151,6 +153,7 @@ MAKERS = {
 }
 
 
+@pytest.mark.every_jax
 @pytest.mark.parametrize("make", MAKERS)
 @pytest.mark.parametrize("form", [pytest.param(f, marks=[slow] * (f != "jit")) for f in FORMS])
 def test_arrays_are_arguments_of_closures(rng, make, form):
@@ -183,6 +186,7 @@ def by_callback(w):
     return lambda x: jax.pure_callback(product, x, x)
 
 
+@pytest.mark.every_jax
 @slow
 @pytest.mark.parametrize("make", MAKERS)
 def test_never_the_old_answer(rng, make):
@@ -321,6 +325,7 @@ def test_gradient_in_the_operator_itself(rng, key):
     assert distance(np.outer(u[:, 0], vh[0]), found) < 1e-4
 
 
+@pytest.mark.every_jax
 @pytest.mark.parametrize("make", MAKERS)
 def test_cache_holds_neither_weights_nor_tracers(make):
     w = jnp.eye(4) + 1
@@ -342,6 +347,7 @@ def test_numpy_array_that_changes_later():
     assert np.array_equal(entries(op), np.eye(4))
 
 
+@pytest.mark.every_jax
 @pytest.mark.parametrize("make", MAKERS)
 def test_products_of_a_function_that_was_traced_before_are_pinned(make):
     def model(v):
@@ -370,6 +376,7 @@ def square(x):
 square.defvjp(lambda x: (x * x, x), lambda x, g: (2 * x * g,))
 
 
+@pytest.mark.every_jax
 @pytest.mark.parametrize("inner", [lambda w: jax.nn.relu(w * w), square], ids=["jvp", "vjp"])
 def test_custom_rules_are_widened_and_keep_their_derivatives(rng, inner):
     w, v = jnp.asarray(normal(rng, 50), jnp.bfloat16), jnp.ones((50, 1))

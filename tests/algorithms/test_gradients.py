@@ -40,6 +40,7 @@ def check(function, a, rng):
     )
 
 
+@pytest.mark.every_jax(only=["rqlp-shape10-3-complex"])
 @pytest.mark.parametrize(
     ("name", "shape", "rank", "dtype"),
     [
@@ -154,6 +155,7 @@ def test_both_orders_with_vmap_and_both_jacobians(name, rng):
     assert distance(inside[1], jax.jit(jax.jacfwd(values))(a[1])) < 1e-10
 
 
+@pytest.mark.every_jax(only=["qrcp"])
 @pytest.mark.parametrize("name", ["qrcp", *(pytest.param(n, marks=slow) for n in NAMES[1:])])
 def test_second_derivatives(name, rng):
     def loss(a):
@@ -173,6 +175,7 @@ def test_gradient_is_the_same_at_any_scale(key, rng):
         assert distance(values(a), values(a * scale)) < 1e-10
 
 
+@pytest.mark.every_jax(only=["2"])
 @slow
 @pytest.mark.parametrize("power_iters", [1, 2])
 def test_nearly_low_rank_in_float32(key, rng, power_iters):

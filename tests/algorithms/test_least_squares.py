@@ -147,6 +147,7 @@ def test_errors_show_the_right_shape():
         jax.jit(jaxqlp.null_space)(a[0])
 
 
+@pytest.mark.every_jax(only=["shape0-2-complex"])
 @slow
 @pytest.mark.parametrize(
     ("shape", "rank", "dtype"), [((6, 4), 2, complex), ((3, 5), 3, float), ((2, 5, 4), 3, float)]

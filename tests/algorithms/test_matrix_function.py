@@ -149,6 +149,7 @@ def test_two_derivatives_of_a_function_of_eigenvalues(rng, name, kind):
         check(rng, kind, f, formula, a, hermitian=True)
 
 
+@pytest.mark.every_jax(only=["ridge-(5, 3)-f4"])
 @slow
 @pytest.mark.parametrize(
     ("name", "shape", "kind"),
@@ -210,6 +211,7 @@ def test_complex_values_of_a_real_matrix(rng):
     assert distance(truth, u) <= 64 * eps("f4") and distance(generator @ truth, slope) <= 1e-4
 
 
+@pytest.mark.every_jax
 @slow
 def test_projections_in_a_loop_leave_the_identity_and_have_its_derivatives(rng):
     def loss(a):

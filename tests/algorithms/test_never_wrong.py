@@ -96,6 +96,7 @@ def test_none_is_converged_and_wrong(request, rng, n, k, how, dense, count, bits
     assert converged.mean() >= 0.9  # or giving up would pass
 
 
+@pytest.mark.every_jax(only=["eigh-operator"])
 @pytest.mark.parametrize(
     ("function", "form"),
     [pytest.param(*x, marks=[slow] * (x != ("eigh", "operator"))) for x in clusters.CASES],

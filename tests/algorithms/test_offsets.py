@@ -24,7 +24,10 @@ from jax.experimental.sparse import BCOO
 import jaxqlp
 
 slow = pytest.mark.slow
-pytestmark = pytest.mark.filterwarnings("ignore:float64 data is computed", "error::RuntimeWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:float64 data is computed", "error::RuntimeWarning"),
+    pytest.mark.optimized,
+]
 
 
 def streamed(form, **options):

@@ -33,6 +33,7 @@ def check(p, a, scale):
     return truth, spread
 
 
+@pytest.mark.every_jax(only=["csr_array-True"])
 @pytest.mark.parametrize("scale", [pytest.param(False, marks=slow), True])
 @pytest.mark.parametrize("form", [np.asarray, pytest.param(scipy.sparse.csr_array, marks=slow)])
 def test_agrees_with_scikit_learn(a, key, form, scale):

@@ -60,6 +60,7 @@ def test_proper_needs_a_real_square(a):
         jaxqlp.polar(a, proper=True)
 
 
+@pytest.mark.every_jax(only=["shape0-float-True"])
 @slow
 @pytest.mark.parametrize(
     "shape, kind, proper",

@@ -22,6 +22,7 @@ def empty(key):
     return Sketch.empty(key, (M, N), K)
 
 
+@pytest.mark.every_jax(only=["gaussian-float32-2e-05"])
 @pytest.mark.parametrize(
     ("kind", "dtype", "near"),
     [

@@ -49,6 +49,7 @@ def shapes_of(dtype, shape):
     return shape
 
 
+@pytest.mark.every_jax(only=["float32-shape0"])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_svd_of_hard_matrices_at_any_scale(shape, dtype, rng, key):
     a = hard_stack(rng, *shapes_of(dtype, shape), dtype)

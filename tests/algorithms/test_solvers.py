@@ -26,6 +26,7 @@ from jaxqlp._kernels import lapack
 slow = pytest.mark.slow
 
 
+@pytest.mark.every_jax(only=["shape0-3-asarray"])
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("shape", "rank", "form"),
@@ -38,6 +39,7 @@ slow = pytest.mark.slow
         pytest.param((10**6, 3), 3, scipy.sparse.csr_array, marks=slow),
     ],
 )
+@pytest.mark.optimized
 def test_millions_of_rows(rng, key, shape, rank, form):
     for a in map(form, tables(rng, *shape)):
         x = wide(a.toarray() if scipy.sparse.issparse(a) else a)
@@ -49,6 +51,7 @@ def test_millions_of_rows(rng, key, shape, rank, form):
         np.testing.assert_allclose(p.explained_variance_ratio, shares[:rank], 3e-5, 1e-9)
 
 
+@pytest.mark.every_jax
 def test_vectors_past_the_rank_of_a_sparse_matrix_are_orthonormal(key):
     a = scipy.sparse.diags_array((np.arange(400) < 5).astype("f4"))
     check_svd(a.toarray(), jaxqlp.svd(key, a, 8, return_info=True), 1e-5)
@@ -165,6 +168,7 @@ def test_large_matrix_of_equal_entries(key):
     assert_values(jaxqlp.svd(key, a, 3)[1], np.array([4096 * float(a[0, 0]), 0, 0]), 1e-5)
 
 
+@pytest.mark.every_jax
 @slow
 def test_sparse_matrix_with_long_rows_under_vmap_jit_and_export(rng, key):
     a = normal(rng, (150, 900), "f4") * (rng.random((150, 900)) < np.linspace(0, 1, 150)[:, None])

@@ -83,6 +83,7 @@ def test_projections_in_a_loop_do_not_drift_under_grad():
     )
 
 
+@pytest.mark.every_jax(only=["float32-(6, 6)"])
 @pytest.mark.parametrize(
     "shape", [(6, 6), *(pytest.param(x, marks=slow) for x in [(9, 6), (6, 300)])], ids=str
 )
@@ -179,6 +180,7 @@ VALUES = {
 }
 
 
+@pytest.mark.every_jax
 @pytest.mark.parametrize("name", VALUES)
 def test_values_alone_are_not_parted(name):
     def energy(f):

@@ -27,6 +27,7 @@ def check(t, a):
     assert np.linalg.norm(rest) < 1.01 * np.linalg.norm(sigma[K:])
 
 
+@pytest.mark.every_jax(only=["float32-40"])
 @pytest.mark.parametrize("rows", [pytest.param(1, marks=slow), 40])
 def test_scan_with_and_without_forgetting(rng, key, dtype, rows):
     a, empty = decaying(rng, 400, N, dtype), Tracker.empty(key, N, K, dtype=dtype)

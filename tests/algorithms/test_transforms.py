@@ -27,6 +27,7 @@ def lane(tree, i):
     return jax.tree.map(lambda x: x[i], tree)
 
 
+@pytest.mark.every_jax(only=["rqlp"])
 @pytest.mark.parametrize(
     "name",
     [pytest.param(n, marks=[] if n in ("qrcp", "rqlp") else slow) for n in CALLS if n != "sparse"],
@@ -66,6 +67,7 @@ def test_same_shapes_do_not_compile_again(rng, key, x64):
         assert seen
 
 
+@pytest.mark.every_jax
 @slow
 def test_two_batched_calls_in_one_program_do_not_hang():
     script = """
@@ -99,6 +101,7 @@ def everything(call):
     return run
 
 
+@pytest.mark.every_jax(only=["rqlp-True"])
 @pytest.mark.parametrize("gradient", [False, pytest.param(True, marks=slow)])
 @pytest.mark.parametrize("name", CALLS)
 def test_exports_with_every_product_pinned(name, gradient, key):
@@ -122,6 +125,7 @@ def test_large_pivoted_qr_exports_with_every_product_pinned():
     assert found and all("precision = [HIGHEST, HIGHEST]" in line for line in found)
 
 
+@pytest.mark.every_jax
 @slow
 def test_serialized_program_gives_the_same_result(rng, x64):
     a, key = decaying(rng, 40, 30), jax.random.PRNGKey(0)
@@ -139,6 +143,7 @@ def test_precision_lowers_only_the_large_products_and_nothing_is_square(name, ke
         assert ("HIGHEST" in line) != bool(re.search("400x300|300x400", line))
 
 
+@pytest.mark.every_jax(only=["svd"])
 @slow
 @pytest.mark.parametrize("name", ["svd", "eigh", "pca", "tracker", "function", "kernel"])
 def test_converging_functions_and_their_gradients_export(name, key):

@@ -39,6 +39,7 @@ SPECTRA = {
 }
 
 
+@pytest.mark.every_jax(only=["float32-(220, 160)"])
 @pytest.mark.parametrize("shape", [(M, N), pytest.param((700, N), marks=slow), (40, 60)], ids=str)
 def test_hard_spectra_at_any_scale(rng, key, dtype, shape):
     info = np.finfo(dtype)
@@ -128,6 +129,7 @@ def test_lanes_of_a_stack_in_a_scan_do_not_harm_each_other(rng, key):
             check_svd(stack[i], jax.tree.map(lambda x, at=(j, i): np.asarray(x)[at], results), rtol)
 
 
+@pytest.mark.every_jax(only=["float32-30"])
 @pytest.mark.parametrize("n", [pytest.param(N, marks=slow), 30])
 def test_eigh_of_indefinite_matrices(rng, key, dtype, n):
     q = np.linalg.qr(wide(normal(rng, (n, n), dtype)))[0]

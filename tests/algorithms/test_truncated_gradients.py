@@ -43,6 +43,7 @@ def check(run, truth, a, da, parts=slice(None)):
     assert np.sum(np.asarray(reverse) * da).real == pytest.approx(paired, rel=1e-6)
 
 
+@pytest.mark.every_jax(only=["float-True"])
 @pytest.mark.parametrize(("dtype", "matrix_free"), [(complex, False), (float, True)])
 def test_svd(rng, key, dtype, matrix_free):
     def function(a):

@@ -64,6 +64,7 @@ def test_the_key_that_made_the_factors_may_be_used(method, rng, key):
     assert np.mean((value / truth) ** 2) == pytest.approx(1, rel=5 * (2 / 16 / 1000) ** 0.5)
 
 
+@pytest.mark.every_jax
 def test_every_kind_of_matrix_gives_the_same_estimate(rng, key):
     a = decaying(rng, 60, 50, "f4")
     f = jaxqlp.qlp(a, 6)

@@ -66,6 +66,7 @@ def test_a_simulated_trial_is_the_papers_on_the_same_draws(method, key, x64, mon
     np.testing.assert_allclose(found[3], scipy.linalg.svdvals(b)[:k], rtol=1e-12)
 
 
+@pytest.mark.every_jax(only=["sorqlp"])
 @pytest.mark.parametrize("method", ["sorqlp", pytest.param("sprqlp", marks=slow)])
 def test_errors_of_a_few_eps_are_measured(method, key):
     """Far below the head, the error is proportional to the tail, draw by draw."""

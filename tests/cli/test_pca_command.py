@@ -33,6 +33,7 @@ def a(rng):
     return decaying(rng, len(ROWS), 4) + 7
 
 
+@pytest.mark.every_jax(only=["utf-8-"])
 @pytest.mark.parametrize(
     ("encoding", "flags"),
     [

@@ -20,6 +20,8 @@ from helpers import labels_of, read
 import jaxqlp
 from jaxqlp._files.opening import open_matrix
 
+pytestmark = pytest.mark.every_jax
+
 CUBE = np.arange(60.0).reshape(4, 3, 5) ** 2 % 17 + 1
 A = CUBE.reshape(4, 15)
 SPARSE = A * (A > 9)

@@ -178,6 +178,7 @@ LABELLED = {
 }
 
 
+@pytest.mark.every_jax
 @pytest.mark.parametrize("name", LABELLED)
 def test_labels_are_told_from_data_and_kept(saved, name):
     content, rows, columns = LABELLED[name]

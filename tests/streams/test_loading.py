@@ -3,12 +3,14 @@
 import contextlib
 
 import numpy as np
+import pytest
 
 from jaxqlp import _checks as check
 from jaxqlp._files.opening import open_matrix
 from jaxqlp._streams.loading import loaded, matrix_in
 
 
+@pytest.mark.every_jax
 def test_a_loaded_file_is_held_once(rng, tmp_path):
     np.save(path := tmp_path / "a.npy", a := rng.standard_normal((1000, 50), "f4"))
     with contextlib.ExitStack() as stack:

@@ -178,6 +178,7 @@ def stored_matrix():
     )
 
 
+@pytest.mark.every_jax(only=["gaussian"])
 @pytest.mark.parametrize("kind", ["gaussian", pytest.param("sparse", marks=pytest.mark.slow)])
 def test_sketch_of_format_1_takes_its_second_half(kind):
     a, s = stored_matrix().astype("f4"), jaxqlp.load(STORED / f"sketch_{kind}_v1.npz")
@@ -185,6 +186,7 @@ def test_sketch_of_format_1_takes_its_second_half(kind):
     assert error(a, f := s.qlp()) < 1e-5 and s.error(f) < 1e-5
 
 
+@pytest.mark.every_jax
 def test_checkpoint_of_format_1_resumes(key, tmp_path):
     a = stored_matrix().astype("f4")
     shutil.copy(STORED / "checkpoint_v1.sqlite", tmp_path / "c")
@@ -252,6 +254,7 @@ def test_tracker_of_format_1_takes_its_second_half():
     assert_values(t.add_rows(a[150:]).svd()[0], singular_values(a), 1e-5)
 
 
+@pytest.mark.every_jax
 def test_checkpoint_of_format_1_resumes_in_its_second_pass(key, tmp_path):
     a = stored_matrix().astype("f4")
     path = shutil.copy(STORED / "checkpoint_two_passes_v1.sqlite", tmp_path / "c")

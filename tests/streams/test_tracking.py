@@ -159,6 +159,7 @@ def table(rng):
     return a.astype("f4")
 
 
+@pytest.mark.every_jax(only=["dense-True"])
 @pytest.mark.parametrize(
     ("form", "scale"),
     [("dense", True)]
