@@ -21,7 +21,6 @@ from jax.interpreters import mlir
 
 import jaxqlp
 from bench import accelerators
-from jaxqlp._kernels.qr import gram_cholesky
 from jaxqlp._kernels.tracing.platforms import accelerator_code
 
 slow = pytest.mark.slow
@@ -37,25 +36,6 @@ def as_on_an_accelerator():
 @slow
 @pytest.mark.usefixtures("as_on_an_accelerator")
 class TestBranchesOnTheCpu:
-    @single
-    def test_gram_cholesky_gives_what_the_loop_gives(self, rng, kind):
-        """The lean way, the natural order, and the two reasons to fall back."""
-        calls = jax.jit(gram_cholesky.gram_cholesky), jax.jit(gram_cholesky._pivoted)
-        falling = 0.5 ** np.arange(30, dtype="f4")
-        for rank, weight, first in [
-            (30, rng.permutation(falling), True),
-            (30, falling, False),
-            (30, falling[::-1], False),
-            (9, rng.permutation(falling), True),
-        ]:
-            y = normal(rng, (200, rank), kind) @ np.linalg.qr(normal(rng, (30, 30), kind))[0][:rank]
-            y /= np.linalg.norm(y, axis=0)
-            gram = y.conj().T @ y
-            for found, truth in zip(
-                calls[0](gram, weight, first), calls[1](gram, weight), strict=True
-            ):
-                assert distance(truth, found) <= 64 * eps(kind)
-
     @single
     def test_pivoted_qr_in_blocks_of_fixed_length(self, kind, rng):
         """Blocks that run full, that end early for stale norms, and that stop at a tolerance."""

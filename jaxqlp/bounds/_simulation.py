@@ -15,11 +15,11 @@ from jax.typing import ArrayLike
 
 from .. import _checks as check
 from .._algorithms.paper.randomized import qlp_of_product
-from .._kernels.arithmetic.indexing import columns_of, first_argmax, slice_at, with_part
+from .._kernels.arithmetic.indexing import columns_of
 from .._kernels.arithmetic.products import dot
 from .._kernels.arithmetic.random import Use, gaussian, seed_of
-from .._kernels.arithmetic.reductions import column_sums
 from .._kernels.lapack import raw_qr, raw_r, solve_upper
+from .._kernels.qr.ordered import pivots_of
 from .._kernels.tracing.platforms import platform_of
 from .._progress import Progress
 from ._curve import iterated_basis, uncaptured
@@ -101,7 +101,7 @@ def _trial(key: Array, sigma: Array, d: Design) -> tuple[Array, ...]:
         b = dot(solve_upper(r, q.T), omega2) * sigma[None, :]
     s = raw_r(b.T)
     if d.refine:
-        rotation, middle, _ = qlp_of_product(jnp.eye(l, dtype=b.dtype), s.T, l, d.refine)
+        rotation, middle, _ = qlp_of_product(jnp.eye(l, dtype=b.dtype), s.T, l, d.refine, 1.0)
     else:
         rotation, middle = _left_of_algorithm_1(s, drawn(Use.FRAME, l, d.shape[1]))
     q, rows = dot(rotation.T, v), dot(rotation.T, b)
@@ -120,23 +120,7 @@ def _trial(key: Array, sigma: Array, d: Design) -> tuple[Array, ...]:
 def _left_of_algorithm_1(s: Array, draw: Array) -> tuple[Array, Array]:
     """Q and L of the QLP of ``sᵀ F``, where F is ``draw`` with its rows made orthonormal."""
     wide = dot(s.T, raw_qr(draw.T)[0].T)
-    q0 = raw_qr(columns_of(wide, _pivots(wide)))[0]
+    q0 = raw_qr(columns_of(wide, pivots_of(wide)))[0]
     r0t = dot(s, q0)  # but for the frame
-    order = _pivots(r0t)
+    order = pivots_of(r0t)
     return columns_of(q0, order), raw_r(columns_of(r0t, order)).T
-
-
-def _pivots(a: Array) -> Array:
-    """Those of a pivoted QR of the wide ``a``, by modified Gram–Schmidt."""
-
-    def step(j: Array, c: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        a, taken, order = c
-        squares = jnp.where(taken, -1, column_sums(a * a))
-        p = first_argmax(squares)
-        column, square = slice_at(a, p, axis=1), slice_at(squares, p)
-        share = jnp.where(square > 0, dot(column, a) / square, 0)
-        taken |= jnp.arange(len(taken), dtype=p.dtype) == p
-        return a - column[:, None] * share[None, :], taken, with_part(order, j, p)
-
-    start = a, jnp.zeros(a.shape[1], bool), jnp.zeros(len(a), jnp.int32)
-    return lax.fori_loop(0, len(a), step, start)[2]

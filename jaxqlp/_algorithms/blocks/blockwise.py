@@ -18,7 +18,7 @@ from ..._kernels.arithmetic.scaling import frobenius, largest_entry, times_real
 from ..._kernels.arithmetic.signs import with_signs_fixed
 from ..._kernels.matrices.operators import Matrix, left_product, less_outer, right_product
 from ..._kernels.matrices.sparse import Sparse
-from ..._kernels.qr.factorizations import cholesky_basis
+from ..._kernels.qr.bases import basis_of
 from ..._kernels.sketches.basis_step import block_basis, extended_basis, own_rows_if_few
 from ..._kernels.sketches.sketching import Gaussian, column_test, error_test, row_test
 from ..._kernels.sketches.tracking import condensed, joined
@@ -210,11 +210,11 @@ def finish(
         y1, y2 = (b.T, tall.T) if plan.transposed else (tall, less_mean(omega2, b))
         v, b = solve_sketches(y1 - dot(mean, right) if plan.shifts else y1, y2, omega2)
     elif plan.transposed:  # A ≈ Bᵀ Vᵀ
-        v, s = cholesky_basis(b.T)
+        v, s = basis_of(b.T)
         b = dot(s, tall.T)
     elif plan.shifts:
         constant = s[:, -1:]
-        w, _ = cholesky_basis(s[:, :-1] - dot(constant, dot(mean, right)))
+        w, _ = basis_of(s[:, :-1] - dot(constant, dot(mean, right)))
         v, b = dot(tall, w), dot(adjoint(w), b - dot(constant, mean))
     else:
         v = tall

@@ -141,8 +141,8 @@ def _with_rows(t: Tracker, block: Matrix) -> Tracker:
             _, omega = following(b, c, fixed)
         else:
             y = right_product(x, fixed, HIGHEST)
-            _, c, omega, _ = condensed(x, y, b, fixed, jnp.int32(x.shape[0]))
-        return joined(b, c, omega, (b[:, :0], c[:, :0]), jnp.ones(len(c) + total, bool)).b[0]
+            _, c, omega, _ = condensed(x, y, b, fixed, None)
+        return joined(b, c, omega, (b[:, :0], c[:, :0]), None).b[0]
 
     return dataclasses.replace(t, _b=on_any_mesh(extended, block, t._b, t._seed, signature="(k,j)"))
 

@@ -16,7 +16,7 @@ from ..._kernels.arithmetic.random import Use, gaussian
 from ..._kernels.arithmetic.scaling import frobenius, reciprocal_above, times_real
 from ..._kernels.arithmetic.signs import with_signs_fixed
 from ..._kernels.matrices.operators import Matrix, products
-from ..._kernels.qr.factorizations import as_basis_of
+from ..._kernels.qr.bases import as_basis_of
 from ..._kernels.sketches.growing_basis import Basis, completed, grow_basis
 from ..._kernels.sketches.sketching import column_test
 from ..._kernels.solvers.factored import as_svd_of_product, core_svd

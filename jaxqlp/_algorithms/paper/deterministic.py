@@ -12,18 +12,27 @@ from jax.typing import ArrayLike
 
 from ... import _checks as check
 from ..._blas import with_one_thread
-from ..._kernels.arithmetic.indexing import columns_of, diagonal_of
-from ..._kernels.arithmetic.products import adjoint, dot, gram_of
-from ..._kernels.arithmetic.scaling import largest_entry, reciprocal_above, scale_for, times_real
+from ..._kernels.arithmetic.indexing import columns_of, diagonal_of, entries_of, heights
+from ..._kernels.arithmetic.products import dot, gram_of, inner
+from ..._kernels.arithmetic.scaling import (
+    is_nonzero,
+    largest_entry,
+    over_real,
+    scale_for,
+    times_real,
+)
 from ..._kernels.arithmetic.signs import with_signs_fixed
 from ..._kernels.qr import small
-from ..._kernels.qr.factorizations import Pivoted, cholesky_basis, pivoted_qr
+from ..._kernels.qr.bases import as_basis_of, basis_of, tall_qr
+from ..._kernels.qr.factorizations import Pivoted, pivoted_qr
 from ..._kernels.qr.gram_pivots import gram_pivoted_qr
 from ..._kernels.qr.plans import Job, Kind, QRPlan, Reduction, Route, plan_for
+from ..._kernels.qr.triangular import tidy_triangle
 from ..._kernels.stacks.lanes import Lanes
 from ..._kernels.stacks.stacked import Routes, stacked
 from ..._kernels.tracing.compiling import checked_when_compiled
-from ..._kernels.tracing.control import constant_like, either
+from ..._kernels.tracing.control import constant_like, either, known_like
+from ..._kernels.tracing.derivatives import with_lazy_derivative_of
 from ..._kernels.tracing.outermost import outermost_jit, site_of
 from ..._results import QLP, QRCP
 from ..stacks import for_each_matrix
@@ -137,7 +146,7 @@ def _of_one(
     def second_qr(rh: Array) -> Pivoted:
         if plan.reduction is Reduction.NONE:
             return pivoted_qr(rh, kind=kind)
-        z, s = cholesky_basis(rh)
+        z, s = basis_of(rh)
         return (f := pivoted_qr(s))._replace(q=dot(z, f.q))
 
     first_qr = functools.partial(pivoted_qr, steps=steps, rtol=rtol, kind=kind, in_qlp_of=in_qlp_of)
@@ -170,8 +179,9 @@ def _by_gram(a: Array, plan: QRPlan) -> Any:
 def _finished(f: QLP, k: int, refine: int) -> QLP:
     """Refined, cut to rank ``k``, and with its signs fixed."""
     if refine:
-        u, l, w = swept(f.L, refine)
-        f = QLP(dot(f.Q, u), l, dot(f.P, w))
+        scale = scale_for(largest_entry(f.L))
+        u, l, w = swept(times_real(f.L, scale), refine, k)
+        f = QLP(dot(f.Q, u), times_real(l, 1 / scale), dot(f.P, w[:, :k]))
     return QLP(*with_signs_fixed(*f.truncate(k)))
 
 
@@ -179,31 +189,43 @@ _adjoint, _by_reflections = jax.jit(small.transposed), outermost_jit()(pivoted_q
 _finished_alone = outermost_jit(static_argnums=(1, 2))(_finished)
 
 
-def swept(square: Array, count: int, *, head_start: bool = False) -> QLP:
-    """``count`` QLPs in a row. Each is two halves that factor the middle matrix and transpose.
+def swept(square: Array, count: int, k: int, *, head_start: bool = False) -> QLP:
+    """``count`` QLPs in a row, with Q and L cut to rank ``k``.
 
-    With ``head_start`` the first half takes its basis from `_about_a_sweep_later`.
+    Each is two halves that factor the middle matrix and transpose it. With ``head_start`` the first
+    takes its basis from `_about_a_sweep_later`. Only the last pivots need to move any column. The
+    squares of the entries must not overflow.
     """
 
-    def half(f: QLP, first: Array) -> tuple[QLP, None]:
-        ahead = first & head_start
-        q, r, perm = pivoted_qr(
-            jnp.where(ahead, _about_a_sweep_later(f.L), f.L), kind=Kind.GRADED_QR
-        )
-        middle = jnp.where(ahead, dot(adjoint(f.L), q), adjoint(r))
-        return QLP(jnp.where(ahead, f.P, columns_of(f.P, perm)), middle, dot(f.Q, q)), None
+    def half(f: QLP, y: Array) -> tuple[QLP, Array]:
+        q, _ = as_basis_of(y, *(found := tall_qr(y, in_range=True)))
+        return QLP(f.P, inner(f.L, q), dot(f.Q, q)), found.order
+
+    def sweep(i: Any, carry: tuple[QLP, Array]) -> tuple[QLP, Array]:
+        f = carry[0]
+        f, _ = half(f, dot(f.L, _about_a_sweep_later(f.L, i == 0)) if head_start else f.L)
+        return half(f, f.L)
 
     identity = jnp.eye(len(square), dtype=square.dtype) + constant_like(square, ())
-    return lax.scan(half, QLP(identity, square, identity), np.arange(2 * count) == 0)[0]
+    start = QLP(identity, square, identity), known_like(square, np.arange(len(square), dtype="i4"))
+    f, order = sweep(0, start) if count == 1 else lax.fori_loop(0, count, sweep, start)
+    l = entries_of(f.L, order[:k])[:, :k]
+    l = with_lazy_derivative_of(_lower_triangle, tidy_triangle(lax.stop_gradient(l).T).T, l)
+    return QLP(columns_of(f.Q, order[:k]), l, f.P)
 
 
-def _about_a_sweep_later(t: Array) -> Array:
-    """Columns that span nearly what those of the graded ``t`` would after one more sweep.
+def _lower_triangle(l: Array) -> Array:
+    return jnp.where(jnp.eye(len(l), dtype=bool), l.real.astype(l.dtype), jnp.tril(l))
 
-    That is ``t C``, with C the unit lower triangle of ``tᴴt = C D Cᴴ``. Here C is taken to first
-    order, which needs no loop. Any C would keep the factorization exact.
+
+def _about_a_sweep_later(t: Array, wanted: Array) -> Array:
+    """``C`` such that ``t C`` spans nearly what the graded ``t`` would after one more sweep; or I.
+
+    It is the unit lower triangle of ``tᴴt = C D Cᴴ``, to first order, which needs no loop. Any C
+    would keep the factorization exact.
     """
-    unit = times_real(t, scale_for(largest_entry(t)))
-    gram = gram_of(unit)
-    weight = reciprocal_above(diagonal_of(gram).real, (16 * float(jnp.finfo(t.dtype).eps)) ** 2)
-    return t + dot(t, times_real(jnp.tril(gram, -1), weight[None, :]))
+    gram, height = gram_of(t), heights(t.shape)
+    squares = diagonal_of(gram).real[None, :]
+    counts = is_nonzero(squares) & (squares > (16 * jnp.finfo(t.dtype).eps) ** 2 * squares[:, :1])
+    lower = over_real(gram, jnp.where(counts, squares, 1))
+    return jnp.where(wanted & counts & (height < 0), lower, (height == 0).astype(t.dtype))

@@ -4,20 +4,25 @@ Step numbers are the paper's. Each algorithm works on ``scale·A``, where ``scal
 the entries are near an end of the dtype's range.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ... import _checks as check
 from ..._kernels.arithmetic.products import adjoint, dot
-from ..._kernels.arithmetic.scaling import times_real
+from ..._kernels.arithmetic.scaling import largest_entry, over_real, scale_for, times_real
 from ..._kernels.arithmetic.signs import with_signs_fixed
 from ..._kernels.matrices.operators import Matrix, first_sketch, product_at_scale, products
-from ..._kernels.qr.factorizations import as_basis_of, cholesky_basis, left_inverse
+from ..._kernels.qr.bases import as_basis_of, basis_of, left_inverse
+from ..._kernels.qr.plans import Job, Kind, plan_for
 from ..._kernels.sketches.row_blocks import Projection, project_in_one_pass
 from ..._kernels.sketches.sketching import Gaussian, column_test, guided_test, row_test
+from ..._kernels.stacks.stacked import Routes, stacked
 from ..._results import QLP
 from ..stacks import for_each_matrix
 from .deterministic import qlp_of_projection, swept
@@ -134,7 +139,30 @@ def _settings(
     }
 
 
+def _in_chunks(algorithm: Callable[..., QLP]) -> Callable[..., QLP]:
+    """Lets the plan take a stack of dense matrices, or of keys, a chunk at a time."""
+
+    @functools.wraps(algorithm)
+    def run(a: Matrix, **arguments: Any) -> QLP:
+        if not isinstance(a, Array):
+            return algorithm(a, **arguments)
+        arrays = {name: x for name, x in arguments.items() if isinstance(x, Array)}
+        static = {name: x for name, x in arguments.items() if name not in arrays}
+        (m, n), k, names = a.shape, static["k"], list(arrays)
+        sketch = jax.ShapeDtypeStruct((max(m, n), static["l"]), a.dtype)
+        routes = Routes(
+            functools.partial(plan_for, Job(Kind.RANDOMIZED), sketch),
+            lambda _, a, *given: algorithm(a, **dict(zip(names, given, strict=True)), **static),
+            None,
+            tuple(((rows, k), a.dtype) for rows in (m, k, n)),
+        )
+        return QLP(*stacked(routes, a, *arrays.values()))
+
+    return run
+
+
 @for_each_matrix()
+@_in_chunks
 def _rqlp(
     a: Matrix,
     seed: Array,
@@ -151,11 +179,11 @@ def _rqlp(
     kept = k if power_iters else None
 
     def project(y: Array) -> tuple[Array, Array]:
-        v, _ = cholesky_basis(y, kept)  # 3.
+        v, _ = basis_of(y, kept, in_range=True)  # 3.
         return v, product_at_scale(left, adjoint(v), scale)  # 4. B = Vᴴ A
 
     def iterate(y: Array, _: None) -> tuple[Array, None]:
-        z, _s = cholesky_basis(adjoint(project(y)[1]), kept)
+        z, _s = basis_of(adjoint(project(y)[1]), kept, in_range=True)
         return product_at_scale(right, z, scale), None
 
     if power_iters:
@@ -164,6 +192,7 @@ def _rqlp(
 
 
 @for_each_matrix()
+@_in_chunks
 def _sprqlp(
     a: Matrix,
     seed: Array,
@@ -178,12 +207,14 @@ def _sprqlp(
     omega2 = row_test(seed, kind, l2, a.shape[0], a.dtype)
     y1, scale = first_sketch(a, omega1, precision)  # 2. Y₁ = A Ω₁, Y₂ = Ω₂ A
     y2 = omega2.apply(a, scale=scale, precision=precision)
-    return qlp_of_product(*solve_sketches(y1, y2, omega2), k, refine, scale)  # 3 to 6.
+    return qlp_of_product(*solve_sketches(y1, y2, omega2, True), k, refine, scale)  # 3 to 6.
 
 
-def solve_sketches(y1: Array, y2: Array, omega2: Gaussian) -> tuple[Array, Array]:
+def solve_sketches(
+    y1: Array, y2: Array, omega2: Gaussian, in_range: bool = False
+) -> tuple[Array, Array]:
     """Steps 3 and 4 of Algorithm 3: ``A ≈ V B`` from the two sketches."""
-    v, _ = cholesky_basis(y1)  # 3.
+    v, _ = basis_of(y1, in_range=in_range)  # 3.
     inverse, margin = left_inverse(omega2.apply(v))
     # A singular Ω₂V has lost a direction of A, which must not pass for a result.
     inverse = jnp.where(margin > omega2.least_margin, inverse, jnp.nan)
@@ -191,6 +222,7 @@ def solve_sketches(y1: Array, y2: Array, omega2: Gaussian) -> tuple[Array, Array
 
 
 @for_each_matrix()
+@_in_chunks
 def _sorqlp(a: Array, seed: Array, k: int, l: int, refine: int, precision: lax.Precision) -> QLP:
     omega = column_test(seed, l, a.shape[1], a.dtype).first(a.shape[1]).T  # 1.
     # 2 to 4. The paper's B = (Y₁ᴴ V)⁺ Y₁ᴴ A equals Vᴴ A but squares the condition number.
@@ -208,14 +240,19 @@ def as_projection_of(
 
 
 def qlp_of_product(
-    v: Array, b: Array, k: int, refine: int, scale: Array | float = 1.0, kept: int | None = None
+    v: Array, b: Array, k: int, refine: int, scale: Any = None, kept: int | None = None
 ) -> QLP:
-    """The last two steps of every algorithm: the QLP of ``V B / scale``, for orthonormal ``V``."""
+    """The last two steps of every algorithm: the QLP of ``V B / scale``, for orthonormal ``V``.
+
+    A ``scale`` is given if ``B`` is already at one where its squares are safe.
+    """
+    if scale is None:
+        b = times_real(b, scale := scale_for(largest_entry(b)))
     if refine:
         # Pivoting on the wide B buys nothing once L is refined, so B = Sᴴ Zᴴ is reduced first.
-        z, s = cholesky_basis(adjoint(b), kept)
-        q, l, p = swept(adjoint(s), refine, head_start=True).truncate(k)
-        q, l, p = with_signs_fixed(q, l, dot(z, p))
+        z, s = basis_of(adjoint(b), kept, in_range=True)
+        q, l, p = swept(adjoint(s), refine, k, head_start=True)
+        q, l, p = with_signs_fixed(q, l, dot(z, p)[:, :k])
     else:
         q, l, p = qlp_of_projection(b, k)  # 5. [Q̂, L, P] = QLP(B)
-    return QLP(dot(v, q), times_real(l, jnp.asarray(1 / scale)), p)  # 6. Q = V Q̂
+    return QLP(dot(v, q), over_real(l, jnp.asarray(scale, l.real.dtype)), p)  # 6. Q = V Q̂

@@ -26,6 +26,11 @@ def with_part(x: Array, i: Array, part: Array, axis: int = 0) -> Array:
     return lax.dynamic_update_index_in_dim(x, part, i, axis, allow_negative_indices=False)
 
 
+def heights(shape: tuple[int, ...]) -> Array:
+    """How far each entry lies above the diagonal."""
+    return lax.broadcasted_iota(jnp.int32, shape, 1) - lax.broadcasted_iota(jnp.int32, shape, 0)
+
+
 def first_argmax(x: Array) -> Array:
     """``jnp.argmax(x, axis=0)``, which is faster without its care for NaN."""
     index, last = lax.broadcasted_iota(jnp.int32, x.shape, 0), np.int32(len(x) - 1)

@@ -40,15 +40,15 @@ def min_of(x: Array, axis: int | None = None) -> Array:
     return -_fused(-x, axis, larger, -np.inf, np.nan)
 
 
-def maxima(*vectors: Array) -> tuple[Array, ...]:
-    """`max_of` each of several vectors of one length, in one kernel. They may be boolean."""
-    xs = [x if x.dtype.kind != "f" else jnp.where(jnp.isnan(x), np.inf, x) for x in vectors]
+def maxima(*arrays: Array, axis: int = 0) -> tuple[Array, ...]:
+    """`max_of` each of several arrays of one shape, in one kernel. They may be boolean."""
+    xs = [x if x.dtype.kind != "f" else jnp.where(jnp.isnan(x), np.inf, x) for x in arrays]
 
     def each_larger(a: Any, b: Any) -> tuple[Array, ...]:
         ways = (lax.bitwise_or if x.dtype == bool else larger for x in a)
         return tuple(map(operator.call, ways, a, b))
 
-    return lax.reduce(tuple(xs), tuple(np.zeros((), x.dtype) for x in xs), each_larger, (0,))
+    return lax.reduce(tuple(xs), tuple(np.zeros((), x.dtype) for x in xs), each_larger, (axis,))
 
 
 def any_of(flags: Array) -> Array:

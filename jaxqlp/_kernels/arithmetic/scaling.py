@@ -71,16 +71,17 @@ def root_of(square: Array) -> Array:
 def is_safe(square: Array) -> Array:
     """Whether a sum of squares has neither overflowed nor lost digits, with room to spare."""
     info = jnp.finfo(square.dtype)
-    return (square > info.tiny / info.eps**2) & (square < info.max * info.eps)
+    return (square > info.tiny / info.eps**2) & (square < info.max * info.eps**1.5)
 
 
 def rescue_scale(sketch: Array) -> Array:
     """1, or the factor with which to sketch again a matrix near an end of the dtype's range.
 
+    After either, the squares of the sketch cannot overflow unless the matrix's norm does.
     Finding the scale beforehand would cost one more pass over every matrix.
     """
     square = sum_of(abs2(sketch))
-    edge = jnp.full_like(square, 2.0 ** (jnp.finfo(square.dtype).maxexp // 2))
+    edge = jnp.full_like(square, 2.0 ** (jnp.finfo(square.dtype).maxexp * 11 // 16))
     return jnp.where(is_safe(square), 1, jnp.where(square < 1, edge, 1 / edge))
 
 

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..arithmetic.products import adjoint, dot, inner
-from ..arithmetic.scaling import over_real, times_real
-from ..qr.factorizations import left_inverse, pivoted_basis
+from ..arithmetic.scaling import largest_entry, over_real, scale_for, times_real
+from ..qr.bases import left_inverse, pivoted_basis
 
 
 def solve(f: Array, b: Array, shift: Array) -> Array:
     if f.shape[0] == f.shape[1]:
-        inverse = left_inverse(_above_shift(adjoint(f), shift))[0]
+        scale = scale_for(largest_entry(both := _above_shift(adjoint(f), shift)))
+        inverse = times_real(left_inverse(times_real(both, scale))[0], scale)
         return dot(inverse, inner(inverse, b))
     q = pivoted_basis(_above_shift(f, shift))[0][: len(f)]
     return over_real(b - dot(q, inner(q, b)), shift)

@@ -8,11 +8,12 @@ Only Gram matrices cross between devices, and no LAPACK call stalls XLA's thread
 make it backward stable:
 
 - A column that is too dependent for this round is only cleared of the others. The next round
-  scales what is left of it up (`gram_cholesky`).
-- A column that has shrunk below rounding is replaced by noise, with a zero row in ``s``
-  (`_factor_gram`).
+  scales what is left of it up.
+- From the third round on, noise below rounding gives ``y`` full rank.
 - Multiplying by ``r⁻¹`` is as accurate as solving if ``r`` is graded, and pivoting nearly always
-  makes it so. Where it does not, the product is refined (`_divided`).
+  makes it so. Where it does not, the product is refined.
+
+Most programs hold several copies of this, so each of its operations adds to their compiling.
 """
 
 import functools
@@ -21,18 +22,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ..arithmetic.indexing import diagonal_of, entries_of
-from ..arithmetic.products import abs2, adjoint, dot, gram_of
+from ..arithmetic.indexing import first_argmax, heights, slice_at, with_part
+from ..arithmetic.products import abs2, adjoint, conjugate, dot, gram_of, inner
 from ..arithmetic.random import noise
-from ..arithmetic.reductions import max_of, sum_of
+from ..arithmetic.reductions import maxima, sum_of
 from ..arithmetic.scaling import largest_entry, scale_for, times_real
-from ..tracing.control import any_lane, constant_like, updated_if
-from .gram_cholesky import gram_cholesky
+from ..tracing.control import any_lane, constant_like, known_like, updated_if
 
-MAX_ROUNDS = 16  # 1 or 2 are usual, and exactly singular input takes about 4
-GROWTH = 32  # the residual, in eps, beyond which the product is refined
+MAX_ROUNDS = 16  # 1 or 2 are usual, and exactly singular input takes about 5
+TRUSTED = 32  # a pivot is used if it is this many times its own rounding error
+RESIDUAL = 8  # in eps of each column: beyond this in r⁻¹ r, the product with r⁻¹ is refined
 
 
 class TallQR(NamedTuple):
@@ -41,28 +43,21 @@ class TallQR(NamedTuple):
     v: Array
     s: Array
     order: Array
-    inverse: Array  # of s; zero in the columns of v that are noise
 
 
 class _Round(NamedTuple):
     number: Array
-    qr: TallQR  # the columns of its s are relative to those of y
+    qr: TallQR  # of y with its columns scaled
     gram: Array  # of qr.v
-    share: Array  # (l,) the largest entry in each row of qr.s
-    distance: Array  # of the Gram matrix from the identity, squared
-
-
-class _Division(NamedTuple):
-    """What a round does to ``v``."""
-
-    r: Array  # v ≈ (the new v) r
-    inverse: Array
-    dead: Array  # the new columns that have vanished
-    needs_care: Array
+    goes_on: Array  # in any lane
 
 
 def cholesky_qr(
-    y: Array, confine: Callable[[Array], Array] = lambda v: v, *, partial: bool = False
+    y: Array,
+    confine: Callable[[Array], Array] = lambda v: v,
+    *,
+    partial: bool = False,
+    in_range: bool = False,
 ) -> TallQR:
     """Factor ``y``. The result is NaN if ``y`` is not finite.
 
@@ -71,88 +66,90 @@ def cholesky_qr(
             of an earlier basis. Each round applies it again, so that ``v`` stays in its range.
         partial: Whether ``confine`` also makes the last columns zero, as they then stay. The
             others need room in that range, since those that vanish become noise.
+        in_range: Whether the squares of ``y`` are known not to overflow, which saves scaling it.
     """
-    near = 4 * jnp.finfo(y.dtype).eps
-
-    def unfinished(c: _Round) -> Array:
-        return (c.number < MAX_ROUNDS) & any_lane(c.distance > near)  # false for NaN
+    l, real = y.shape[1], jnp.finfo(y.dtype)
+    near, sizes = 4 * real.eps, None
 
     def run_round(c: _Round) -> _Round:
-        with_gram = c.qr._replace(v=c.gram)
-        small, share, division = _factor_gram(with_gram, c.share, norms, c.number == 0)
-        v = confine(_divided(c.qr.v, division, c.number))
-        gram = gram_of(v)
-        distance = sum_of(abs2(_excess(gram, partial)))
-        return _Round(c.number + 1, small._replace(v=v), gram, share, distance)
+        r, z, s, order, residual = _factored(c.gram, c.qr.s, c.qr.order, sizes)
 
-    scale = scale_for(largest_entry(y, axis=0))
-    y = times_real(y, scale[None, :])
-    gram = gram_of(y)
-    start, share, norms = _first_round(gram, scale)
-    first = _Round(jnp.int32(0), start._replace(v=y), gram, share, jnp.ones_like(share, shape=()))
-    _, qr, gram, _, distance = lax.while_loop(unfinished, run_round, first)
-    last = _last_round(qr._replace(v=gram), distance <= near, norms, partial)
-    return last._replace(v=dot(qr.v, last.v))
+        def with_care(v: Array) -> Array:
+            v += dot(c.qr.v - dot(v, r), adjoint(z))
+            fresh = noise(c.number.astype(jnp.uint32) << 24, v)
+            return v + fresh * float(real.eps / 2 / len(v) ** 0.5)
+
+        needs_care = (residual > l * (RESIDUAL * real.eps) ** 2) | (c.number > 1)
+        v = confine(updated_if(needs_care, with_care, dot(c.qr.v, adjoint(z))))
+        gram, number = gram_of(v), c.number + 1
+        goes_on = any_lane(_distance(gram, partial) > near) & (number < MAX_ROUNDS)  # not for NaN
+        return _Round(number, TallQR(v, s, order), gram, goes_on)
+
+    if not in_range:
+        scale = scale_for(largest_entry(y, axis=0))[None, :]
+        y, sizes = times_real(y, scale), 1 / scale
+    identity = jnp.eye(l, dtype=y.dtype) + constant_like(y, ())
+    start = TallQR(y, identity, known_like(y, np.arange(l, dtype=np.int32)))
+    first = _Round(jnp.int32(0), start, gram_of(y), any_lane(constant_like(y, (), True, bool)))
+    rounds, (v, s, order), gram, _ = lax.while_loop(lambda c: c.goes_on, run_round, first)
+    inverse, s = _last_round(gram, s, rounds < MAX_ROUNDS, partial)
+    return TallQR(dot(v, inverse), s if sizes is None else times_real(s, sizes), order)
 
 
-# The next three functions see only l×l matrices, so that jit traces them once for all heights.
-# In place of v they take its Gram matrix.
-
-
-@jax.jit
-def _first_round(gram: Array, scale: Array) -> tuple[TallQR, Array, Array]:
-    """``y = y · I``, the shares, and the norms of the columns before they were scaled."""
-    diagonal = jnp.eye(len(gram), dtype=bool)
-    square = diagonal_of(gram).real
-    share = jnp.where(square > 0, lax.rsqrt(square), 0)
-    s, inverse = (jnp.where(diagonal, x[None, :], 0).astype(gram.dtype) for x in (share, scale))
-    order = jnp.arange(len(gram), dtype=jnp.int32) + constant_like(gram, (), 0, jnp.int32)
-    return TallQR(gram, s, order, inverse), share, square * share / scale
+# The next three functions see only l×l matrices. So jit traces them once for all heights, and XLA
+# compiles their kernels once.
 
 
 @jax.jit
-def _factor_gram(
-    qr: TallQR, share: Array, norms: Array, first: Array
-) -> tuple[TallQR, Array, _Division]:
-    length = jnp.sqrt(diagonal_of(qr.v).real)
-    # Noise has no share in y, and vanishes only by its own length.
-    dead = jnp.where(share > 0, share, 1) * length < jnp.finfo(share.dtype).eps / 16
-    length = jnp.where(dead, 0, length)
-    unit = jnp.where(dead, 0, 1 / length)
+def _factored(gram: Array, s: Array, order: Array, sizes: Array | None) -> tuple[Array, ...]:
+    """A round's ``r``, ``z = r⁻ᴴ``, the next ``s`` and ``order``, and ``‖zᴴ r − I‖²``."""
+    l, real = len(gram), jnp.finfo(gram.dtype)
+    rounding = TRUSTED * real.eps
+    # A column too short to square is scaled up by the root of this, and in three rounds its row of
+    # s is zero.
+    floor = real.tiny / real.eps
     # A row's largest entry is its pivot, so later rounds keep the order of earlier ones.
-    weight = max_of(abs(qr.s) * norms[None, :], 1) * length
-    gram = times_real(qr.v, unit[:, None] * unit[None, :])
-    r, z, order = gram_cholesky(gram, weight, first)
-    r, inverse = times_real(r, length[None, :]), times_real(adjoint(z), unit[:, None])
-    s, dead = dot(r, qr.s), entries_of(dead, order)
-    share = max_of(abs(s), 1)
-    growth = sum_of(jnp.where(dead[:, None], jnp.inf, abs2(z) * share[:, None] ** 2))
-    following = TallQR(qr.v, s, entries_of(qr.order, order), dot(qr.inverse, inverse))
-    return following, share, _Division(r, inverse, dead, growth > GROWTH**2 * len(s) ** 0.5)
+    diagonal = jnp.where(heights(gram.shape) == 0, gram.real, 0)
+    weight, squares = maxima(abs(s) if sizes is None else abs(s) * sizes, diagonal, axis=1)
+
+    def step(j: Array, c: tuple[Array, ...]) -> tuple[Array, ...]:
+        r, z, left, found = c  # `left` is what remains of each column's square, or −1 once taken
+        shrunk = jnp.sqrt(jnp.maximum(left / rounding, squares))
+        p = first_argmax(jnp.where(left < 0, -1, weight * shrunk))
+        is_pivot, column = lax.iota(jnp.int32, l) == p, conjugate(slice_at(r, p, axis=1))
+        cleared, own = dot(column, z), slice_at(squares, p)
+        trusted = slice_at(left, p) > rounding * (own + sum_of(abs2(cleared) * squares)) + floor
+        square = jnp.where(trusted, slice_at(left, p), own + floor)
+        # An untrusted column takes nothing out of the others.
+        r_row = jnp.where(trusted & (left >= 0), slice_at(gram, p) - dot(column, r), 0)
+        r_row = jnp.where(is_pivot, square.astype(r.dtype), r_row)
+        z_row = jnp.where(is_pivot, 1, -cleared)
+        r_row, z_row = (times_real(x, lax.rsqrt(square)) for x in (r_row, z_row))
+        left = jnp.where((left < 0) | is_pivot, -1, jnp.maximum(left - abs2(r_row), 0))
+        found = with_part(found, j, slice_at(order, p))
+        return with_part(r, j, r_row), with_part(z, j, z_row), left, found
+
+    start = jnp.zeros_like(gram), jnp.zeros_like(gram), squares, order
+    r, z, _, order = lax.fori_loop(np.int32(0), np.int32(l), step, start)
+    return r, z, dot(r, s), order, _distance(inner(z, r), False)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _distance(gram: Array, partial: bool) -> Array:
+    return sum_of(abs2(_excess(gram, partial)))
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _last_round(qr: TallQR, converged: Array, norms: Array, partial: bool) -> TallQR:
-    """To first order, I + E has the Cholesky factor I + half. Its inverse is returned as ``v``."""
-    diagonal, excess = jnp.eye(len(norms), dtype=bool), _excess(qr.v, partial)
-    half = jnp.where(diagonal, excess.real.astype(excess.dtype) / 2, jnp.triu(excess))
-    half = jnp.where(converged, half, jnp.nan)
-    inverse = jnp.where(diagonal, 1 - half, -half)
-    s = times_real(2 * qr.s - dot(inverse, qr.s), norms[None, :])
-    return TallQR(inverse, s, qr.order, dot(qr.inverse, inverse))
+def _last_round(gram: Array, s: Array, converged: Array, partial: bool) -> tuple[Array, Array]:
+    """``r⁻¹`` and ``r s``. To first order, I + E has the Cholesky factor I + half."""
+    height, excess = heights(gram.shape), _excess(gram, partial)
+    on_diagonal = (1 - excess.real / 2).astype(gram.dtype)
+    inverse = jnp.where(height > 0, -excess, jnp.where(height == 0, on_diagonal, 0))
+    inverse = jnp.where(converged, inverse, np.nan)
+    return inverse, dot(inner(inverse, gram), s)
 
 
 def _excess(gram: Array, partial: bool) -> Array:
     """The Gram matrix less what it should be."""
-    diagonal = jnp.eye(len(gram), dtype=bool)
+    diagonal = heights(gram.shape) == 0
     return jnp.where(diagonal & (gram != 0) if partial else diagonal, gram - 1, gram)
-
-
-def _divided(y: Array, division: _Division, number: Array) -> Array:
-    """``y @ inverse``. Rarely it is refined, and gets noise of this ``number`` in dead columns."""
-
-    def with_care(v: Array) -> Array:
-        v += dot(y - dot(v, division.r), division.inverse)
-        return jnp.where(division.dead[None, :], noise(number.astype(jnp.uint32) << 24, v), v)
-
-    return updated_if(division.needs_care, with_care, dot(y, division.inverse))

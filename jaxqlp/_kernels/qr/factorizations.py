@@ -12,19 +12,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..arithmetic.indexing import columns_of, entries_of, inverse_of
+from ..arithmetic.indexing import columns_of, diagonal_of, entries_of, inverse_of
 from ..arithmetic.products import adjoint, dot
-from ..arithmetic.scaling import Scaled, frobenius, scale_for, times_real
+from ..arithmetic.reductions import max_of
+from ..arithmetic.scaling import Scaled, scale_for, times_real
 from ..stacks.stacked import Routes, stacked
 from ..tracing.control import either
 from ..tracing.derivatives import with_rule
+from .bases import basis_of, basis_tangent, has_effect
 from .blocked import thin_qr
 from .cholesky_qr import cholesky_qr
 from .gram_pivots import gram_pivoted_qr
 from .householder import householder_qr
 from .plans import Job, Kind, QRPlan, Reduction, Route, plan_for
 from .small import small_qr
-from .triangular import invert_upper, tidy_triangle
+from .triangular import invert_upper
 
 
 class Pivoted(NamedTuple):
@@ -74,10 +76,6 @@ def pivoted_qr(
 
 
 def _of_one(plan: QRPlan, a: Array, rtol: Array) -> tuple[Array, Array, Array]:
-    if plan.route is Route.CHOLESKY:
-        # The columns are far from dependent, so their Gram matrix gives the pivots to rounding.
-        q, s, perm, _ = cholesky_qr(a)
-        return q, tidy_triangle(columns_of(s, perm)), perm
     if plan.route is Route.REFLECTIONS:
         return _by_reflections(plan, a, rtol)
     found, sure = gram_pivoted_qr(a, plan)
@@ -96,63 +94,12 @@ def _by_reflections(plan: QRPlan, a: Array, rtol: Array) -> tuple[Array, Array, 
     return dot(v, q), r, perm
 
 
-def cholesky_basis(y: Array, kept: int | None = None) -> tuple[Array, Array]:
-    """``y = v @ s`` with orthonormal ``v``: a pivoted QR, with the columns of ``s`` left in place.
-
-    In a subspace iteration of which only ``kept`` columns are wanted, say so: see `_has_effect`.
-    """
-    return as_basis_of(y, *cholesky_qr(lax.stop_gradient(y))[:3], kept)
-
-
-def pivoted_basis(y: Array) -> tuple[Array, Array]:
-    """`cholesky_basis`, with the columns of ``s`` in the order that makes it triangular."""
-    v, s, order, _ = cholesky_qr(lax.stop_gradient(y))
-    v, s = as_basis_of(y, v, s, order)
-    return v, columns_of(s, order)
-
-
-def as_basis_of(
-    y: Array, v: Array, s: Array, order: Array, kept: int | None = None
-) -> tuple[Array, Array]:
-    """Give `cholesky_basis`'s results, found in any way with pivots ``order``, its derivatives."""
-    v, s = with_rule(functools.partial(_basis_rule, kept), (v, s), (y, order))
-    return v, s
-
-
-def left_inverse(a: Array) -> tuple[Array, Array]:
-    """The left inverse of a tall ``a``, and the reciprocal of its condition number, in eps."""
-    v, s, _, inverse = cholesky_qr(lax.stop_gradient(a))
-    singular = jnp.any(jnp.all(s == 0, axis=1))
-    reciprocal = len(s) ** 0.5 / (frobenius(s) * frobenius(inverse) * jnp.finfo(a.dtype).eps)
-    (left,) = with_rule(_inverse_rule, (dot(inverse, adjoint(v)),), (a,))
-    return left, jnp.where(singular, 0, reciprocal)
-
-
-def _has_effect(diagonal: Array, kept: int | None) -> Array:
-    """Which directions to differentiate: those above rounding, less those that would add noise.
-
-    Past ``kept`` in a subspace iteration, a direction of size σ moves the result's derivative by
-    about (σ/σ_kept)², but the rounding in its own derivative moves it by eps·σ₁/σ.
-    """
-    relative = diagonal / jnp.max(diagonal)
-    eps = jnp.finfo(diagonal.dtype).eps
-    matters = relative > 4 * eps
-    return matters if kept is None else matters & (relative**3 >= eps * relative[kept - 1] ** 2)
-
-
-def _qr_rule(
-    values: Any, inputs: Any, tangents: Any, kept: int | None = None
-) -> tuple[Array, Array]:
+def _qr_rule(values: Any, inputs: Any, tangents: Any) -> tuple[Array, Array]:
     (q, r), (a, perm), (da, _) = values, inputs, tangents
-    steps, diagonal = len(r), lax.stop_gradient(jnp.diagonal(r).real)
-    scale = scale_for(jnp.max(diagonal))
-    inverse = invert_upper(times_real(r[:, :steps], scale), _has_effect(diagonal, kept))
-    w = times_real(dot(columns_of(da, perm[:steps]), inverse), scale)
-    c = dot(adjoint(q), w)
-    # qᴴ dq is skew-Hermitian and equals c below the diagonal, because dr is upper triangular.
-    below = jnp.tril(c, -1)
-    skew = below - adjoint(below) + jnp.diag(jnp.diagonal(c - jnp.conj(c))) / 2
-    dq = dot(q, skew) if steps == len(a) else w + dot(q, skew - c)
+    steps, diagonal = len(r), lax.stop_gradient(diagonal_of(r).real)
+    scale = scale_for(max_of(diagonal))
+    inverse = invert_upper(times_real(r[:, :steps], scale), has_effect(diagonal, None))
+    dq = basis_tangent(q, times_real(dot(columns_of(da, perm[:steps]), inverse), scale))
     dr = jnp.triu(columns_of(dot(adjoint(dq), a) + dot(adjoint(q), da), perm))
     dr = jnp.where(jnp.eye(steps, r.shape[1], dtype=bool), dr.real.astype(r.dtype), dr)
     return dq, jnp.where(diagonal[:, None] == 0, 0, dr)
@@ -165,25 +112,13 @@ def _qlp_rule(k: int, values: Any, inputs: Any, tangents: Any) -> tuple[Array, A
     it is first projected away orthogonally.
     """
     (q, r), (_, perm), (da, _) = values, inputs, tangents
-    real = _has_effect(lax.stop_gradient(jnp.diagonal(r).real), None)
+    real = has_effect(lax.stop_gradient(jnp.diagonal(r).real), None)
 
     def keeping_the_rank() -> Array:
         rows = jnp.where(real[:, None], columns_of(r, inverse_of(perm)), 0)
-        basis = cholesky_basis(adjoint(rows))[0]
+        basis = basis_of(adjoint(rows))[0]
         left, right = (jnp.where(real[None, :], x, 0) for x in (q, basis))
         outside = da - dot(left, dot(adjoint(left), da))
         return jnp.where(real[k - 1], da, da - outside + dot(dot(outside, right), adjoint(right)))
 
     return _qr_rule(values, inputs, (either(real[k - 1], lambda: da, keeping_the_rank), None))
-
-
-def _basis_rule(kept: int | None, values: Any, inputs: Any, tangents: Any) -> tuple[Array, Array]:
-    (v, s), (_, order) = values, inputs
-    dv, dr = _qr_rule((v, columns_of(s, order)), inputs, tangents, kept)
-    return dv, columns_of(dr, inverse_of(order))
-
-
-def _inverse_rule(values: Any, inputs: Any, tangents: Any) -> tuple[Array]:
-    (left,), (a,), (da,) = values, inputs, tangents
-    outside = adjoint(da) - dot(dot(adjoint(da), a), left)
-    return (dot(dot(left, adjoint(left)), outside) - dot(dot(left, da), left),)

@@ -33,6 +33,14 @@ LIBRARY_COLUMNS, LIBRARY_ROWS = 512, 2**15
 # Up to so many rows its sums drift by less than the default cutoff, even if all terms are equal.
 UNDITHERED_ROWS = 48
 
+# A GPU's library gives a basis in a quarter of Cholesky QR's time to compile, but takes a stack
+# with more rows than these one matrix at a time. A CPU's wakes OpenBLAS's threads, whose spinning
+# halves the speed of the products that follow.
+BATCHED_ROWS = 128
+# A CPU takes a stack of randomized factorizations in chunks whose sketches have so many entries,
+# which then stay in its cache, if that is at least so many of them.
+SKETCH_CHUNK, FEWEST_SKETCHES = 2**18, 8
+
 # Pivots from the Gram matrix halve the time of a QLP of 1000×500 or 6000×1000 whose values fall
 # slowly. On a matrix of fewer columns or entries than these they gain nothing. Their loop does not
 # shrink its window, so it loses on a larger square than this.
@@ -61,7 +69,9 @@ class Kind(enum.Enum):
 
     QR = enum.auto()
     QR_OF_A_WHOLE_QLP = enum.auto()
-    GRADED_QR = enum.auto()  # of the transposed triangle of two or more pivoted QRs in a row
+    BASIS = enum.auto()  # of a sketch, or of the triangle in a sweep, in the order of its pivots
+    SPAN = enum.auto()  # the same in any order
+    RANDOMIZED = enum.auto()  # a whole randomized QLP; the matrix is its longer sketch
     QLP = enum.auto()
     REFINED_QLP = enum.auto()
     LEAST_SQUARES = enum.auto()  # or the pseudo-inverse, or the rank
@@ -81,6 +91,7 @@ class Route(enum.Enum):
     GRAM_THEN_LIBRARY = enum.auto()
     GRAM_THEN_DIVISION = enum.auto()
     CHOLESKY = enum.auto()  # `cholesky_qr.py`
+    LIBRARY = enum.auto()  # `ordered.py`
     # A QLP's two QRs have plans of their own, as `Kind.QR` or as `Kind.QR_OF_A_WHOLE_QLP`.
     TWO_QRS = enum.auto()
     TWO_WHOLE_QRS = enum.auto()
@@ -136,12 +147,12 @@ def plan_for(job: Job, a: Any, site: Site) -> QRPlan:
     """For each matrix of the shape and dtype of ``a``."""
     m, n = a.shape[-2:]
     steps = min(m, n) if job.steps is None else job.steps
+    if job.kind in (Kind.BASIS, Kind.SPAN, Kind.RANDOMIZED):
+        return _for_a_basis(job, m, n, site)
     in_lanes = job.kind is not Kind.REFINED_QLP and suits_lanes(m, n, site)
     plan = QRPlan(Route.LANES, site.platform != "cpu", chunk_for(m, n, site, in_lanes))
     if in_lanes:
         return plan
-    if job.kind is Kind.GRADED_QR:
-        return plan._replace(route=Route.CHOLESKY)
     whole = steps == n and not job.may_stop
     if job.kind in (Kind.QLP, Kind.REFINED_QLP):
         return plan._replace(
@@ -231,6 +242,15 @@ def _is_shared(site: Site) -> bool:
 
 def _suits_library(m: int, n: int, site: Site) -> bool:
     return not is_tall(m, n) or m <= LIBRARY_ROWS and math.gcd(m, site.devices) == 1
+
+
+def _for_a_basis(job: Job, m: int, n: int, site: Site) -> QRPlan:
+    """The library would gather sharded rows, and a TPU's fails where squares underflow."""
+    alone = site.platform == "gpu" and site.devices == 1
+    route = Route.LIBRARY if alone and (not site.stack or m <= BATCHED_ROWS) else Route.CHOLESKY
+    most = SKETCH_CHUNK // (m * n)
+    in_chunks = job.kind is Kind.RANDOMIZED and site.platform == "cpu" and most >= FEWEST_SKETCHES
+    return QRPlan(route, site.platform != "cpu", Chunk(most, 1) if in_chunks else None)
 
 
 def _suits_gram(m: int, n: int) -> bool:

@@ -1,9 +1,10 @@
 """Triangles. Solves are by substitution, with no LAPACK call to deadlock in a batch."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ..arithmetic.indexing import diagonal_of
+from ..arithmetic.indexing import diagonal_of, slice_at, with_part
 from ..arithmetic.products import dot
 from ..arithmetic.reductions import running_minimum
 from .plans import substitution_block
@@ -51,6 +52,7 @@ def _substitute(l: Array, b: Array) -> Array:
         return lax.fori_loop(0, len(l) // size, block, jnp.zeros_like(b))[: len(l) - extra]
 
     def step(j: Array, x: Array) -> Array:
-        return x.at[j].set((b[j] - dot(l[j], x)) / l[j, j])
+        row = slice_at(l, j)
+        return with_part(x, j, (slice_at(b, j) - dot(row, x)) / slice_at(row, j))
 
-    return lax.fori_loop(0, len(l), step, jnp.zeros_like(b))
+    return lax.fori_loop(np.int32(0), np.int32(len(l)), step, jnp.zeros_like(b))

@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from ..arithmetic.products import HIGHEST, adjoint, dot
 from ..matrices.operators import left_product
-from ..qr.cholesky_qr import cholesky_qr
+from ..qr.bases import tall_qr
+from ..qr.plans import Kind
 
 
 class Step(NamedTuple):
@@ -22,7 +23,6 @@ class Step(NamedTuple):
     wb: Array  # (groups, rows, l)
     wa: Array
     s: Array
-    order: Array  # the pivots of s
     b: Array  # (groups, l, n)
 
 
@@ -31,9 +31,10 @@ def extended_basis(
     b: Array,
     y: Array,
     x: Array,
-    in_use: Array,
+    in_use: Array | None,
     scale: Array | float = 1.0,
     precision: lax.Precision = HIGHEST,
+    in_range: bool = False,
 ) -> Step:
     """The step for the rows ``scale·x``, ``(groups, rows, n)``, whose sketch is ``y``.
 
@@ -43,26 +44,18 @@ def extended_basis(
     # S goes last: a sum that began with its large entries would round each of a run of equal
     # rows the same way.
     stack = jnp.concatenate([y, jnp.broadcast_to(s, (groups, *s.shape))], axis=1).reshape(-1, l)
-
-    def confine(w: Array) -> Array:
-        return jnp.where(in_use.reshape(-1, 1), w, 0)
-
-    w, s, order, _ = cholesky_qr(confine(stack), confine)
+    rows_in_use = None if in_use is None else in_use.ravel()
+    w, s, _ = tall_qr(stack, Kind.SPAN, in_range=in_range, in_use=rows_in_use)
     w = w.reshape(groups, -1, l)
     wb, wa = w[:, :rows], jnp.sum(w[:, rows:], axis=0)
     new = left_product(adjoint(wb) * jnp.asarray(scale, x.dtype), x, precision)
-    return Step(wb, wa, s, order, dot(adjoint(wa)[None], b) + new)
+    return Step(wb, wa, s, dot(adjoint(wa)[None], b) + new)
 
 
-def block_basis(y: Array, rows: Array, known: Array | None = None) -> tuple[Array, Array]:
+def block_basis(y: Array, rows: Array | None, known: Array | None = None) -> tuple[Array, Array]:
     """``y = q s`` within the first ``rows`` rows of a block, less its part in ``known``."""
-    in_use = jnp.arange(len(y), dtype=jnp.int32)[:, None] < rows
-
-    def confine(v: Array) -> Array:
-        v = jnp.where(in_use, v, 0)
-        return v if known is None else v - dot(known, dot(adjoint(known), v))
-
-    q, s = cholesky_qr(confine(y), confine)[:2]
+    in_use = None if rows is None else jnp.arange(len(y), dtype=jnp.int32) < rows
+    q, s, _ = tall_qr(y, Kind.SPAN, in_use=in_use, known=known)
     return q, s
 
 

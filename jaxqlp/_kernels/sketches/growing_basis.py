@@ -112,7 +112,7 @@ def _extended(
     def confine(v: Array) -> Array:
         return jnp.where(room[None, :], _cleared(bases.rows, step, count, v), 0)
 
-    q, _, order, _ = cholesky_qr(_cleared(bases.rows, step, count, y), confine, partial=True)
+    q, _, order = cholesky_qr(_cleared(bases.rows, step, count, y), confine, partial=True)
     rows = lax.dynamic_update_slice(bases.rows, adjoint(q)[None], (step, count, np.int32(0)))
     return q, Bases(rows, lax.dynamic_update_slice(bases.order, count + order[None], (step, count)))
 

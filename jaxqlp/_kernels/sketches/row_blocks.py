@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..arithmetic.products import dot
+from ..arithmetic.products import dot, inner
 from ..arithmetic.scaling import rescue_scale
 from ..matrices.operators import right_product
+from ..qr.bases import tall_qr
 from ..tracing.control import any_lane, constant_like
 from ..tracing.sharding import by_device
 from .basis_step import extended_basis
@@ -60,24 +61,23 @@ def _pass(a: Array, omega: Array, scale: Array, precision: lax.Precision) -> Pro
     group, row = jnp.indices((groups, size + l), jnp.int32)
 
     def absorb(carry: Arrays, first: Array) -> tuple[Arrays, Arrays]:
-        s, _, b = carry
+        s, b = carry
         block = lax.dynamic_slice_in_dim(parts, first, size, axis=1)
         y = right_product(block.reshape(-1, n), omega, precision).reshape(groups, size, l)
         # S joins the first group's rows.
         in_use = jnp.where(row < size, row >= first + size - m, (group == 0) & (first > 0))
-        step = extended_basis(s, b, y, block, in_use, scale, precision)
-        return (step.s, step.order, step.b), (step.wa, step.wb)
+        step = extended_basis(s, b, y, block, in_use, scale, precision, in_range=True)
+        return (step.s, step.b), (step.wa, step.wb)
 
     def expand(carry: Arrays, step: Arrays) -> tuple[Arrays, None]:
         (v, rotation), (first, wa, wb) = carry, step
         rows = dot(wb.reshape(-1, l), rotation).reshape(wb.shape)
         return (lax.dynamic_update_slice_in_dim(v, rows, first, axis=1), dot(wa, rotation)), None
 
-    order = constant_like(a, (l,), 0, jnp.int32)
-    empty: Arrays = (constant_like(a, (l, l)), order, constant_like(a, (groups, l, n)))
-    (s, order, b), (wa, wb) = lax.scan(absorb, empty, firsts)
-    identity = jnp.eye(l, dtype=a.dtype) + constant_like(a, ())
-    start: Arrays = constant_like(a, (groups, m, l)), identity
+    empty: Arrays = constant_like(a, (l, l)), constant_like(a, (groups, l, n))
+    (s, b), (wa, wb) = lax.scan(absorb, empty, firsts)
+    rotation, s, order = tall_qr(s, in_range=True)  # The steps need not have pivoted.
+    start: Arrays = constant_like(a, (groups, m, l)), rotation
     (v, _), _ = lax.scan(expand, start, (firsts, wa, wb), reverse=True)
     # The groups' shares of B cross between devices only here.
-    return Projection(v.reshape(-1, l), s, order, jnp.sum(b, axis=0), scale)
+    return Projection(v.reshape(-1, l), s, order, inner(rotation, jnp.sum(b, axis=0)), scale)

@@ -20,7 +20,8 @@ from ..arithmetic.products import HIGHEST, adjoint, dot, gram_of
 from ..arithmetic.random import noise
 from ..arithmetic.scaling import largest_entry, scale_for, times_real
 from ..matrices.operators import Matrix, left_product, right_product
-from ..qr.cholesky_qr import cholesky_qr
+from ..qr.bases import tall_qr
+from ..qr.plans import Kind
 from ..tracing.control import constant_like
 from .basis_step import Step, block_basis, extended_basis
 from .sketching import usable_guess
@@ -35,13 +36,13 @@ class Condensed(NamedTuple):
     guide: Array  # 2l rows that can stand in for B' in the choice of the next Z
 
 
-def condensed(x: Matrix, y: Array, b: Array, fixed: Array, count: Array) -> Condensed:
+def condensed(x: Matrix, y: Array, b: Array, fixed: Array, count: Array | None) -> Condensed:
     """For the first ``count`` rows of ``x``. ``y`` is ``x @ fixed`` and more columns to span.
 
     If ``fixed`` has as many columns as ``b`` has rows, it spans everything, and there is no Z.
     """
     followed = len(b) - fixed.shape[1]
-    rows = jnp.maximum(count, y.shape[1] + followed)
+    rows = None if count is None else jnp.maximum(count, y.shape[1] + followed)
     q, _ = block_basis(lax.stop_gradient(y), rows)
     c = left_product(adjoint(q), x, HIGHEST)
     if not followed:
@@ -62,15 +63,17 @@ def following(b: Array, c: Array, fixed: Array) -> tuple[Array, Array]:
     # Noise lets the iteration find rows that are orthogonal to the first l.
     start = jnp.eye(len(stack), l, dtype=b.dtype) + constant_like(gram, ())
     start += noise(jnp.uint32(0), start) * (0.3 / len(stack) ** 0.5)
-    w = lax.fori_loop(0, ITERATIONS, lambda _, w: cholesky_qr(dot(gram, w)).v, start)
+    w = lax.fori_loop(0, ITERATIONS, lambda _, w: tall_qr(dot(gram, w), Kind.SPAN).v, start)
     leading = dot(adjoint(w), stack)
     return leading, jnp.hstack([fixed, usable_guess(adjoint(leading))])
 
 
-def joined(b: Array, c: Array, omega: Array, carried: tuple[Array, Array], in_use: Array) -> Step:
+def joined(
+    b: Array, c: Array, omega: Array, carried: tuple[Array, Array], in_use: Array | None
+) -> Step:
     """The step from ``b`` and ``c`` to ``B'``. ``carried`` are more columns for ``W`` to span."""
     s, y = (
         lax.stop_gradient(jnp.hstack([dot(rows, omega), more]))
         for rows, more in zip((b, c), carried, strict=True)
     )
-    return extended_basis(s, b[None], y[None], c[None], in_use[None])
+    return extended_basis(s, b[None], y[None], c[None], in_use)

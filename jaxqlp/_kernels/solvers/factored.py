@@ -27,7 +27,8 @@ from ..arithmetic.products import abs2, adjoint, dot, inner
 from ..arithmetic.reductions import running_minimum
 from ..arithmetic.scaling import over_real, scale_for, times_real
 from ..lapack import newton_schulz, raw_qr
-from ..qr.cholesky_qr import cholesky_qr
+from ..qr.bases import tall_qr
+from ..qr.plans import Kind
 from ..tracing.control import either, known_like
 from ..tracing.derivatives import Adjust, with_rule, without_derivative_if
 from .dense import dense_svd
@@ -116,7 +117,7 @@ def losses(l: Array) -> Array:
 
 def _reduced(z: Array) -> tuple[Array, Array]:
     m, k = z.shape
-    return (jnp.eye(m, dtype=z.dtype), z) if k >= m else cholesky_qr(z)[:2]
+    return (jnp.eye(m, dtype=z.dtype), z) if k >= m else tall_qr(z, Kind.SPAN)[:2]
 
 
 def _with_stand_ins(kept: int, values: Sequence[Array], _: Any = None) -> list[Array]:

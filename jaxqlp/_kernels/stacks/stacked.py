@@ -35,7 +35,7 @@ class Routes(NamedTuple):
     plan_at: Callable[[Site], Any]
     one: Callable[..., Sequence[Array]]  # Takes the plan first.
     # Takes `Lanes` first. Each array has a last axis for the stack, of length 1 if it is shared.
-    many: Callable[..., Sequence[Array]]
+    many: Callable[..., Sequence[Array]] | None
     results: Results
     # The places of the arrays that only use the matrix's factors. The last result is free of them.
     uses: tuple[int, ...] = ()
@@ -97,7 +97,7 @@ def _lowered(platform: str, a: Array, *others: Array, routes: Routes, depth: int
 
 
 def _on_chunk(routes: Routes, plan: Any, depth: int, chunk: list[Array]) -> list[Array]:
-    if not plan.in_lanes:
+    if routes.many is None or not plan.in_lanes:
         return _one_by_one(functools.partial(routes.one, plan), depth, *chunk)
     batch = _batch_of(chunk, depth)
 

@@ -1,0 +1,67 @@
+"""Pivoted QR by the platform's unpivoted one, in an order that a small loop finds beforehand.
+
+    y = Q₁ R₁                   unless y is square
+    order = the pivots of R₁
+    R₁[:, order] = Q₂ R
+
+It serves any rank with no guard, and so compiles in little time. It is accurate relative to the
+norm of ``y``, and not to that of each column. Nothing here has derivatives.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..arithmetic.indexing import (
+    columns_of,
+    diagonal_of,
+    entries_of,
+    first_argmax,
+    inverse_of,
+    slice_at,
+    with_part,
+)
+from ..arithmetic.products import abs2, conjugate, dot, inner
+from ..arithmetic.reductions import column_sums
+from ..arithmetic.scaling import Scaled, phase_of, times_real
+from ..lapack import raw_qr
+from ..tracing.control import constant_like, known_like
+from .cholesky_qr import TallQR
+from .householder import working_exponent
+
+
+def ordered_qr(y: Array, pivoting: bool, in_use: Array | None, known: Array | None) -> TallQR:
+    """As `bases.tall_qr`."""
+    if in_use is not None:  # Zero rows stay zero if they lie below all the pivots.
+        rows = jnp.argsort(~in_use, stable=True)
+        y, known = (x if x is None else entries_of(x, rows) for x in (y, known))
+        f = ordered_qr(jnp.where(entries_of(in_use, rows)[:, None], y, 0), pivoting, None, known)
+        return f._replace(v=entries_of(f.v, inverse_of(rows)))
+    (m, n), scaled = y.shape, Scaled.of(y, working_exponent(y.dtype))
+    v, s, order = None, scaled.entries, known_like(y, np.arange(n, dtype=np.int32))
+    if m > n or not pivoting:
+        v, s = raw_qr(s if known is None else jnp.hstack([known, s]))
+        v, s = v[:, -n:], s[-n:, -n:]
+    if pivoting:
+        q, r = raw_qr(columns_of(s, order := pivots_of(s)))
+        q *= phase_of(diagonal_of(r))[None, :]
+        v, s = q if v is None else dot(v, q), inner(q, s)
+    assert v is not None
+    return TallQR(scaled.guarded(v), scaled.restored(s), order)
+
+
+def pivots_of(a: Array) -> Array:
+    """Those of a pivoted QR of ``a``, which is not tall, by modified Gram–Schmidt."""
+    real = jnp.finfo(a.dtype)
+
+    def step(j: Array, c: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        a, squares, order = c  # A column that is taken has the square −1.
+        p = first_argmax(squares)
+        column, square = slice_at(a, p, axis=1)[:, None], slice_at(squares, p)
+        along = jnp.sum(conjugate(column) * a, 0, keepdims=True)
+        a -= column * times_real(along, 1 / jnp.maximum(square, real.tiny / real.eps))
+        taken = (squares < 0) | (lax.iota(jnp.int32, len(squares)) == p)
+        return a, jnp.where(taken, -1, column_sums(abs2(a))), with_part(order, j, p)
+
+    start = a, column_sums(abs2(a)), constant_like(a, (len(a),), 0, jnp.int32)
+    return lax.fori_loop(np.int32(0), np.int32(len(a)), step, start)[2]
