@@ -71,7 +71,7 @@ def counted(case: Case, device: Any, tally: dict[str, int]) -> dict[str, Any]:
     place = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
     types = (jax.ShapeDtypeStruct(*x, sharding=place) for x in (((2,), "u4"), (case.shape, "f4")))
     began = sum(os.times()[:4])
-    with x64_mode(case.x64), accelerator_code(), named_control_flow():
+    with x64_mode(case.x64), accelerator_code(device.platform), named_control_flow():
         compiled = program_of(case).lower(*types).compile()
     seconds, scratch = sum(os.times()[:4]) - began, compiled.memory_analysis().temp_size_in_bytes
     return launches(compiled.as_text(), tally) | {"scratch": scratch, "seconds": seconds}

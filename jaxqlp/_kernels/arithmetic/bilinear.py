@@ -20,6 +20,7 @@ class Ways(NamedTuple):
 
     plain: Callable[..., Array]  # the quickest to trace, for the result's type
     computed: Callable[..., Array]
+    in_a_stack: Callable[..., Array]  # takes the place of `computed` under `vmap`
     transposed: Callable[..., Array]
     settings: tuple[Any, ...]
     mapped: tuple[tuple[int | None, ...], ...] = ()  # the in_axes of each `vmap`, innermost first
@@ -41,7 +42,7 @@ def bilinear(a: Array, b: Array, ways: Ways) -> Array:
 
 
 def _computed(a: Array, b: Array, *, ways: Ways) -> Array:
-    return ways.of_two(ways.computed)(a, b)
+    return ways.of_two(ways.in_a_stack if ways.mapped else ways.computed)(a, b)
 
 
 def _type(a: Any, b: Any, *, ways: Ways) -> Any:

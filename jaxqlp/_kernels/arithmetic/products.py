@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..tracing.platforms import likely_platform
 from .bilinear import Ways, bilinear
 from .chunks import device_groups, summed
 
@@ -21,6 +22,9 @@ LANES = 8  # runs that a matrix times a vector has side by side
 LONG, CHUNK = 2**18, 2**15  # terms that are added in runs: in one product, and in each of several
 TINY, THIN = 16, 4  # XLA makes no runs for so few entries, or for fewer rows or columns than this
 NARROW, SHORT = 16, 8
+# On a GPU a float32 product of up to so many terms is an elementwise one and a sum, which XLA
+# compiles in a quarter of the time.
+FUSED = 2**24
 
 
 def dot(a: Array, b: Array, precision: lax.Precision = HIGHEST) -> Array:
@@ -86,10 +90,19 @@ def _product(a: Array, b: Array, axis: int, precision: lax.Precision) -> Array:
     forward = narrow or _drifts(p, length, q)
     # Reverse mode sums along the other two axes.
     backward = _drifts(length, p, q) or _drifts(p, q, length)
-    if not (forward or backward) or any(jax.typeof(x).sharding.mesh.explicit_axes for x in (a, b)):
+    if any(jax.typeof(x).sharding.mesh.explicit_axes for x in (a, b)):
         return _plain(a, b, axis, precision)
-    computed = _careful if forward else _plain
-    return bilinear(a, b, Ways(_plain, computed, _in_groups, (axis, precision)))
+    if forward or backward:
+        computed = _careful if forward else _plain
+        return bilinear(a, b, Ways(_plain, computed, computed, _in_groups, (axis, precision)))
+    small = a.ndim == b.ndim == 2 and a.dtype == b.dtype == "f4" and p * length * q <= FUSED
+    if small and precision == HIGHEST and likely_platform() == "gpu":
+        return bilinear(a, b, Ways(_plain, _elementwise, _plain, _plain, (axis, precision)))
+    return _plain(a, b, axis, precision)
+
+
+def _elementwise(a: Array, b: Array, axis: int, _: lax.Precision) -> Array:
+    return jnp.sum((a if axis == -1 else adjoint(a))[:, :, None] * b[None], 1)
 
 
 def _drifts(p: int, length: int, q: int) -> bool:

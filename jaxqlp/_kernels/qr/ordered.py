@@ -19,13 +19,11 @@ from ..arithmetic.indexing import (
     first_argmax,
     inverse_of,
     slice_at,
-    with_part,
 )
 from ..arithmetic.products import abs2, conjugate, dot, inner
-from ..arithmetic.reductions import column_sums
 from ..arithmetic.scaling import Scaled, phase_of, times_real
 from ..lapack import raw_qr
-from ..tracing.control import constant_like, known_like
+from ..tracing.control import known_like
 from .cholesky_qr import TallQR
 from .householder import working_exponent
 
@@ -51,17 +49,22 @@ def ordered_qr(y: Array, pivoting: bool, in_use: Array | None, known: Array | No
 
 
 def pivots_of(a: Array) -> Array:
-    """Those of a pivoted QR of ``a``, which is not tall, by modified Gram–Schmidt."""
+    """Those of a pivoted QR of ``a``, which is not tall, by modified Gram–Schmidt.
+
+    The column that step j takes gets the square −1 − j, which saves a GPU a launch in each step.
+    """
     real = jnp.finfo(a.dtype)
 
-    def step(j: Array, c: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        a, squares, order = c  # A column that is taken has the square −1.
+    def step(j: Array, c: tuple[Array, Array]) -> tuple[Array, Array]:
+        a, squares = c
         p = first_argmax(squares)
         column, square = slice_at(a, p, axis=1)[:, None], slice_at(squares, p)
         along = jnp.sum(conjugate(column) * a, 0, keepdims=True)
         a -= column * times_real(along, 1 / jnp.maximum(square, real.tiny / real.eps))
-        taken = (squares < 0) | (lax.iota(jnp.int32, len(squares)) == p)
-        return a, jnp.where(taken, -1, column_sums(abs2(a))), with_part(order, j, p)
+        row, index = (lax.broadcasted_iota(jnp.int32, a.shape, axis) for axis in (0, 1))
+        marks = jnp.where(index == p, (-1 - j).astype(real.dtype), squares[None, :])
+        return a, jnp.sum(jnp.where(marks < 0, jnp.where(row == 0, marks, 0), abs2(a)), 0)
 
-    start = a, column_sums(abs2(a)), constant_like(a, (len(a),), 0, jnp.int32)
-    return lax.fori_loop(np.int32(0), np.int32(len(a)), step, start)[2]
+    marks = lax.fori_loop(np.int32(0), np.int32(len(a)), step, (a, jnp.sum(abs2(a), 0)))[1]
+    wanted = -1 - np.arange(len(a), dtype=real.dtype)
+    return first_argmax((marks[:, None] == wanted[None, :]).astype(real.dtype))

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..arithmetic.products import dot, inner
-from ..arithmetic.scaling import rescue_scale
-from ..matrices.operators import right_product
+from ..arithmetic.products import adjoint, dot, inner
+from ..arithmetic.scaling import rescue_scale, times_real
+from ..matrices.operators import first_sketch, left_product, right_product
 from ..qr.bases import tall_qr
 from ..tracing.control import any_lane, constant_like
+from ..tracing.platforms import likely_platform
 from ..tracing.sharding import by_device
 from .basis_step import extended_basis
 
@@ -36,6 +37,11 @@ def project_in_one_pass(a: Array, omega: Array, precision: lax.Precision) -> Pro
     """Without derivatives. Only entries near an end of the dtype's range take a second pass."""
     a = lax.stop_gradient(a)
     (m, n), l = a.shape, omega.shape[1]
+    if likely_platform() == "gpu":  # There each block's QR takes longer than reading all again.
+        y, scale = first_sketch(a, omega, precision)
+        v, s, order = tall_qr(y, in_range=True)
+        b = left_product(times_real(adjoint(v), scale), a, precision)
+        return Projection(v, s, order, b, scale)
 
     def attempt(carry: tuple[Projection, Array, Array]) -> tuple[Projection, Array, Array]:
         before, first, _ = carry
@@ -76,7 +82,7 @@ def _pass(a: Array, omega: Array, scale: Array, precision: lax.Precision) -> Pro
 
     empty: Arrays = constant_like(a, (l, l)), constant_like(a, (groups, l, n))
     (s, b), (wa, wb) = lax.scan(absorb, empty, firsts)
-    rotation, s, order = tall_qr(s, in_range=True)  # The steps need not have pivoted.
+    rotation, s, order = tall_qr(s, in_range=True)  # The steps keep no order.
     start: Arrays = constant_like(a, (groups, m, l)), rotation
     (v, _), _ = lax.scan(expand, start, (firsts, wa, wb), reverse=True)
     # The groups' shares of B cross between devices only here.

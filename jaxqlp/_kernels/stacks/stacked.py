@@ -21,7 +21,7 @@ from ..arithmetic.chunks import mapped
 from ..tracing.compiling import checked_when_compiled
 from ..tracing.control import constant_like
 from ..tracing.derivatives import jvp_of, moving_only
-from ..tracing.platforms import Site, devices_of, planned_as
+from ..tracing.platforms import Site, devices_of, likely_platform, planned_as
 from ..tracing.x64 import lowering_of
 from .lanes import Lanes
 
@@ -66,7 +66,7 @@ def _one_by_one(one: Callable[..., Any], depth: int, *operands: Array) -> list[A
 
 def _unstacked(*operands: Array, routes: Routes, depth: int) -> list[Array]:
     """Each matrix as if it were the only one: for derivatives, and without ``jit``."""
-    plan = routes.plan_at(Site(planned_as(jax.default_backend()), devices=devices_of(operands[0])))
+    plan = routes.plan_at(Site(likely_platform(), devices=devices_of(operands[0])))
     return _one_by_one(functools.partial(routes.one, plan), depth, *operands)
 
 

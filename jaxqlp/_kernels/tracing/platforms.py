@@ -48,6 +48,11 @@ def planned_as(platform: str) -> str:
     return _stand_in or platform if platform == "cpu" else platform
 
 
+def likely_platform() -> str:
+    """`planned_as`, for a program that is still being traced. It may yet run on another."""
+    return planned_as(jax.default_backend())
+
+
 def platform_of(x: jax.Array) -> str:
     """`planned_as`, for an array that is at hand."""
     return planned_as(next(iter(x.devices())).platform)
