@@ -56,8 +56,10 @@ CASES = {
     "pivoted_cholesky": Case(lambda key, a: q.pivoted_cholesky(key, gram(a), 50), TALL),
     "qrcp": Case(lambda _, a: q.qrcp(a), SQUARE, True),
     "qlp": Case(lambda _, a: q.qlp(a), SQUARE, True),
+    "qrcp with a key": Case(lambda key, a: q.qrcp(a, key=key), SQUARE, True),
+    "qlp with a key": Case(lambda key, a: q.qlp(a, key=key), SQUARE, True),
     "lstsq": Case(least_squares, SQUARE, True),
-    "pinv": Case(lambda _, a: q.pinv(a), (500, 500), True),  # A TPU's compiler is slow on more.
+    "pinv": Case(lambda _, a: q.pinv(a), SQUARE, True),
     "matrix_rank": Case(lambda _, a: q.matrix_rank(a), SQUARE, True),
     "null_space": Case(lambda _, a: q.null_space(a, 8), (200, 208), True),
     "qrcp of a stack": Case(lambda _, a: q.qrcp(a), STACK, True),
@@ -87,6 +89,7 @@ for name in (
 # Those that the tests compile.
 CASES |= {
     "small rqlp": Case(lambda key, a: q.rqlp(key, a, 50), (400, 200)),
+    "small keyed qlp": Case(lambda key, a: q.qlp(a, key=key), (256, 256), True),
     "small qrcp": Case(lambda _, a: q.qrcp(a), (256, 256), True),
     "small lstsq": Case(least_squares, (256, 256), True),
     "small stack": Case(least_squares, (64, 32, 32), True),

@@ -14,9 +14,24 @@ KERNEL = re.compile(
 )
 
 
+def distinct_kernels(text: str) -> int:
+    """Those that XLA has to compile. It compiles equal ones once, and a CPU's products never."""
+    bodies, found = _computations(text), set()
+    for name in re.findall(r"%(?!ynn)[\w.\-]+ = .* fusion\(.*calls=%([\w.\-]+)", text):
+        body = re.sub(r", metadata=\{[^}]*\}|(to_apply|calls)=%[\w.\-]+", "", bodies[name])
+        for i, word in enumerate(dict.fromkeys(re.findall(r"%[\w.\-]+", body))):
+            body = re.sub(re.escape(word) + r"(?![\w.\-])", f"#{i}", body)
+        found.add(body)
+    return len(found)
+
+
+def _computations(text: str) -> dict[str, str]:
+    return dict(re.findall(r"^(?:ENTRY )?%?([\w.\-]+) \(.*\{\n((?:  .*\n)*)\}", text, re.M))
+
+
 def launches(text: str, tally: dict[str, int]) -> dict[str, Any]:
     """``open`` says that a loop of unknown length was counted as one trip."""
-    bodies = dict(re.findall(r"^(?:ENTRY )?%?([\w.\-]+) \(.*\{\n((?:  .*\n)*)\}", text, re.M))
+    bodies = _computations(text)
 
     def runs(line: str, body: int) -> float | None:
         """For each time that the line is reached."""

@@ -15,7 +15,7 @@ from jaxqlp._kernels.tracing.platforms import accelerator_code
 from jaxqlp._kernels.tracing.x64 import x64_mode
 
 from .cases import CASES, Case
-from .hlo import launches
+from .hlo import distinct_kernels, launches
 from .loops import named_control_flow
 
 # From NVIDIA's figures for the A100 with 40 GB.
@@ -74,7 +74,10 @@ def counted(case: Case, device: Any, tally: dict[str, int]) -> dict[str, Any]:
     with x64_mode(case.x64), accelerator_code(device.platform), named_control_flow():
         compiled = program_of(case).lower(*types).compile()
     seconds, scratch = sum(os.times()[:4]) - began, compiled.memory_analysis().temp_size_in_bytes
-    return launches(compiled.as_text(), tally) | {"scratch": scratch, "seconds": seconds}
+    costs = {"scratch": scratch, "seconds": seconds}
+    return (
+        launches(text := compiled.as_text(), tally) | costs | {"compiled": distinct_kernels(text)}
+    )
 
 
 if __name__ == "__main__":

@@ -65,6 +65,7 @@ def pivots_of(a: Array) -> Array:
         marks = jnp.where(index == p, (-1 - j).astype(real.dtype), squares[None, :])
         return a, jnp.sum(jnp.where(marks < 0, jnp.where(row == 0, marks, 0), abs2(a)), 0)
 
-    marks = lax.fori_loop(np.int32(0), np.int32(len(a)), step, (a, jnp.sum(abs2(a), 0)))[1]
+    start = a, jnp.sum(abs2(a), 0)  # With two steps in a trip, neither has to be copied.
+    marks = lax.fori_loop(np.int32(0), np.int32(len(a)), step, start, unroll=2)[1]
     wanted = -1 - np.arange(len(a), dtype=real.dtype)
     return first_argmax((marks[:, None] == wanted[None, :]).astype(real.dtype))
