@@ -15,6 +15,7 @@ from ._algorithms.paper.adaptive import adaptive_qlp
 from ._algorithms.paper.deterministic import qlp, qrcp
 from ._algorithms.paper.randomized import rqlp, sorqlp, sprqlp
 from ._algorithms.paper.sketch import Sketch
+from ._algorithms.trees import map_by_shape
 from ._kernels.matrices.operators import LinearOperator
 from ._results import (
     PCA,
@@ -54,6 +55,7 @@ __all__ = [
     "gallery",
     "load",
     "lstsq",
+    "map_by_shape",
     "matrix_function",
     "matrix_rank",
     "null_space",

@@ -23,15 +23,30 @@ options = {"power": {"power_iters": 1}, "sparse": {"test_matrix": "sparse", "row
     name, {}
 )
 name = {"power": "rqlp", "sparse": "sprqlp"}.get(name, name)
-host = decaying(np.random.default_rng(0), M, N)
-mesh = jax.make_mesh((4,), ("rows",), (AxisType.Auto if mode == "auto" else AxisType.Explicit,))
-rows = NamedSharding(mesh, P("rows", None))
-a, expected = jax.device_put(host, rows), product(factor(name, host, K, **options))
 
 
 def run(a):
     return factor(name, a, K, **options)
 
+
+if mode.endswith("axes"):  # by columns, and in two dimensions
+    call = (lambda a: jaxqlp.svd(jax.random.key(0), a, K)) if name == "svd" else run
+    dense = (lambda f: np.asarray(f[0]) * f[1] @ f[2]) if name == "svd" else product
+    host = decaying(np.random.default_rng(0), 1200, 800)
+    kind = AxisType.Auto if mode == "auto axes" else AxisType.Explicit
+    mesh, expected = jax.make_mesh((2, 2), ("x", "y"), (kind, kind)), dense(call(host))
+    for spec in P(None, ("x", "y")), P("x", "y"):
+        a = jax.device_put(host, NamedSharding(mesh, spec))
+        with jax.set_mesh(mesh):
+            program = jax.jit(call).lower(a).compile()
+        assert distance(expected, dense(jax.device_get(program(a)))) < 1e-8
+        assert max(traffic(program.as_text())) < host.size / 8
+    sys.exit()
+
+host = decaying(np.random.default_rng(0), M, N)
+mesh = jax.make_mesh((4,), ("rows",), (AxisType.Auto if mode == "auto" else AxisType.Explicit,))
+rows = NamedSharding(mesh, P("rows", None))
+a, expected = jax.device_put(host, rows), product(factor(name, host, K, **options))
 
 if mode == "manual":  # a matrix of its own on each device
     each = jax.shard_map(

@@ -13,6 +13,20 @@ def test_rows_stay_on_their_devices(name, mode):
     python(ROOT / "tests/algorithms/sharded.py", name, mode)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["auto axes", "explicit axes"])
+@pytest.mark.parametrize("name", ["rqlp", "svd"])
+def test_columns_and_blocks_stay_on_their_devices(name, mode):
+    python(ROOT / "tests/algorithms/sharded.py", name, mode)
+
+
+@pytest.mark.every_jax(only=["auto"])
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["auto", "explicit", "manual"])
+def test_each_leaf_keeps_its_sharding(mode):
+    python(ROOT / "tests/algorithms/sharded_trees.py", mode)
+
+
 @pytest.mark.every_jax(only=["manual"])
 @pytest.mark.slow
 @pytest.mark.parametrize("mode", ["auto", "explicit", "manual"])
