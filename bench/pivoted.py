@@ -10,7 +10,7 @@ import scipy.linalg
 
 import jaxqlp
 
-from .harness import decaying, head, race, ratio, row
+from .harness import KEY, decaying, head, race, ratio, row
 
 
 def lapack_qr(a: np.ndarray, k: int | None) -> jaxqlp.QRCP:
@@ -59,3 +59,23 @@ def table() -> None:
             ratio(t, "scipy", "ours"),
             ratio(t, "geqp3", "ours"),
         )
+
+
+def with_a_key() -> None:
+    """For values that fall as i⁻². The last column compares what is left at each rank."""
+    head("call", "with a key", "without", "lead", "left, over that without: median, largest")
+    rng = np.random.default_rng(0)
+    for m, n, k in (300, 200, None), (2000, 2000, None), (2000, 2000, 50), (100_000, 50, None):
+        u, v = (np.linalg.qr(rng.standard_normal((size, n)))[0] for size in (m, n))
+        a = ((u / np.arange(1.0, n + 1) ** 2) @ v.T).astype("f4")
+        for function in jaxqlp.qrcp, jaxqlp.qlp:
+            call = partial(function, jnp.asarray(a), k)
+            t = race({"key": partial(call, key=KEY), "none": call}, partial(residual, a))
+            left = np.divide(*(_tails(f[1]) for f in (call(key=KEY), call())))[: n // 2]
+            figures = "" if k else f"{np.median(left):.2f}, {left.max():.2f}"
+            name = f"{function.__name__}, {m}×{n}, {k or 'full'}"
+            row(name, *t.values(), ratio(t, "none", "key"), figures)
+
+
+def _tails(triangle: Any) -> np.ndarray:
+    return np.sqrt(np.cumsum(np.sum(np.asarray(triangle, float) ** 2, 1)[::-1])[::-1])

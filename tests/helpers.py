@@ -10,6 +10,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import scipy.linalg
 
 import jaxqlp
 from jaxqlp._files.opening import open_matrix
@@ -112,7 +113,7 @@ def eps(dtype):
     return float(np.finfo(dtype).eps)
 
 
-def assert_well_formed(f, dtype):
+def assert_well_formed(f, dtype, in_order=True):
     pivoted = isinstance(f, jaxqlp.QRCP)
     for basis in [f.Q] if pivoted else [f.Q, f.P]:
         assert basis.dtype == dtype
@@ -121,7 +122,7 @@ def assert_well_formed(f, dtype):
     upper = np.asarray(f.R) if pivoted else np.asarray(f.L).T
     diagonal = np.diagonal(upper)
     assert upper.dtype == dtype and not np.tril(upper, -1).any() and not diagonal.imag.any()
-    assert (diagonal.real >= 0).all() and (np.diff(diagonal.real) <= 0).all()
+    assert (diagonal.real >= 0).all() and (not in_order or (np.diff(diagonal.real) <= 0).all())
     if pivoted:
         assert sorted(f.perm.tolist()) == list(range(upper.shape[1]))
     else:
@@ -189,6 +190,16 @@ def labels_of(path, **options):
         while source.read(1000) is not None:
             pass
         return source.labels()[:: -1 if source.transposed else 1]
+
+
+def left_over_lapacks(a, key):
+    """The median, over the ranks, of what `qrcp` with a key leaves over what geqp3 does."""
+    ours, theirs = (
+        np.sqrt(np.cumsum(np.sum(abs(wide(r[: min(a.shape)])) ** 2, 1)[::-1])[::-1])
+        for r in (jaxqlp.qrcp(a, key=key).R, scipy.linalg.qr(a, mode="r", pivoting=True)[0])
+    )
+    real = theirs > 1000 * eps(a.dtype) * theirs[0]
+    return np.median(ours[real] / theirs[real])
 
 
 def singular_values(a):

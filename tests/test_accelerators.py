@@ -145,11 +145,18 @@ def test_only_a_gpu_gives_a_stack_of_small_matrices_to_its_library(name, key):
 @pytest.mark.a100
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize(
-    "name, kernels, waits",
-    [("rqlp", 700, 30), ("qrcp", 6000, 20), ("lstsq", 100, 2), ("stack", 900, 0)],
+    "name, kernels, waits, compiled",
+    [
+        ("rqlp", 1500, 10, 65),
+        ("keyed qlp", 100, 0, 50),
+        ("qrcp", 6000, 20, 70),
+        ("lstsq", 100, 2, 220),
+        ("stack", 900, 0, 200),
+    ],
 )
-def test_counts_on_an_a100(name, kernels, waits):
+def test_counts_on_an_a100(name, kernels, waits, compiled):
     if "JAXQLP_A100_PYTHON" not in os.environ:
         pytest.skip("JAXQLP_A100_PYTHON does not name a Python with JAX's CUDA plugin")
     (found,) = accelerators.counts("a100", [f"small {name}"]).values()
     assert 10 < found["kernels"] <= kernels and found["waits"] <= waits and not found["open"]
+    assert 10 < found["compiled"] <= compiled

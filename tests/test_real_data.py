@@ -12,6 +12,7 @@ from helpers import (
     assert_well_formed,
     distance,
     error,
+    left_over_lapacks,
     read,
     singular_values,
 )
@@ -45,6 +46,13 @@ def test_least_squares(data, rng, name, rank):
     truth = scipy.linalg.lstsq(a, b, cond=0.9 / condition)[0]
     assert distance(truth, s.x) < 64 * np.finfo(float).eps * condition
     assert np.linalg.norm(a @ z) < len(a) * 4 * np.finfo(float).eps * sigma[0]
+
+
+@pytest.mark.parametrize(
+    "name", ["Erdos971.mtx", "heat_100.mat", "illc1850.mtx.gz", "oscil_dcop_33.mat", "west0479.mtx"]
+)
+def test_pivots_from_a_sketch_leave_little_more_than_lapacks(data, key, name):
+    assert left_over_lapacks(read(data / "matrices" / name), key) < 1.1
 
 
 @pytest.mark.parametrize("stack", [False, True])

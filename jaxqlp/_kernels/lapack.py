@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from . import rolled
 from .arithmetic.products import conjugate, dot, gram_of, inner
 from .arithmetic.scaling import Scaled, times_real
-from .qr.plans import carries_right_sides
+from .qr.plans import carries_right_sides, rolled_block
 from .tracing.control import alike, any_lane, placeholder
-from .tracing.platforms import by_platform
+from .tracing.platforms import by_platform, likely_platform
 from .tracing.x64 import without_x64
 
 TRIES = 5  # of an SVD; the second has always been enough
@@ -94,6 +95,13 @@ def _svdvals(a: Array) -> Array:
     return without_x64(lambda x: [jnp.linalg.svdvals(x)], a)[0]
 
 
+def _qr(a: Array, mode: str = "reduced") -> Any:
+    if not (block := rolled_block(min(a.shape), likely_platform())):
+        return jnp.linalg.qr(a, mode)
+    q, r = rolled.qr(a, block, {"r": 0, "reduced": min(a.shape), "complete": len(a)}[mode])
+    return r if mode == "r" else (q, r)
+
+
 def _eigh(a: Array) -> tuple[Array, Array]:
     v, values = without_x64(lambda x: lax.linalg.eigh(x, symmetrize_input=False), _finite(a).T)
     return values, v.T
@@ -105,19 +113,21 @@ raw_svd, raw_eigh = safely(_svd_with_retries), safely(_eigh)
 # The sign of a real matrix's determinant.
 determinant_sign = safely(lambda a: jnp.linalg.slogdet(a)[0])
 # The factors of an unpivoted QR factorization of a finite matrix.
-raw_qr = safely(lambda a: tuple(jnp.linalg.qr(a)))
-complete_q = safely(lambda a: jnp.linalg.qr(a, "complete")[0])
-raw_r = safely(lambda a: jnp.linalg.qr(a, "r"))
+raw_qr = safely(lambda a: tuple(_qr(a)))
+complete_q = safely(lambda a: _qr(a, "complete")[0])
+raw_r = safely(lambda a: _qr(a, "r"))
 # The upper triangle ``r`` with ``rᴴ r = a``. It holds NaN unless ``a`` is positive definite.
 raw_cholesky = safely(lambda a: lax.linalg.cholesky(a.T, symmetrize_input=False).T)
+# The rows in the order of an LU factorization with partial pivoting.
+lu_order = safely(lambda a: lax.linalg.lu(a)[2])
 
 
 def _triangularize(a: Array, b: Array) -> tuple[Array, Array]:
     n, p = a.shape[1], b.shape[1]
     if not carries_right_sides(n, p):
-        q, r = jnp.linalg.qr(a)
+        q, r = _qr(a)
         return r, inner(q, b)
-    r = jnp.linalg.qr(jnp.concatenate([a, b], 1), "r")
+    r = _qr(jnp.concatenate([a, b], 1), "r")
     return r[:n, :n], r[:n, n:]
 
 
@@ -129,12 +139,14 @@ def solve_upper(r: Array, b: Array, *, adjoint: bool = False) -> Array:
     """``r⁻¹ b``, or ``r⁻ᴴ b``, for an upper triangle. It has no derivatives."""
 
     def solve(r: Array, b: Array) -> tuple[Array]:
+        if block := rolled_block(len(r), likely_platform()):
+            return (rolled.solve_upper(r, b, block, adjoint),)
         # LAPACK stores by columns, so the transpose reaches it without a copy.
         options = {"left_side": True, "lower": True, "transpose_a": not adjoint}
-        return (lax.linalg.triangular_solve(r.T, b, **options),)
+        x = lax.linalg.triangular_solve(r.T, conjugate(b) if adjoint else b, **options)
+        return (conjugate(x) if adjoint else x,)
 
-    x = safely(solve, columnwise=True)(r, conjugate(b) if adjoint else b)[0]
-    return conjugate(x) if adjoint else x
+    return safely(solve, columnwise=True)(r, b)[0]
 
 
 def newton_schulz(q: Array) -> Array:

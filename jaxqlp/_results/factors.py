@@ -29,7 +29,8 @@ class QRCP(NamedTuple):
 
     Attributes:
         Q: ``(..., m, rank)``, orthonormal columns.
-        R: ``(..., rank, n)``, upper triangular; its diagonal is real, non-negative, non-increasing.
+        R: ``(..., rank, n)``, upper triangular; its diagonal is real, non-negative, and
+            non-increasing unless the pivots came from a ``key``.
         perm: ``(..., n)``, a permutation of the columns.
     """
 
@@ -38,7 +39,7 @@ class QRCP(NamedTuple):
     perm: Array
 
     def numerical_rank(self, rtol: ArrayLike | None = None) -> Array:
-        """How many diagonal entries exceed ``rtol`` times the first; see `QLP.numerical_rank`."""
+        """How many diagonal entries exceed ``rtol`` times the largest; see `QLP.numerical_rank`."""
         return _rank(self.R, _cutoff(self, rtol))
 
 
@@ -149,7 +150,7 @@ class QLP(NamedTuple):
         return _svd(self)
 
     def numerical_rank(self, rtol: ArrayLike | None = None) -> Array:
-        """How many L-values exceed ``rtol`` times the first.
+        """How many L-values exceed ``rtol`` times the largest.
 
         The default, ``max(m, n)·eps``, can drop real directions of a large matrix. Outside ``jit``
         that gives a warning. `matrix_rank` and `lstsq` have a default that does not.
@@ -220,7 +221,8 @@ def _warn_of_real_directions(triangle: Array, rtol: float) -> None:
     if isinstance(triangle, Array) and not check.is_readable(triangle):
         return
     values = np.diagonal(jax.device_get(triangle), axis1=-2, axis2=-1).real
-    relative = values / np.where(values[..., :1] > 0, values[..., :1], 1)
+    largest = values.max(-1, keepdims=True, initial=0)
+    relative = values / np.where(largest > 0, largest, 1)
     dropped = relative[(relative <= rtol) & (relative > LEAST_REAL * np.finfo(values.dtype).eps)]
     if dropped.size:
         warnings.warn(
@@ -233,7 +235,7 @@ def _warn_of_real_directions(triangle: Array, rtol: float) -> None:
 
 def _significant(triangle: Array, rtol: Array) -> Array:
     values = _diagonal(triangle)
-    return values > rtol.astype(values.dtype) * values[..., :1]
+    return values > rtol.astype(values.dtype) * jnp.max(values, -1, keepdims=True, initial=0)
 
 
 @jax.jit

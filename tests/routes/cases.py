@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax
-from contract import Eigh, Factorization, Inverse, NullSpace, Svd
+from contract import Eigh, Factorization, Inverse, NullSpace, Rough, Svd
 
 import jaxqlp
 
@@ -31,6 +31,8 @@ def adapted(a):
 
 
 qrcp, qlp = Factorization(jaxqlp.qrcp), Factorization(jaxqlp.qlp)
+rough_qrcp = Rough(lambda a: jaxqlp.qrcp(a, key=jax.random.key(0)))
+rough_qlp = Rough(lambda a: jaxqlp.qlp(a, key=jax.random.key(0)))
 refined = Factorization(lambda a: jaxqlp.qlp(a, refine=1))
 rqlp = Factorization(keyed(jaxqlp.rqlp, 6, power_iters=1))
 sprqlp, sorqlp = (Factorization(keyed(f, 6)) for f in (jaxqlp.sprqlp, jaxqlp.sorqlp))
@@ -56,6 +58,10 @@ CASES = {
         qrcp, NARROW, "Reduction.DITHERED_LIBRARY", LIBRARY | DITHERED
     ),
     "qrcp in lanes": Case(qrcp, (5, 4), "Route.LANES chunk", stack=True),
+    "qrcp with a key": Case(rough_qrcp, WIDE, "Route.ROUGH Reduction.LIBRARY", {"SHARPENED": 3}),
+    "qlp with a key": Case(
+        rough_qlp, NARROW, "Route.REDUCED_THEN_ROUGH Reduction.CHOLESKY", TALL | {"LIBRARY_ROWS": 0}
+    ),
     "qlp, wide": Case(qlp, WIDE, "Route.TWO_QRS Reduction.CHOLESKY", TALL),
     "qlp, square": Case(
         qlp, SQUARE, "Route.TWO_WHOLE_QRS Route.GRAM_THEN_LIBRARY in_stages one_thread", GRAM
@@ -76,7 +82,7 @@ CASES = {
     "pinv": Case(Inverse(), SQUARE, "Route.UNPIVOTED_FIRST"),
     "lstsq in lanes": Case(Inverse(3, columns=2), (5, 4), "Route.LANES", stack=True),
     "null_space, wide": Case(NullSpace(), (5, 8), "Route.REFLECTIONS"),
-    "rqlp": Case(rqlp, NARROW, "Route.CHOLESKY"),
+    "rqlp": Case(rqlp, NARROW, "Route.CHOLESKY chunk", {"SKETCH_CHUNK": 8 * 30 * 6}),
     "sprqlp": Case(sprqlp, NARROW, "Route.CHOLESKY"),
     "sorqlp": Case(sorqlp, NARROW, "Route.CHOLESKY"),
     "adaptive_qlp in sizes": Case(adaptive, NARROW, "Route.CHOLESKY", {"SIZES": (2, 4)}),
@@ -97,6 +103,7 @@ ON_A_GPU = {
     "qrcp in windows": "fixed_loops",
     "qrcp in lanes": "Route.LANES fixed_loops",
     "qlp, square": "Route.GRAM_THEN_LIBRARY fixed_loops",
+    "qlp with a key": "Route.REDUCED_THEN_ROUGH Reduction.LIBRARY",
     "qlp in lanes": "Route.LANES fixed_loops",
     "lstsq, large and wide": "stops_early fixed_loops lapack",
     "lstsq in lanes": "Route.LANES fixed_loops",
@@ -110,7 +117,14 @@ ON_A_GPU = {
     "eigh by Lanczos": "Method.LANCZOS lapack",
     "Tracker": "Route.LIBRARY",
 }
-ON_A_TPU = {"svd in lanes": "in_lanes fixed_loops", "eigh in lanes": "in_lanes fixed_loops"}
+ON_A_TPU = {
+    "svd in lanes": "in_lanes fixed_loops",
+    "eigh in lanes": "in_lanes fixed_loops",
+    "lstsq, large and wide": "rolled",
+    "pinv": "rolled",
+}
 for platform, listed in ("gpu", ON_A_GPU), ("tpu", ON_A_TPU):
     for name, takes in listed.items():
-        CASES[f"{name}, {platform}"] = CASES[name]._replace(takes=takes, platform=platform)
+        thresholds = CASES[name].thresholds | {"ROLLED": 3}
+        changed = {"takes": takes, "thresholds": thresholds, "platform": platform}
+        CASES[f"{name}, {platform}"] = CASES[name]._replace(**changed)

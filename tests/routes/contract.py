@@ -77,6 +77,11 @@ class Factorization:
         return a, np.eye(self.rank or min(a.shape))
 
 
+class Rough(Factorization):
+    def check_form(self, f, dtype):
+        assert_well_formed(f, dtype, in_order=False)
+
+
 class Svd(Factorization):
     def parts(self, f, np=np):
         u, s, vh = f

@@ -19,7 +19,8 @@ from jaxqlp._kernels.solvers import plans as solver_plans
 from jaxqlp._kernels.tracing.platforms import accelerator_code, by_platform
 
 PLANS = plans.QRPlan, solver_plans.DensePlan
-CHOOSERS = plans.plan_for, solver_plans.plan_for, solver_plans.dense_plan_for, by_platform
+PLANNERS = plans.plan_for, solver_plans.plan_for, solver_plans.dense_plan_for
+CHOOSERS = *PLANNERS, by_platform, plans.rolled_block
 
 
 def choices_in(plan):
@@ -41,7 +42,10 @@ def forced(case):
     def watched(chooser, module):
         def choose(*arguments):
             found = chooser(*arguments)
-            made.update([module] if chooser is by_platform else choices_in(found))
+            if chooser in PLANNERS:
+                made.update(choices_in(found))
+            elif chooser is by_platform or found:
+                made.add(module if chooser is by_platform else "rolled")
             return found
 
         return choose
@@ -131,7 +135,9 @@ def test_the_contract_knows_every_route():
     sources = {path.stem: path.read_text() for path in (ROOT / "jaxqlp").rglob("*.py")}
 
     def callers(function):
-        return {name for name, text in sources.items() if re.search(rf"[^f] {function}\(", text)}
+        return {
+            name for name, text in sources.items() if re.search(rf"(?<!def )\b{function}\(", text)
+        }
 
     def taken(*on):
         return {x for case in CASES.values() if case.platform in on for x in case.takes.split()}
@@ -140,4 +146,6 @@ def test_the_contract_knows_every_route():
     # The others choose no kernel. `solving` sets the least error of an operator in bfloat16, and
     # the trials of a study are compared both ways in test_studies.py.
     assert callers("by_platform") - {"solving"} <= taken("cpu") & taken("gpu")
+    # Every case for an accelerator takes the branches of these.
+    assert callers("likely_platform") <= {"stacked", "products", "row_blocks", "lapack"}
     assert callers("platform_of") <= {"outermost", "_blas", "_simulation", "_study"}

@@ -14,6 +14,7 @@ from ... import _checks as check
 from ..._blas import with_one_thread
 from ..._kernels.arithmetic.indexing import columns_of, diagonal_of, entries_of, heights
 from ..._kernels.arithmetic.products import dot, gram_of, inner
+from ..._kernels.arithmetic.random import seed_of
 from ..._kernels.arithmetic.scaling import (
     is_nonzero,
     largest_entry,
@@ -38,7 +39,13 @@ from ..._results import QLP, QRCP
 from ..stacks import for_each_matrix
 
 
-def qrcp(a: ArrayLike, rank: int | None = None, *, rtol: ArrayLike | None = None) -> QRCP:
+def qrcp(
+    a: ArrayLike,
+    rank: int | None = None,
+    *,
+    rtol: ArrayLike | None = None,
+    key: Array | None = None,
+) -> QRCP:
     """QR with column pivoting, ``a[:, perm] ≈ Q @ R``, in O(m·n·rank).
 
     Args:
@@ -46,6 +53,9 @@ def qrcp(a: ArrayLike, rank: int | None = None, *, rtol: ArrayLike | None = None
         rank: The number of steps; ``None`` means ``min(m, n)``. Static.
         rtol: Stop at the first pivot that is at most ``rtol`` times the first. The later rows of
             ``R`` are zero. May be traced.
+        key: Take the pivots from a random sketch, with no loop over the columns: the way for a GPU.
+            The diagonal is then only roughly in order. ``rtol`` cuts where every column that is
+            left is that short beside the longest, and saves no time.
 
     Returns:
         ``Q`` ``(..., m, rank)``, ``R`` ``(..., rank, n)`` and ``perm`` ``(..., n)``.
@@ -54,12 +64,17 @@ def qrcp(a: ArrayLike, rank: int | None = None, *, rtol: ArrayLike | None = None
     >>> print(perm, r.diagonal())
     [1 0] [5.  0.8]
     """
-    a, k, traced = _arguments("qrcp", a, rank, rtol)
+    a, k, traced = _arguments("qrcp", a, rank, rtol, key)
     return _qrcp(a, traced, k=k)
 
 
 def qlp(
-    a: ArrayLike, rank: int | None = None, *, rtol: ArrayLike | None = None, refine: int = 0
+    a: ArrayLike,
+    rank: int | None = None,
+    *,
+    rtol: ArrayLike | None = None,
+    refine: int = 0,
+    key: Array | None = None,
 ) -> QLP:
     """Stewart's QLP decomposition (Algorithm 1), ``a ≈ Q @ L @ Pᴴ``, in O(m·n·rank).
 
@@ -68,6 +83,8 @@ def qlp(
         rank: The number of columns kept; ``None`` means ``min(m, n)``. Static.
         rtol: Stop the first QR as in `qrcp`. ``L`` is zero past the rank found. May be traced.
         refine: Extra QLP sweeps on ``L`` before it is cut to ``rank``.
+        key: Take the first QR's pivots from a random sketch, as in `qrcp`, and the second's from
+            the lengths of its columns. Without ``refine`` the values are only roughly in order.
 
     Returns:
         ``Q`` ``(..., m, rank)``, ``L`` ``(..., rank, rank)`` and ``P`` ``(..., n, rank)``.
@@ -76,11 +93,13 @@ def qlp(
     >>> print(l.diagonal())
     [6. 0.]
     """
-    a, k, traced = _arguments("qlp", a, rank, rtol)
+    a, k, traced = _arguments("qlp", a, rank, rtol, key)
     refine = check.count("refine", refine)
+    if key is not None and k:
+        return _rough_qlp(a, traced, k=k, refine=refine)
     if a.ndim == 2 and k and plan_for(_job(a, k, refine, rtol), a, site_of(a)).in_stages:
         return _finished_alone(algorithm_1(a, _qr_in_stages, _qr_in_stages), k, refine)
-    return _qlp(a, traced, k=k, refine=refine)
+    return _qlp(a, {"rtol": traced["rtol"]}, k=k, refine=refine)
 
 
 def algorithm_1(a: Array, first_qr: Callable[..., Any], second_qr: Callable[..., Any]) -> QLP:
@@ -91,18 +110,23 @@ def algorithm_1(a: Array, first_qr: Callable[..., Any], second_qr: Callable[...,
 
 
 def _arguments(
-    function: str, a: ArrayLike, rank: int | None, rtol: ArrayLike | None
+    function: str, a: ArrayLike, rank: int | None, rtol: ArrayLike | None, key: Array | None
 ) -> tuple[Array, int, dict[str, Array | None]]:
     a = check.dense(a, function, may_be_empty=rank is None)
     k = min(a.shape[-2:]) if rank is None else check.rank(rank, a.shape)
-    return a, k, {"rtol": None if rtol is None else check.tolerance(rtol)}
+    rtol = None if rtol is None else check.tolerance(rtol)
+    return a, k, {"rtol": rtol, "key": None if key is None else check.key(key)}
 
 
-@for_each_matrix("(m,k),(k,j),(j)")
-def _qrcp(a: Array, rtol: Array | None, k: int) -> QRCP:
+def _word_of(key: Array) -> Array:
+    return seed_of(key)[0]
+
+
+@for_each_matrix("(m,k),(k,j),(j)", _word_of)
+def _qrcp(a: Array, rtol: Array | None, k: int, seed: Array | None = None) -> QRCP:
     if not k:
         return QRCP(a[:, :0], a[:0], jnp.arange(a.shape[1], dtype=jnp.int32))
-    return QRCP(*pivoted_qr(a, k, rtol))
+    return QRCP(*pivoted_qr(a, k, rtol, kind=Kind.QR if seed is None else Kind.ROUGH_QR, word=seed))
 
 
 def _job(a: Array, k: int, refine: int, rtol: Any) -> Job:
@@ -124,6 +148,13 @@ def _qlp(a: Array, rtol: Array | None, k: int, refine: int) -> QLP:
         tuple(((rows, k), a.dtype) for rows in (m, k, n)),
     )
     return QLP(*stacked(routes, a, *([] if rtol is None else [rtol])))
+
+
+@for_each_matrix(seeding=_word_of)
+def _rough_qlp(a: Array, rtol: Array | None, seed: Array, k: int, refine: int) -> QLP:
+    qr, steps = functools.partial(pivoted_qr, kind=Kind.ROUGH_QR), _job(a, k, refine, rtol).steps
+    first_qr = functools.partial(qr, steps=steps, rtol=rtol, in_qlp_of=k, word=seed)
+    return _finished(algorithm_1(a, first_qr, qr), k, refine)
 
 
 def qlp_of_projection(b: Array, k: int) -> QLP:

@@ -6,6 +6,7 @@ derivative finite and those of the leading directions exact.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +26,7 @@ from .cholesky_qr import cholesky_qr
 from .gram_pivots import gram_pivoted_qr
 from .householder import householder_qr
 from .plans import Job, Kind, QRPlan, Reduction, Route, plan_for
+from .rough import rough_qr
 from .small import small_qr
 from .triangular import invert_upper
 
@@ -57,19 +59,32 @@ def pivoted_qr(
     *,
     kind: Kind = Kind.QR,
     in_qlp_of: int = 0,
+    word: Array | None = None,
 ) -> Pivoted:
     """The diagonal of ``r`` is real, non-negative and non-increasing.
 
+    For `Kind.ROUGH_QR` it is only roughly in order, and ``word`` is as in `rough_qr`.
     ``in_qlp_of`` is the rank of a QLP of which this is the first step: see `_qlp_rule`.
     """
     (m, n), steps = a.shape, min(a.shape) if steps is None else steps
+    stops = rtol is not None
+
+    def one(plan: QRPlan, a: Array, level: Array, word: Array | None = None) -> Any:
+        rough = functools.partial(rough_qr, steps=steps, rtol=level if stops else None, word=word)
+        if plan.route is Route.ROUGH:
+            return rough(a, how=plan.reduction)
+        if plan.route is Route.REDUCED_THEN_ROUGH:
+            return _reduced(a, plan.reduction, functools.partial(rough, how=Reduction.LIBRARY))
+        return _of_one(plan, a, level)
+
     routes = Routes(
-        functools.partial(plan_for, Job(kind, steps, rtol is not None), jax.typeof(a)),
-        _of_one,
+        functools.partial(plan_for, Job(kind, steps, stops), jax.typeof(a)),
+        one,
         functools.partial(small_qr, steps=steps),
         (((m, steps), a.dtype), ((steps, n), a.dtype), ((n,), jnp.int32)),
     )
-    q, r, perm = stacked(routes, *lax.stop_gradient((a, jnp.zeros(()) if rtol is None else rtol)))
+    given = jax.tree.leaves((a, jnp.zeros(()) if rtol is None else rtol, word))
+    q, r, perm = stacked(routes, *lax.stop_gradient(given))
     rule = functools.partial(_qlp_rule, in_qlp_of) if in_qlp_of and rtol is None else _qr_rule
     q, r = with_rule(rule, (q, r), (a, perm))
     return Pivoted(q, r, perm)
@@ -83,14 +98,21 @@ def _of_one(plan: QRPlan, a: Array, rtol: Array) -> tuple[Array, Array, Array]:
 
 
 def _by_reflections(plan: QRPlan, a: Array, rtol: Array) -> tuple[Array, Array, Array]:
-    if plan.reduction is Reduction.NONE:
-        return householder_qr(a, rtol, plan.windows, plan.fixed_loops)
-    if plan.reduction is Reduction.CHOLESKY:
+    return _reduced(
+        a, plan.reduction, lambda s: householder_qr(s, rtol, plan.windows, plan.fixed_loops)
+    )
+
+
+def _reduced(a: Array, how: Reduction, pivoted: Callable[[Array], Any]) -> Any:
+    """``pivoted(a)``, from a square with the same pivots."""
+    if how is Reduction.NONE:
+        return pivoted(a)
+    if how is Reduction.CHOLESKY:
         v, s = cholesky_qr(a)[:2]
     else:
-        v, s = thin_qr((scaled := Scaled.of(a)).entries, plan.reduction)
+        v, s = thin_qr((scaled := Scaled.of(a)).entries, how)
         v, s = scaled.guarded(v), scaled.restored(s)
-    q, r, perm = householder_qr(s, rtol, plan.windows, plan.fixed_loops)
+    q, r, perm = pivoted(s)
     return dot(v, q), r, perm
 
 

@@ -62,6 +62,10 @@ WORTH_STOPPING, WORTH_A_NARROW_FIT = 128, 1024
 ONE_THREAD_COLUMNS, ONE_THREAD_ENTRIES = 640, 2**17
 # A triangular solve with more rows and right-hand sides than these is mostly products, by blocks.
 SUBSTITUTED_ROWS, SUBSTITUTED_COLUMNS = 256, 16
+# Power iteration on more columns of a sketch than these would slow pivots from it by a third.
+SHARPENED = 256
+# On a TPU a QR or a triangular solve with more columns than two such blocks is a loop over them.
+ROLLED = 128
 
 
 class Kind(enum.Enum):
@@ -69,6 +73,7 @@ class Kind(enum.Enum):
 
     QR = enum.auto()
     QR_OF_A_WHOLE_QLP = enum.auto()
+    ROUGH_QR = enum.auto()  # whose pivots need not be the best
     BASIS = enum.auto()  # of a sketch, or of the triangle in a sweep, in the order of its pivots
     SPAN = enum.auto()  # the same in any order
     RANDOMIZED = enum.auto()  # a whole randomized QLP; the matrix is its longer sketch
@@ -92,6 +97,8 @@ class Route(enum.Enum):
     GRAM_THEN_DIVISION = enum.auto()
     CHOLESKY = enum.auto()  # `cholesky_qr.py`
     LIBRARY = enum.auto()  # `ordered.py`
+    ROUGH = enum.auto()  # `rough.py`
+    REDUCED_THEN_ROUGH = enum.auto()
     # A QLP's two QRs have plans of their own, as `Kind.QR` or as `Kind.QR_OF_A_WHOLE_QLP`.
     TWO_QRS = enum.auto()
     TWO_WHOLE_QRS = enum.auto()
@@ -149,6 +156,8 @@ def plan_for(job: Job, a: Any, site: Site) -> QRPlan:
     steps = min(m, n) if job.steps is None else job.steps
     if job.kind in (Kind.BASIS, Kind.SPAN, Kind.RANDOMIZED):
         return _for_a_basis(job, m, n, site)
+    if job.kind is Kind.ROUGH_QR:
+        return _for_rough_pivots(m, n, steps, site)
     in_lanes = job.kind is not Kind.REFINED_QLP and suits_lanes(m, n, site)
     plan = QRPlan(Route.LANES, site.platform != "cpu", chunk_for(m, n, site, in_lanes))
     if in_lanes:
@@ -217,8 +226,8 @@ def chunk_for(m: int, n: int, site: Site, in_lanes: bool) -> Chunk | None:
     return Chunk(max(CHUNK // (m * n), least), 1)
 
 
-# Two kernels ask these themselves, because `vmap` and transposition change their right-hand sides
-# after a plan is made.
+# The kernels ask these themselves, because `vmap` and transposition change their right-hand sides
+# after a plan is made, and because the solvers call the library too.
 
 
 def carries_right_sides(columns: int, right_sides: int) -> bool:
@@ -226,10 +235,19 @@ def carries_right_sides(columns: int, right_sides: int) -> bool:
     return right_sides <= max(columns // 2, 4)
 
 
+def rolled_block(columns: int, platform: str) -> int:
+    """For `rolled.py`, or 0 for the platform's own QR and solve."""
+    return ROLLED * (platform == "tpu" and columns > 2 * ROLLED)
+
+
 def substitution_block(rows: int, right_sides: int) -> int:
     """The rows that a triangular solve takes together."""
     is_large = rows > SUBSTITUTED_ROWS and right_sides > SUBSTITUTED_COLUMNS
     return SUBSTITUTED_ROWS // 2 if is_large else 1
+
+
+def _is_one_gpu(site: Site) -> bool:
+    return site.platform == "gpu" and site.devices == 1
 
 
 def _is_small(m: int, n: int) -> bool:
@@ -246,11 +264,18 @@ def _suits_library(m: int, n: int, site: Site) -> bool:
 
 def _for_a_basis(job: Job, m: int, n: int, site: Site) -> QRPlan:
     """The library would gather sharded rows, and a TPU's fails where squares underflow."""
-    alone = site.platform == "gpu" and site.devices == 1
-    route = Route.LIBRARY if alone and (not site.stack or m <= BATCHED_ROWS) else Route.CHOLESKY
+    by_library = _is_one_gpu(site) and (not site.stack or m <= BATCHED_ROWS)
+    route = Route.LIBRARY if by_library else Route.CHOLESKY
     most = SKETCH_CHUNK // (m * n)
     in_chunks = job.kind is Kind.RANDOMIZED and site.platform == "cpu" and most >= FEWEST_SKETCHES
     return QRPlan(route, site.platform != "cpu", Chunk(most, 1) if in_chunks else None)
+
+
+def _for_rough_pivots(m: int, n: int, steps: int, site: Site) -> QRPlan:
+    """Without a reduction to a triangle, it factors ``steps`` whole columns twice."""
+    route = Route.REDUCED_THEN_ROUGH if is_tall(m, n) and n <= 2 * steps else Route.ROUGH
+    reduction = _reduction(m, _suits_library(m, steps, site) or _is_one_gpu(site))
+    return QRPlan(route, site.platform != "cpu", chunk_for(m, n, site, False), reduction)
 
 
 def _suits_gram(m: int, n: int) -> bool:

@@ -21,7 +21,7 @@ from ..arithmetic.chunks import mapped
 from ..tracing.compiling import checked_when_compiled
 from ..tracing.control import constant_like
 from ..tracing.derivatives import jvp_of, moving_only
-from ..tracing.platforms import Site, devices_of, likely_platform, planned_as
+from ..tracing.platforms import Site, devices_of, likely_platform, lowered_for
 from ..tracing.x64 import lowering_of
 from .lanes import Lanes
 
@@ -70,9 +70,9 @@ def _unstacked(*operands: Array, routes: Routes, depth: int) -> list[Array]:
     return _one_by_one(functools.partial(routes.one, plan), depth, *operands)
 
 
-def _lowered(platform: str, a: Array, *others: Array, routes: Routes, depth: int) -> list[Array]:
+def _lowered(a: Array, *others: Array, routes: Routes, depth: int) -> list[Array]:
     operands = *checked_when_compiled(a), *others
-    site = Site(planned_as(platform), devices=devices_of(a))
+    site = Site(likely_platform(), devices=devices_of(a))
     if not depth:
         return list(routes.one(routes.plan_at(site), *operands))
     batch = _batch_of(operands, depth)
@@ -140,7 +140,7 @@ def _vmap(operands: Any, axes: Any, *, routes: Routes, depth: int) -> Any:
 _stacked.def_impl(_unstacked)
 _stacked.def_abstract_eval(_types)
 for _platform in "cpu", "tpu", None:
-    _rule = lowering_of(functools.partial(_lowered, _platform or "gpu"))
+    _rule = lowered_for(_platform or "gpu")(lowering_of(_lowered))
     mlir.register_lowering(_stacked, _rule, _platform)
 ad.primitive_jvps[_stacked] = _jvp
 batching.primitive_batchers[_stacked] = _vmap

@@ -4,6 +4,7 @@ A TPU holds float64 as two float32s, and complex128 aborts its compiler.
 """
 
 import contextlib
+import contextvars
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -14,6 +15,7 @@ from jax import lax
 
 T = TypeVar("T")
 _stand_in: str | None = None  # the accelerator whose code a CPU runs
+_target = contextvars.ContextVar("target", default="")
 
 
 class Site(NamedTuple):
@@ -49,8 +51,20 @@ def planned_as(platform: str) -> str:
 
 
 def likely_platform() -> str:
-    """`planned_as`, for a program that is still being traced. It may yet run on another."""
-    return planned_as(jax.default_backend())
+    """`planned_as`, for code that is being traced. Unless it is `lowered_for` one, it is a guess.
+
+    So it may choose only between equal functions that every platform can run.
+    """
+    return planned_as(_target.get() or jax.default_backend())
+
+
+@contextlib.contextmanager
+def lowered_for(platform: str) -> Iterator[None]:
+    token = _target.set(platform)
+    try:
+        yield
+    finally:
+        _target.reset(token)
 
 
 def platform_of(x: jax.Array) -> str:
