@@ -15,6 +15,8 @@ from .._kernels.tracing.sharding import on_any_mesh
 
 QLP_AXES = "(m,k),(k,k),(n,k)"
 Arguments = dict[str, Any]
+# From JAX 0.11, XLA can optimize repeated calls once, before it inlines them.
+INLINE: Any = jax.Inline.XLA_LATE if hasattr(jax, "Inline") else False
 
 
 def for_each_matrix(
@@ -48,7 +50,7 @@ def for_each_matrix(
             return on_any_mesh(function, a, shared, own, signature=axes)
 
         run.__name__ = algorithm.__name__.lstrip("_")
-        compiled = jax.jit(run, static_argnums=3)
+        compiled = jax.jit(run, static_argnums=3, inline=INLINE)
         sooner = jax.jit(run, static_argnums=3, compiler_options=SOONER)
 
         def call(a: Matrix, shared: Arguments, own: Arguments | None = None, **static: Any) -> Any:
