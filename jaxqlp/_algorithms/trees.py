@@ -29,6 +29,7 @@ def map_by_shape(f: Callable[..., Any], tree: Any, *rest: Any, key: Array | None
     """
     if not callable(f):
         raise TypeError(f"f must be a function, got a {type(f).__name__}. The tree comes second.")
+    structure: Any
     leaves, structure = jax.tree.flatten(tree)
     columns = [leaves, *map(structure.flatten_up_to, rest)]
     if key is not None:

@@ -4,6 +4,8 @@ There XLA compiles each block of its own QR and solve apart, which for 2000 colu
 Here it sees one block. A step updates whole rows, at up to three times the work in products.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,7 +22,7 @@ def qr(a: Array, block: int, columns: int) -> tuple[Array, Array]:
     row, height = lax.iota(jnp.int32, len(a))[:, None], heights((len(a), block))
     identity = jnp.eye(block, dtype=a.dtype)
 
-    def factor(a: Array, first: Array) -> tuple[Array, tuple[Array, Array]]:
+    def factor(a: Array, first: Any) -> tuple[Array, tuple[Array, Array]]:
         """The block's reflections are ``I − v t vᴴ``. Its rows are factored at the top."""
         panel = jnp.roll(jnp.where(row >= first, part_at(a, first, 1, block), 0), -first, 0)
         packed, tau = jnp.linalg.qr(panel, "raw")
@@ -46,7 +48,7 @@ def solve_upper(r: Array, b: Array, block: int, by_adjoint: bool) -> Array:
     r = jnp.pad(jnp.triu(r), (0, extra)) + jnp.diag(np.arange(n + extra) >= n).astype(r.dtype)
     r, b = adjoint(r) if by_adjoint else r, jnp.pad(b, ((0, extra), (0, 0)))
 
-    def solve(x: Array, first: Array) -> tuple[Array, None]:
+    def solve(x: Array, first: Any) -> tuple[Array, None]:
         rows = part_at(r, first, 0, block)
         square, rest = part_at(rows, first, 1, block), part_at(b, first, 0, block) - dot(rows, x)
         found = lax.linalg.triangular_solve(square, rest, left_side=True, lower=by_adjoint)

@@ -44,6 +44,8 @@ with jax.set_mesh(mesh):
     ours, theirs = (jax.jit(lambda x, m=m: m(step, x)).lower(tree).compile() for m in ways)
     pairs = [(ours(tree), theirs(tree)), [m(step, tree[:2]) for m in ways]]
     pairs.append([jax.jit(jax.grad(loss(m)))(tree[:2]) for m in ways])
+    scaled = [lambda x, m=m: jax.vmap(lambda s: m(lambda w: s * w, x))(np.arange(2)) for m in ways]
+    assert distance(*(jax.jit(f)(tree) for f in scaled)) == 0
 for pair in pairs:
     for x, y in zip(*map(jax.tree.leaves, pair), strict=True):
         assert x.sharding.is_equivalent_to(y.sharding, 2), (x.sharding, y.sharding)

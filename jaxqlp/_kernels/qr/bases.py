@@ -78,7 +78,8 @@ def as_basis_of(
 def left_inverse(a: Array) -> tuple[Array, Array]:
     """The left inverse of a tall ``a`` of moderate size, and 1 / its condition number, in eps."""
     v, s, order = tall_qr(a, Kind.SPAN, in_range=True)
-    inverse = dot(moves := _moves(order, s), invert_upper(dot(s, moves), np.ones(len(s), bool)))
+    every: Any = np.ones(len(s), bool)
+    inverse = dot(moves := _moves(order, s), invert_upper(dot(s, moves), every))
     condition = jnp.sqrt(sum_of(abs2(s)) * sum_of(abs2(inverse)) / len(s))
     (left,) = with_rule(_inverse_rule, (dot(inverse, adjoint(v)),), (a,))
     return left, 1 / (condition * jnp.finfo(a.dtype).eps)

@@ -32,7 +32,7 @@ def ordered_qr(y: Array, pivoting: bool, in_use: Array | None, known: Array | No
     """As `bases.tall_qr`."""
     if in_use is not None:  # Zero rows stay zero if they lie below all the pivots.
         rows = jnp.argsort(~in_use, stable=True)
-        y, known = (x if x is None else entries_of(x, rows) for x in (y, known))
+        y, known = entries_of(y, rows), None if known is None else entries_of(known, rows)
         f = ordered_qr(jnp.where(entries_of(in_use, rows)[:, None], y, 0), pivoting, None, known)
         return f._replace(v=entries_of(f.v, inverse_of(rows)))
     (m, n), scaled = y.shape, Scaled.of(y, working_exponent(y.dtype))

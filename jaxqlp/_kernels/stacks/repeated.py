@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.shard_alike import shard_alike
 from jax.interpreters import ad
 
 from ..tracing.derivatives import with_rule
+from ..tracing.layouts import sharded_like
 from ..tracing.outermost import is_outermost
 from ..tracing.platforms import devices_of
 
@@ -28,13 +28,15 @@ def for_each(function: Callable[..., Any], calls: Sequence[Sequence[Array]]) -> 
     if len(calls) == 1 or not calls[0] or is_outermost():
         found = list(map(run, calls))
     else:
+        spread = not traced.effects and any(map(_may_be_spread, calls[0]))
+        given = [list(map(_with_gradient_in_place, x)) for x in calls] if spread else calls
         # XLA would run all such loops before it unstacks any results. A branch frees their stack.
         found = lax.cond(
             lax.optimization_barrier(True),
-            lambda: _in_a_loop(run, calls),
+            lambda: _in_a_loop(run, given),
             lambda: [[ad.instantiate_zeros(ad.Zero(x)) for x in traced.out_avals]] * len(calls),
         )
-        if not traced.effects and any(map(_may_be_spread, calls[0])):
+        if spread:
             found = list(map(functools.partial(_sharded_as, jax.jit(run)), calls, found))
     return [jax.tree.unflatten(jax.tree.structure(shapes), x) for x in found]
 
@@ -42,7 +44,7 @@ def for_each(function: Callable[..., Any], calls: Sequence[Sequence[Array]]) -> 
 def _in_a_loop(run: Callable[..., list[Array]], calls: Sequence[Sequence[Array]]) -> list[Any]:
     """Each step copies only its own arrays. Their stack is formed only of tangents."""
     stacks = [jnp.stack(each) for each in zip(*calls, strict=True)]
-    branches = [functools.partial(list, lax.stop_gradient(x)) for x in calls]
+    branches: Any = [functools.partial(list, lax.stop_gradient(x)) for x in calls]
 
     def step(own: tuple[Array, list[Array]]) -> list[Array]:
         i, sliced = own
@@ -61,6 +63,10 @@ def _may_be_spread(x: Array) -> bool:
     return devices_of(x) > 1 and not (mesh.explicit_axes or mesh.manual_axes)
 
 
+def _with_gradient_in_place(x: Array) -> Array:
+    return with_rule(lambda own, _, tangents: list(map(sharded_like, tangents, own)), [x], [x])[0]
+
+
 def _sharded_as(run: Callable[..., Any], arrays: Sequence[Array], found: list[Array]) -> Any:
     """The loop has one layout for all. A call that XLA later drops shows it each one's own."""
-    return [shard_alike(*x)[0] for x in zip(found, run(lax.stop_gradient(arrays)), strict=True)]
+    return list(map(sharded_like, found, run(lax.stop_gradient(arrays))))
