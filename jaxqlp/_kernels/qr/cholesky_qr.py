@@ -34,7 +34,7 @@ from ..tracing.control import any_lane, constant_like, known_like, updated_if
 
 MAX_ROUNDS = 16  # 1 or 2 are usual, and exactly singular input takes about 5
 TRUSTED = 32  # a pivot is used if it is this many times its own rounding error
-RESIDUAL = 8  # in eps of each column: beyond this in r⁻¹ r, the product with r⁻¹ is refined
+RESIDUAL = 2  # in eps of each column of r⁻¹ r, usually below 1: beyond it the product is refined
 
 
 class TallQR(NamedTuple):
