@@ -79,6 +79,9 @@ FUNCTIONS = {
     "pinv": jaxqlp.pinv,
     "null_space": lambda a: gram(jaxqlp.null_space(a, N)),
     "pivoted_cholesky": lambda a: gram(jaxqlp.pivoted_cholesky(KEY, gram(a), K).F),
+    "map_by_shape": lambda a: jaxqlp.map_by_shape(
+        lambda key, x: jaxqlp.qlp(x, K, key=key).to_dense(), [a, a[::-1]], key=KEY
+    ),
     "QLP": of_sums,
     "Sketch": of_sketch,
     "Tracker": of_tracker,
