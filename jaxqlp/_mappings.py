@@ -20,10 +20,10 @@ def usage() -> tuple[float, int]:
     """How many mappings are free, and how many kernels are mapped."""
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_bytes())
-        lines = Path("/proc/self/maps").read_bytes().splitlines()
+        maps = Path("/proc/self/maps").read_bytes()
     except (OSError, ValueError):
         return float("inf"), 0
-    return limit - len(lines), sum(b" r-xp 00000000 00:00 0" in line for line in lines)
+    return limit - maps.count(b"\n"), maps.count(b" r-xp 00000000 00:00 0")
 
 
 def make_room() -> None:
