@@ -85,7 +85,7 @@ CASES = {
     "rqlp": Case(rqlp, NARROW, "Route.CHOLESKY chunk", {"SKETCH_CHUNK": 8 * 30 * 6}),
     "sprqlp": Case(sprqlp, NARROW, "Route.CHOLESKY"),
     "sorqlp": Case(sorqlp, NARROW, "Route.CHOLESKY"),
-    "adaptive_qlp in sizes": Case(adaptive, NARROW, "Route.CHOLESKY", {"SIZES": (2, 4)}),
+    "adaptive_qlp in sizes": Case(adaptive, NARROW, "lapack", {"SIZES": (2, 4)}),
     "svd": Case(svd, SQUARE, "lapack"),
     "svd, refined": Case(svd, SQUARE, "refined", {"UNREFINED": 0}),
     "svd in lanes": Case(svd, (5, 4), "in_lanes", stack=True),
