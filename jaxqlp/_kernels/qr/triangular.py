@@ -7,6 +7,7 @@ from jax import Array, lax
 from ..arithmetic.indexing import diagonal_of, slice_at, with_part
 from ..arithmetic.products import dot
 from ..arithmetic.reductions import running_minimum
+from ..tracing.control import axes_of, varying
 from .plans import substitution_block
 
 
@@ -25,7 +26,7 @@ def solve_lower(l: Array, b: Array, keep: Array) -> Array:
     l = jnp.where(mask, l, jnp.eye(len(l), dtype=l.dtype))
     return lax.custom_linear_solve(
         lambda x: dot(l, x),
-        jnp.where(keep[:, None], b, 0),
+        varying(jnp.where(keep[:, None], b, 0), axes_of(l)),
         solve=lambda _, b: _substitute(l, b),
         transpose_solve=lambda _, b: _substitute(l.T[::-1, ::-1], b[::-1])[::-1],
     )
