@@ -40,8 +40,8 @@ def compare(rtol):
 
 
 def optimize_for_studies(path, monkeypatch):
-    """Thousands of trials repay XLA's optimizations, which the tests turn off."""
-    if "bounds.simulate(" in path.read_text("utf-8"):
+    """Thousands of trials or of matrices repay XLA's optimizations, which the tests turn off."""
+    if re.search(r"bounds\.simulate\(|100_000", path.read_text("utf-8")):
         monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"].replace("level=0", "level=1"))
 
 
@@ -153,11 +153,30 @@ def test_first_cell_of_the_notebooks_finds_the_package(where, tmp_path, monkeypa
 
 
 @slow
-def test_training_with_rqlp_keeps_up_with_the_svd():
-    out = python(EXAMPLES / "low_rank_training.py", "--width", 128).stdout
+def test_training_with_rqlp_keeps_up_with_the_svd(rng, tmp_path):
+    """On a tiny GPT-2 that reads characters, so that nothing is downloaded."""
+    import safetensors.numpy
+    import tokenizers
+
+    width = 48
+    letters = {chr(i): i - 32 for i in range(32, 127)}
+    tokenizers.Tokenizer(tokenizers.models.BPE(letters, [])).save(str(tmp_path / "tokenizer.json"))
+    (tmp_path / "config.json").write_text('{"n_head": 2}')
+    weights = {f"{name}.weight": rng.normal(0, 0.1, (95, width)) for name in ("wte", "wpe")}
+    for name in "h.0.ln_1", "h.0.ln_2", "h.1.ln_1", "h.1.ln_2", "ln_f":
+        weights |= {f"{name}.weight": np.ones(width), f"{name}.bias": np.zeros(width)}
+    sides = {"attn.c_attn": (1, 3), "attn.c_proj": (1, 1), "mlp.c_fc": (1, 4), "mlp.c_proj": (4, 1)}
+    for h in "h.0", "h.1":
+        for name, (m, n) in sides.items():
+            weights[f"{h}.{name}.weight"] = rng.normal(0, 0.02, (m * width, n * width))
+            weights[f"{h}.{name}.bias"] = np.zeros(n * width)
+    weights = {name: x.astype("f4") for name, x in weights.items()}
+    safetensors.numpy.save_file(weights, tmp_path / "model.safetensors")
+    flags = "--model", tmp_path, "--rank", 8, "--steps", 100, "--rate", 3e-3
+    out = python(EXAMPLES / "low_rank_training.py", *flags).stdout
     cold, warm, exact = np.array(re.findall(r"loss (\S+) -> (\S+),.*misses (\S+)%", out), float)
-    for first, last, _ in (cold, warm):
-        assert last < first / 4 and last < 1.2 * exact[1]
+    for first, last, _ in (cold, warm):  # The frequencies of the letters alone give about 3.3.
+        assert last < 3.5 < np.log(95) < first and last < 1.1 * exact[1]
     assert warm[2] < cold[2]
 
 
