@@ -14,6 +14,7 @@ from jaxqlp import _checks as check
 from jaxqlp._kernels.solvers.plans import plan_for
 
 slow = pytest.mark.slow
+long = [slow, pytest.mark.optimized]
 RTOL = 1e-5
 
 
@@ -74,11 +75,11 @@ def outcome(key, w, k, how, dense):
     ("n", "k", "how", "dense", "count"),
     [
         (300, 1, "smallest", False, 150),
-        pytest.param(2000, 1, "largest", False, 150, marks=slow),
-        pytest.param(2000, 3, "largest", False, 150, marks=slow),
-        pytest.param(2000, 8, "magnitude", False, 150, marks=slow),
+        pytest.param(2000, 1, "largest", False, 150, marks=long),
+        pytest.param(2000, 3, "largest", False, 150, marks=long),
+        pytest.param(2000, 8, "magnitude", False, 150, marks=long),
         pytest.param(200, 8, "largest", True, 150, marks=slow),
-        pytest.param(2000, 3, "svd", False, 150, marks=slow),
+        pytest.param(2000, 3, "svd", False, 150, marks=long),
         pytest.param(200, 12, "svd", True, 150, marks=slow),
         pytest.param(1_000_000, 1, "smallest", False, 3, marks=slow),
     ],
@@ -112,6 +113,7 @@ def test_clusters_that_a_block_cannot_hold(function, form):
 
 
 @slow
+@pytest.mark.optimized
 @pytest.mark.parametrize("form", ["sparse", "operator"])
 def test_outlier_just_above_a_crowd_at_the_cut(rng, form):
     """Its vector comes out behind the copies. Without a margin, 1 key in 400 misses it."""
@@ -162,6 +164,7 @@ def test_repeated_zero_that_is_found_after_locking(x64):
 
 
 @slow
+@pytest.mark.optimized
 @pytest.mark.parametrize("bits", [32, 64])
 def test_outlier_beside_a_point_where_values_crowd(request, rng, bits):
     """It takes hundreds of restarts, in which the value creeps, and rounding could add up."""

@@ -62,6 +62,7 @@ def test_holds_where_it_is_tightest_and_a_smaller_one_does_not(method, head, shr
 
 
 @slow
+@pytest.mark.optimized
 @pytest.mark.parametrize(
     ("method", "promised"),
     [("sorqlp", [1.35, 3.0, 4.1, 7.0, 1.8, 1.1]), ("sprqlp", [1.8, 3.0, 4.0, 7.1, 1.8, 1.6])],
