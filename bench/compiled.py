@@ -1,17 +1,13 @@
 """What a compiled call costs: the time to build it, and its memory mappings."""
 
-import subprocess
-import sys
-
-import jaxqlp
-
+from . import baseline
 from .harness import head, row
 
 FIRST_CALLS = {
     "qrcp": "qrcp(a, 50)",
     "qlp": "qlp(a, 50)",
     **{name: f"{name}(key, a, 50)" for name in ("rqlp", "sprqlp", "sorqlp")},
-    "adaptive_qlp": "adaptive_qlp(key, a, 0.1, max_rank=50)",
+    "adaptive_qlp": "adaptive_qlp(key, a, 0.2, max_rank=50)",
 }
 SCRIPT = """
 import time, jax, numpy as np, jaxqlp
@@ -27,13 +23,8 @@ print(time.perf_counter() - began, maps() - before)
 
 def first_calls() -> None:
     """The faster of two fresh processes, tracing included. Mappings are Linux's."""
-
-    def run(call: str) -> tuple[float, ...]:
-        return tuple(
-            map(float, subprocess.check_output([sys.executable, "-c", SCRIPT.format(call)]).split())
-        )
-
-    found = {n: min(run(c) for _ in range(2)) for n, c in FIRST_CALLS.items() if hasattr(jaxqlp, n)}
-    head("2000×2000, k = 50, float32", *found)
-    row("first call", *(f"{seconds:.1f} s" for seconds, _ in found.values()))
-    row("memory mappings", *(int(maps) for _, maps in found.values()))
+    found = [baseline.in_fresh_processes(SCRIPT.format(x), rounds=2) for x in FIRST_CALLS.values()]
+    head("2000×2000, k = 50, float32", *FIRST_CALLS)
+    for name, runs in zip(("", f", {baseline.COMMIT}"), zip(*found, strict=True), strict=True):
+        row(f"first call{name}", *(f"{seconds:.1f} s" for seconds, _ in runs))
+        row(f"memory mappings{name}", *(int(maps) for _, maps in runs))

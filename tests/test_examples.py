@@ -172,12 +172,12 @@ def test_training_with_rqlp_keeps_up_with_the_svd(rng, tmp_path):
             weights[f"{h}.{name}.bias"] = np.zeros(n * width)
     weights = {name: x.astype("f4") for name, x in weights.items()}
     safetensors.numpy.save_file(weights, tmp_path / "model.safetensors")
-    flags = "--model", tmp_path, "--rank", 8, "--steps", 100, "--rate", 3e-3
+    flags = "--model", tmp_path, "--rank", 8, "--steps", 400, "--rate", 3e-3
     out = python(EXAMPLES / "low_rank_training.py", *flags).stdout
     cold, warm, exact = np.array(re.findall(r"loss (\S+) -> (\S+),.*misses (\S+)%", out), float)
-    for first, last, _ in (cold, warm):  # The frequencies of the letters alone give about 3.3.
+    for first, last, missed in (cold, warm):  # The frequencies of the letters give about 3.3.
         assert last < 3.5 < np.log(95) < first and last < 1.1 * exact[1]
-    assert warm[2] < cold[2]
+        assert 0 < missed < (1 + 8 / (10 - 1)) * exact[2]  # Halko, Martinsson and Tropp, 10.5
 
 
 @slow
