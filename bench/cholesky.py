@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxqlp
-from jaxqlp._kernels.tracing.x64 import x64_mode
+from jaxqlp._jax_compat import x64_mode
 
 from .harness import KEY, head, peer, race, ratio, row
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 
 import jaxqlp
-from jaxqlp._kernels.tracing.x64 import x64_mode
+from jaxqlp._jax_compat import x64_mode
 
 from .harness import head, row
 

@@ -12,7 +12,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import jaxqlp
-from jaxqlp._kernels.tracing.x64 import x64_mode
+from jaxqlp._jax_compat import x64_mode
 
 from . import baseline, real
 from .harness import (

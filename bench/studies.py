@@ -14,7 +14,7 @@ import scipy.linalg
 import scipy.sparse
 
 import jaxqlp
-from jaxqlp._kernels.tracing.x64 import x64_mode
+from jaxqlp._jax_compat import x64_mode
 
 from . import baseline
 from .harness import KEY, Timed, decaying, head, race, ratio, row, spectrum

@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 from jax.flatten_util import ravel_pytree
 
 import jaxqlp
-from jaxqlp._kernels.tracing.x64 import x64_mode
+from jaxqlp._jax_compat import x64_mode
 
 from .harness import KEY, head, peer, race, row
 

@@ -14,7 +14,7 @@ import scipy.linalg
 
 import jaxqlp
 from jaxqlp._files.opening import open_matrix
-from jaxqlp._kernels.tracing.x64 import x64_mode as x64_mode
+from jaxqlp._jax_compat import x64_mode as x64_mode
 from jaxqlp._streams.loading import loaded, matrix_in
 
 ROOT = Path(__file__).parent.parent

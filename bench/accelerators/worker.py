@@ -11,8 +11,8 @@ from typing import Any
 import jax
 from jax.experimental import topologies
 
+from jaxqlp._jax_compat import x64_mode
 from jaxqlp._kernels.tracing.platforms import accelerator_code
-from jaxqlp._kernels.tracing.x64 import x64_mode
 
 from .cases import CASES, Case
 from .hlo import distinct_kernels, launches

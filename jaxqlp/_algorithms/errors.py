@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._jax_compat import is_traced
 from .._kernels.arithmetic.chunks import lines_at_once, summed
 from .._kernels.arithmetic.products import abs2, adjoint, dot
 from .._kernels.arithmetic.random import seed_of
@@ -77,7 +78,7 @@ def sparse_error(entries: Any, mean: np.ndarray, f: QLP) -> Array | None:
 
 def warn_if_useless(error: Array) -> None:
     """Warn of a relative error of 1 or more, which Algorithm 3 can have. Not while tracing."""
-    if not isinstance(error, jax.core.Tracer) and (size := jax.device_get(error)) >= 1:
+    if not is_traced(error) and (size := jax.device_get(error)) >= 1:
         warnings.warn(
             f"the relative error is about {size:.3g}: the factors are no nearer to the matrix than "
             "zeros are. Algorithm 3 (sprqlp, Sketch) magnifies noise beyond the rank. Raise "

@@ -8,15 +8,14 @@ from typing import Any
 import jax
 from jax import Array
 
+from .._jax_compat import INLINE, SOONER
 from .._kernels.arithmetic.random import seed_of
 from .._kernels.matrices.operators import Matrix, with_shared_work_done
-from .._kernels.tracing.outermost import SOONER, is_outermost
+from .._kernels.tracing.outermost import is_outermost
 from .._kernels.tracing.sharding import on_any_mesh
 
 QLP_AXES = "(m,k),(k,k),(n,k)"
 Arguments = dict[str, Any]
-# From JAX 0.11, XLA can optimize repeated calls once, before it inlines them.
-INLINE: Any = jax.Inline.XLA_LATE if hasattr(jax, "Inline") else False
 
 
 def for_each_matrix(

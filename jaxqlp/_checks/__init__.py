@@ -1,5 +1,6 @@
 """Input checks and conversions. Each error names the cause and the remedy."""
 
+from .._jax_compat import is_traced
 from .arguments import (
     MAX_SIZE,
     alike,
@@ -9,7 +10,6 @@ from .arguments import (
     count,
     flag,
     is_readable,
-    is_traced,
     key,
     positions,
     precision,

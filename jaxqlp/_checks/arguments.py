@@ -9,13 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._jax_compat import is_traced
 from .._kernels.sketches.sketching import KINDS
 
 MAX_SIZE = 2**31 - 1  # indices are 32-bit
-
-
-def is_traced(x: Any) -> bool:
-    return isinstance(x, jax.core.Tracer)
 
 
 def is_readable(x: Array) -> bool:

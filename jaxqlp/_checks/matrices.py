@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._jax_compat import is_traced
 from .._kernels.functions.linear import Linear
 from .._kernels.matrices.compressed import Compressed
 from .._kernels.matrices.operators import LinearOperator, Matrix, layouts_of, with_arrays_as_leaves
 from .._kernels.matrices.sparse import Sparse
 from .._kernels.matrices.standardized import Standardized
 from .adjoints import with_sound_adjoint
-from .arguments import MAX_SIZE, describe, is_key, is_traced, key, shape
+from .arguments import MAX_SIZE, describe, is_key, key, shape
 from .dtypes import loses_digits, narrowed, supported, warn_if_rounded, working_dtype
 from .host import is_sparse, meant_values
 

@@ -14,7 +14,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import jax
-from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+from .._jax_compat import reset_compilation_cache
 
 LIMIT = 2**28  # bytes. JAX's own limit needs a package for locks, and a file system with them.
 _SETTINGS = {"jax_persistent_cache_min_compile_time_secs": 0}
@@ -119,7 +120,7 @@ def _configured(settings: dict[str, object]) -> Iterator[None]:
     def apply(values: dict[str, object]) -> None:
         for name, value in values.items():
             jax.config.update(name, value)
-        reset_cache()
+        reset_compilation_cache()
 
     before = {name: jax.config.values[name] for name in settings}
     apply(settings)

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 
 from .._files.system import atomic, check_writable, optional
-from .._kernels.tracing.x64 import x64_mode
+from .._jax_compat import x64_mode
 from . import decompose, pca
 from .arguments import parsed
 from .cache import compilation_cache, is_about_the_cache

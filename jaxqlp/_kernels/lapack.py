@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
+from .._jax_compat import custom_vmap
 from . import rolled
 from .arithmetic.products import conjugate, dot, gram_of, inner
 from .arithmetic.scaling import Scaled, times_real

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from .._jax_compat import is_traced
 from .factors import QLP
 
 
@@ -56,8 +57,8 @@ def _flattened(result: StreamResult) -> tuple[Any, _Accuracy]:
 
 def _unflattened(accuracy: _Accuracy, fields: Any) -> StreamResult:
     """A traced result goes without them, or a compiled function would recall its first call's."""
-    is_traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(fields))
-    return StreamResult(*fields) if is_traced else with_accuracy(fields, *accuracy)
+    traced = any(map(is_traced, jax.tree.leaves(fields)))
+    return StreamResult(*fields) if traced else with_accuracy(fields, *accuracy)
 
 
 jax.tree_util.register_pytree_with_keys(StreamResult, _flattened, _unflattened)

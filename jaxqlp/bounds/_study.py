@@ -16,10 +16,11 @@ from jax.typing import ArrayLike
 
 from .. import _checks as check
 from .._blas import with_one_thread
+from .._jax_compat import SOONER
 from .._kernels.arithmetic.products import HIGHEST
 from .._kernels.lapack import singular_values
 from .._kernels.solvers.spectral_norm import spectral_norm
-from .._kernels.tracing.outermost import SOONER, is_outermost
+from .._kernels.tracing.outermost import is_outermost
 from .._kernels.tracing.platforms import platform_of
 from .._progress import Bar, Progress
 from ._errors import SPECTRAL_SOURCES, frobenius_error, spectral_error

@@ -12,11 +12,11 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
 from ... import _checks as check
+from ..._jax_compat import axes_of
 from ..._kernels.arithmetic.products import adjoint
 from ..._kernels.functions.programs import Program, on_device, parted
 from ..._kernels.solvers.dense import dense_eigh, dense_svd
 from ..._kernels.solvers.spectral_function import function_of
-from ..._kernels.tracing.control import axes_of
 from ..converged.solving import run_at_once
 from ..stacks import for_each_matrix
 

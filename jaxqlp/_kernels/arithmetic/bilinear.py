@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from ..._jax_compat import is_transposed, is_zero, primitive
 from ..tracing.x64 import lowering_of
 
 
@@ -34,9 +33,6 @@ class Ways(NamedTuple):
         return product
 
 
-_product = Primitive("jaxqlp_bilinear")
-
-
 def bilinear(a: Array, b: Array, ways: Ways) -> Array:
     return _product.bind(a, b, ways=ways)
 
@@ -49,11 +45,18 @@ def _type(a: Any, b: Any, *, ways: Ways) -> Any:
     return jax.make_jaxpr(ways.of_two(ways.plain))(a, b).out_avals[0]
 
 
+def _jvp(primals: Any, tangents: Any, *, ways: Ways) -> tuple[Array, Array]:
+    (a, b), (da, db) = primals, tangents
+    product = bilinear(a, b, ways)
+    terms = [bilinear(x, y, ways) for x, y in ((da, b), (a, db)) if not (is_zero(x) or is_zero(y))]
+    return product, sum(terms[1:], terms[0])
+
+
 def _transpose(cotangent: Any, a: Any, b: Any, *, ways: Ways) -> tuple[Any, Any]:
     product = ways.of_two(ways.transposed)
-    if type(cotangent) is ad.Zero:
+    if is_zero(cotangent):
         return None, None
-    if ad.is_undefined_primal(a):
+    if is_transposed(a):
         return jax.linear_transpose(lambda a: product(a, b), a.aval)(cotangent)[0], None
     return None, jax.linear_transpose(lambda b: product(a, b), b.aval)(cotangent)[0]
 
@@ -62,13 +65,13 @@ def _vmap(operands: Any, axes: Any, *, ways: Ways) -> tuple[Array, int]:
     return _product.bind(*operands, ways=ways._replace(mapped=(*ways.mapped, tuple(axes)))), 0
 
 
-_product.def_impl(_computed)
-_product.def_abstract_eval(_type)
-mlir.register_lowering(_product, lowering_of(_computed, multiple_results=False))
-ad.defjvp(
-    _product,
-    lambda da, a, b, *, ways: bilinear(da, b, ways),
-    lambda db, a, b, *, ways: bilinear(a, db, ways),
+_product = primitive(
+    "bilinear",
+    run=_computed,
+    types=_type,
+    lowering=lowering_of(_computed, multiple_results=False),
+    vmap=_vmap,
+    jvp=_jvp,
+    transpose=_transpose,
+    multiple_results=False,
 )
-ad.primitive_transposes[_product] = _transpose
-batching.primitive_batchers[_product] = _vmap

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from ..tracing.control import axes_of
+from ..._jax_compat import axes_of, is_traced
 from .programs import Program, on_device, parted
 
 WIDTH = 2  # the narrowest block that no function takes for a vector
@@ -64,7 +64,7 @@ def lifted(f: Partial, rows: int, dtype: np.dtype) -> Partial:
 
 
 def _equal(x: Any, y: Any) -> bool:
-    if x is y or isinstance(x, jax.core.Tracer) or isinstance(y, jax.core.Tracer):
+    if x is y or is_traced(x) or is_traced(y):
         return x is y
     same_type = jax.typeof(x) == jax.typeof(y) and isinstance(x.dtype, np.dtype)
     return same_type and np.array_equal(jax.device_get(x), jax.device_get(y), equal_nan=True)

@@ -10,18 +10,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from .keys import bound
+from ..._jax_compat import Custom, SymbolicZero, bound, zero_from_primal
 
 
-def with_custom_rule(eqn: Any, call: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
+def with_custom_rule(
+    eqn: Any, custom: Custom, call: Callable[..., list[Array]]
+) -> Callable[..., list[Array]]:
     """The operation ``eqn``, with each of its programs run by ``call(jaxpr, *args)``."""
     types, result_types = ([x.aval for x in xs] for xs in (eqn.invars, eqn.outvars))
     outputs = [i for i, x in enumerate(result_types) if jnp.issubdtype(x.dtype, jnp.inexact)]
 
     def body(*args: Any) -> list[Array]:
-        return call(eqn.params["call_jaxpr"], *args)
+        return call(custom.body, *args)
 
     def derivative(transform: Any, args: Any, moving: list[int], vectors: Any, like: Any) -> Any:
         def as_traced(args: Any, vectors: Any) -> Any:
@@ -56,7 +57,7 @@ def with_custom_rule(eqn: Any, call: Callable[..., list[Array]]) -> Callable[...
         return tuple(map(dict(zip(moving, found, strict=True)).get, range(len(args))))
 
     function: Any
-    if eqn.primitive.name == "custom_jvp_call":
+    if custom.is_jvp:
         (function := jax.custom_jvp(body)).defjvp(push, symbolic_zeros=True)
     else:
         (function := jax.custom_vjp(body)).defvjp(remember, pull, symbolic_zeros=True)

@@ -6,16 +6,16 @@ doubt, two keys differ, and the second function is compiled too.
 
 import dataclasses
 import hashlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 
-CUSTOM = "custom_jvp_call", "custom_vjp_call"
+from ..._jax_compat import Custom, Literal, bound, custom_of, is_jaxpr, opened
+
 ORDERS = 2  # of custom derivatives that are compared; a rule may call its own function for ever
 
 
@@ -23,24 +23,6 @@ ORDERS = 2  # of custom derivatives that are compared; a rule may call its own f
 class _Same:
     number: int
     kept: Any = dataclasses.field(compare=False)  # so that its number stays its own
-
-
-def is_jaxpr(x: Any) -> bool:
-    return hasattr(x, "eqns")
-
-
-def opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
-    """A jaxpr and its constants, whether or not it was closed over them."""
-    return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
-
-
-def bound(eqn: Any, args: Sequence[Any], **changed: Any) -> list[Array]:
-    """The results of one operation."""
-    params = eqn.primitive.get_bind_params(eqn.params | changed)
-    functions, params = params if isinstance(params, tuple) else ((), params)  # by JAX's version
-    with eqn.ctx.manager:
-        results = eqn.primitive.bind(*functions, *args, **params)
-    return results if eqn.primitive.multiple_results else [results]
 
 
 def key_of(inputs: Any, eqns: Any, results: Any, orders: int = ORDERS) -> Hashable:
@@ -51,10 +33,12 @@ def key_of(inputs: Any, eqns: Any, results: Any, orders: int = ORDERS) -> Hashab
             (x.aval, _key(x.val, 0) if isinstance(x, Literal) else numbers[x]) for x in atoms
         )
 
-    steps = (
-        (e.primitive, operands(e.invars), _key(_settings(e, orders), orders - _is_custom(e)))
-        for e in eqns
-    )
+    def settings(eqn: Any) -> Hashable:
+        if custom := custom_of(eqn):
+            return _key((custom.body, _traced_rule(eqn, custom, orders)), orders - 1)
+        return _key(list(eqn.params.items()), orders)
+
+    steps = ((e.primitive, operands(e.invars), settings(e)) for e in eqns)
     return operands(inputs), tuple(steps), operands(results)
 
 
@@ -75,11 +59,7 @@ def _key(x: Any, orders: int) -> Hashable:
         return _Same(id(x), x)
 
 
-def _is_custom(eqn: Any) -> bool:
-    return eqn.primitive.name in CUSTOM
-
-
-def _settings(eqn: Any, orders: int) -> Any:
+def _traced_rule(eqn: Any, custom: Custom, orders: int) -> object:
     """A custom rule, such as ``relu``'s, is a new object in each trace, so its trace stands in."""
 
     def pulled_back(*args: Any) -> Any:
@@ -90,11 +70,8 @@ def _settings(eqn: Any, orders: int) -> Any:
         results, pull_back = jax.vjp(inexact, *args[fixed:])
         return results, [x for x in pull_back(results) if x.dtype != jax.dtypes.float0]
 
-    if not _is_custom(eqn):
-        return list(eqn.params.items())
-    fixed = eqn.params["num_consts"]
+    fixed = custom.constants
     try:
-        rule: object = orders > 0 and jax.make_jaxpr(pulled_back)(*(x.aval for x in eqn.invars))
+        return orders > 0 and jax.make_jaxpr(pulled_back)(*(x.aval for x in eqn.invars))
     except Exception:  # a rule may refuse reverse mode, in any way that it likes
-        rule = object()
-    return eqn.params["call_jaxpr"], rule
+        return object()

@@ -14,12 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal
 from jax.tree_util import Partial
 
+from ..._jax_compat import Literal, axes_of, is_traced
 from ..arithmetic.random import noise
 from ..arithmetic.scaling import largest_entry, times_real
-from ..tracing.control import axes_of
 from .layouts import Layout
 from .programs import Program, Types, all_eqns, on_device, parted
 
@@ -80,7 +79,7 @@ def product_of(f: Callable[[Any], Any], like: Any) -> Partial:
         ) from error
     outputs, arrays = Layout.of(result, "f(like)"), on_device(arrays)
     linear = Linear(program, inputs, outputs, _common(inputs.dtypes + outputs.dtypes))
-    if isinstance(soundness := _soundness(linear, lax.stop_gradient(arrays)), jax.core.Tracer):
+    if is_traced(soundness := _soundness(linear, lax.stop_gradient(arrays))):
         return Partial(linear, arrays, soundness, None)
     if jax.device_get(soundness) != 1:
         factor = _factor(linear.dtype)

@@ -11,16 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal
 
-from ..tracing.control import axes_of, varying
+from ..._jax_compat import Literal, axes_of, bound, custom_of, is_jaxpr, opened, parts_of
+from ..tracing.control import varying
 from .custom_rules import with_custom_rule
-from .keys import CUSTOM, bound, is_jaxpr, key_of, opened
+from .keys import key_of
 
 DTYPES = "dtype", "new_dtype", "out_dtype", "preferred_element_type"  # names of parameters
 BITWISE = "bitcast_convert_type", "nextafter"  # mean something else in another dtype
 # Prefixes of the operations whose inner programs are run in other types too.
-RETYPED = "jit", "scan", "while", "cond", "remat", "custom_linear_solve", "scatter", *CUSTOM
+RETYPED = "jit", "scan", "while", "cond", "remat", "custom_linear_solve", "scatter"
 PRODUCTS = "dot_general", "conv_general_dilated"
 
 
@@ -81,7 +81,7 @@ def on_device(arrays: list[Any]) -> list[Array]:
 def all_eqns(eqns: Sequence[Any]) -> Iterator[Any]:
     for eqn in eqns:
         yield eqn
-        for part in filter(is_jaxpr, jax.tree.leaves(eqn.params)):
+        for part in parts_of(eqn):
             yield from all_eqns(part.eqns)
 
 
@@ -115,15 +115,17 @@ class Types(NamedTuple):
             return self.call(p["jaxpr"], *args)
         if name == "pvary":
             return varying(args, frozenset(p["axes"]))
-        if name in CUSTOM and self._replace(axes=frozenset())._changes(eqn) and not self.inline:
-            return with_custom_rule(eqn, self.call)(*args)
+        if (custom := custom_of(eqn)) and not self.inline:
+            retyping = self if custom.is_sealed else self._replace(axes=frozenset())
+            if retyping._changes(eqn):
+                return with_custom_rule(eqn, custom, self.call)(*args)
         if name in BITWISE or is_opaque(eqn):
             self = self._replace(least=None)
             args = [self._cast(x, v.aval) for x, v in zip(args, eqn.invars, strict=True)]
         changed = {key: self._wide(p[key]) for key in DTYPES if p.get(key) is not None}
         if is_unpinned(eqn):
             changed["precision"] = (lax.Precision(_default_precision()),) * 2
-        if _has_parts(eqn) and name.startswith((*RETYPED, "custom")) and self._changes(eqn):
+        if parts_of(eqn) and name.startswith((*RETYPED, "custom")) and self._changes(eqn):
             inner = self._replace(axes=frozenset()) if name.startswith("scatter") else self
             nested = {k: x for k, x in p.items() if any(map(is_jaxpr, jax.tree.leaves(x)))}
             changed |= jax.tree.map(inner._replace(inline=False)._retraced, nested)
@@ -173,9 +175,7 @@ def is_unpinned(eqn: Any) -> bool:
 
 def is_opaque(eqn: Any) -> bool:
     """Whether it runs in the types that it was traced in."""
-    name, p = eqn.primitive.name, eqn.params
-    return name == "ffi_call" or "callback" in p or _has_parts(eqn) and not name.startswith(RETYPED)
-
-
-def _has_parts(eqn: Any) -> bool:
-    return any(map(is_jaxpr, jax.tree.leaves(eqn.params)))
+    name = eqn.primitive.name
+    if name == "ffi_call" or "callback" in eqn.params:
+        return True
+    return bool(parts_of(eqn)) and not (name.startswith(RETYPED) or custom_of(eqn))

@@ -12,9 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 
+from ..._jax_compat import csr_product, is_for_export, primitive
 from ..tracing.x64 import lowering_of
 
 RUN = 256  # terms that are added in turn; a longer row is cut into runs, whose sums are added
@@ -93,14 +92,8 @@ def _product(factors: Levels, x: Array) -> Array:
     return x[:, :width]
 
 
-# A primitive, because JAX's product leaves its kernel under `vmap`, and cannot be exported with it.
-_multiply = Primitive("jaxqlp_csr_product")
-
-
 def _by_kernel(x: Array, values: Array, columns: Array, starts: Array) -> Array:
-    from jax.experimental.sparse import BCSR
-
-    return BCSR((values, columns, starts), shape=(len(starts) - 1, len(x))) @ x
+    return csr_product(values, columns, starts, x)
 
 
 def _by_scatter(x: Array, values: Array, columns: Array, starts: Array) -> Array:
@@ -110,8 +103,8 @@ def _by_scatter(x: Array, values: Array, columns: Array, starts: Array) -> Array
 
 
 def _lower(context: Any, *operands: Any) -> Any:
-    exporting = context.module_context.lowering_parameters.for_export
-    return lowering_of(_by_scatter if exporting else _by_kernel, False)(context, *operands)
+    function = _by_scatter if is_for_export(context) else _by_kernel
+    return lowering_of(function, False)(context, *operands)
 
 
 def _vmap(operands: Any, axes: Any) -> tuple[Array, int]:
@@ -122,7 +115,12 @@ def _vmap(operands: Any, axes: Any) -> tuple[Array, int]:
     return _multiply.bind(x.reshape(len(x), -1), *operands[1:]).reshape(-1, *x.shape[1:]), 1
 
 
-_multiply.def_impl(_by_kernel)
-_multiply.def_abstract_eval(lambda x, *rows: x.update(shape=(rows[2].shape[0] - 1, x.shape[1])))
-mlir.register_lowering(_multiply, _lower)
-batching.primitive_batchers[_multiply] = _vmap
+# A primitive, because JAX's product leaves its kernel under `vmap`, and cannot be exported with it.
+_multiply = primitive(
+    "csr_product",
+    run=_by_kernel,
+    types=lambda x, *rows: x.update(shape=(rows[2].shape[0] - 1, x.shape[1])),
+    lowering=_lower,
+    vmap=_vmap,
+    multiple_results=False,
+)

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from ..._jax_compat import axes_of
 from ..arithmetic.products import HIGHEST, adjoint, dot
 from ..arithmetic.scaling import rescue_scale, times_real
 from ..functions.closures import AnyWidth, lifted
 from ..functions.layouts import Layout
 from ..functions.linear import Linear, product_of
 from ..functions.rounding import coarsest_rounding
-from ..tracing.control import axes_of, updated_if, varying
+from ..tracing.control import updated_if, varying
 from ..tracing.derivatives import with_derivative_of
 from .compressed import Compressed
 from .sparse import Sparse

@@ -4,10 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._jax_compat import axes_of
 from ..arithmetic.indexing import diagonal_of, slice_at, with_part
 from ..arithmetic.products import dot
 from ..arithmetic.reductions import running_minimum
-from ..tracing.control import axes_of, varying
+from ..tracing.control import varying
 from .plans import substitution_block
 
 

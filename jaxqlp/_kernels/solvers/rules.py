@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._jax_compat import evaluated
 from ..arithmetic.products import HIGHEST, abs2, adjoint, dot, inner
 from ..arithmetic.scaling import largest_entry, reciprocal_above, scale_for, times_real
 from ..matrices.operators import Matrix, adjoint_product, right_product
@@ -77,11 +78,11 @@ def _svd_rule(jaxpr: Any, max_steps: int, values: Any, inputs: Any, tangents: An
     d, inverse = inner(u, dav), reciprocal_above(s, level)[None, :]
 
     def forward(x: Array) -> Array:
-        y = jax.core.eval_jaxpr(jaxpr, inputs, _outside(v, x), u)[0]
+        y = evaluated(jaxpr, inputs, _outside(v, x), u)[0]
         return times_real(_outside(u, y), inverse)
 
     def backward(y: Array) -> Array:
-        x = jax.core.eval_jaxpr(jaxpr, inputs, v, _outside(u, y))[1]
+        x = evaluated(jaxpr, inputs, v, _outside(u, y))[1]
         return times_real(_outside(v, x), inverse)
 
     def eliminate(b: Sequence[Array]) -> list[Array]:
@@ -111,7 +112,7 @@ def _eigh_rule(
     d, unit = inner(v, dav), reciprocal_above(reach, ties.rounding_level(norm))[None, :]
 
     def shrink(x: Array) -> Array:
-        y = jax.core.eval_jaxpr(jaxpr, inputs, x := _outside(v, x))[0]
+        y = evaluated(jaxpr, inputs, x := _outside(v, x))[0]
         y = y + times_real(x, (reach - w)[None, :]) if direction else y
         return times_real(_outside(v, y), unit)
 

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.interpreters import ad
 
+from ..._jax_compat import as_array, evaluated, zero_tangent
 from ..tracing.derivatives import with_rule
 from ..tracing.layouts import sharded_like
 from ..tracing.outermost import is_outermost
@@ -22,7 +22,7 @@ def for_each(function: Callable[..., Any], calls: Sequence[Sequence[Array]]) -> 
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*calls[0])
 
     def run(arrays: Sequence[Array]) -> list[Array]:
-        return jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *arrays)
+        return evaluated(traced.jaxpr, traced.consts, *arrays)
 
     # Outside jit each of its operations is compiled once as it is.
     if len(calls) == 1 or not calls[0] or is_outermost():
@@ -34,7 +34,7 @@ def for_each(function: Callable[..., Any], calls: Sequence[Sequence[Array]]) -> 
         found = lax.cond(
             lax.optimization_barrier(True),
             lambda: _in_a_loop(run, given),
-            lambda: [[ad.instantiate_zeros(ad.Zero(x)) for x in traced.out_avals]] * len(calls),
+            lambda: [[as_array(zero_tangent(x)) for x in traced.out_avals]] * len(calls),
         )
         if spread:
             found = list(map(functools.partial(_sharded_as, jax.jit(run)), calls, found))

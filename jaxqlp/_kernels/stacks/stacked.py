@@ -14,14 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from ..._jax_compat import primitive
 from ..arithmetic.chunks import mapped
 from ..tracing.compiling import checked_when_compiled
 from ..tracing.control import constant_like
 from ..tracing.derivatives import jvp_of, moving_only
-from ..tracing.platforms import Site, devices_of, likely_platform, lowered_for
+from ..tracing.platforms import Site, devices_of, for_each_platform, likely_platform
 from ..tracing.x64 import lowering_of
 from .lanes import Lanes
 
@@ -44,11 +43,6 @@ class Routes(NamedTuple):
 def stacked(routes: Routes, a: Array, *others: Array) -> list[Array]:
     """``routes.one``, with its derivatives."""
     return _stacked.bind(a, *others, routes=routes, depth=0)
-
-
-# The operands have `depth` leading axes, which broadcast against each other.
-_stacked = Primitive("jaxqlp_stacked")
-_stacked.multiple_results = True
 
 
 def _batch_of(operands: Sequence[Array], depth: int) -> tuple[int, ...]:
@@ -137,10 +131,12 @@ def _vmap(operands: Any, axes: Any, *, routes: Routes, depth: int) -> Any:
     return results, [0] * len(results)
 
 
-_stacked.def_impl(_unstacked)
-_stacked.def_abstract_eval(_types)
-for _platform in "cpu", "tpu", None:
-    _rule = lowered_for(_platform or "gpu")(lowering_of(_lowered))
-    mlir.register_lowering(_stacked, _rule, _platform)
-ad.primitive_jvps[_stacked] = _jvp
-batching.primitive_batchers[_stacked] = _vmap
+# The operands have `depth` leading axes, which broadcast against each other.
+_stacked = primitive(
+    "stacked",
+    run=_unstacked,
+    types=_types,
+    lowering=for_each_platform(lowering_of(_lowered)),
+    vmap=_vmap,
+    jvp=_jvp,
+)

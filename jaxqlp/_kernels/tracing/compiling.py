@@ -6,9 +6,8 @@ Only a primitive's lowering runs at that time under every transformation, and kn
 from typing import Any
 
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from ..._jax_compat import dtypes_of, platforms_of, primitive
 from ..._mappings import make_room
 from .platforms import check_lowering
 
@@ -19,15 +18,16 @@ def checked_when_compiled(*arrays: Array) -> list[Array]:
 
 
 def _lower(context: Any, *operands: Any) -> Any:
-    check_lowering(context.module_context.platforms, (x.dtype for x in context.avals_out))
+    check_lowering(platforms_of(context), dtypes_of(context))
     make_room()
     return operands
 
 
-_checked = Primitive("jaxqlp_checked_when_compiled")
-_checked.multiple_results = True
-_checked.def_impl(lambda *operands: operands)
-_checked.def_abstract_eval(lambda *types: types)
-mlir.register_lowering(_checked, _lower)
-batching.primitive_batchers[_checked] = lambda operands, axes: (_checked.bind(*operands), axes)
-ad.primitive_jvps[_checked] = lambda operands, zeros: (_checked.bind(*operands), zeros)
+_checked: Any = primitive(
+    "checked_when_compiled",
+    run=lambda *operands: operands,
+    types=lambda *types: types,
+    lowering=_lower,
+    vmap=lambda operands, axes: (_checked.bind(*operands), axes),
+    jvp=lambda operands, zeros: (_checked.bind(*operands), zeros),
+)

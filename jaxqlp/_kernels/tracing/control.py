@@ -1,6 +1,5 @@
 """Control flow that stays cheap under ``vmap``."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
+from ..._jax_compat import axes_of, cast_to_varying, custom_vmap, is_traced
 from ..arithmetic.reductions import any_of
 
 T = TypeVar("T")
@@ -42,7 +41,7 @@ def either(sure: Array, shortcut: Callable[[], T], fallback: Callable[[], T]) ->
 
     Outside ``jit`` only the one that is taken is compiled.
     """
-    if isinstance(sure, jax.core.Tracer):
+    if is_traced(sure):
         return lax.cond(any_lane(~sure), fallback, shortcut)
     return shortcut() if jax.device_get(sure) else fallback()
 
@@ -62,21 +61,11 @@ def placeholder(like: Array, size: int, dtype: Any) -> Array:
     return known_like(like, np.arange(size, 0, -1, dtype=dtype))
 
 
-def axes_of(*trees: Any) -> frozenset[Any]:
-    """Those of ``shard_map`` along which any of these arrays, or their types, vary."""
-    types: Any = (getattr(x, "aval", x) for x in jax.tree.leaves(trees))
-    each = (x.mat.varying if hasattr(x, "mat") else getattr(x, "vma", None) for x in types)
-    return frozenset().union(*filter(None, each))
-
-
 def varying(tree: Any, axes: frozenset[Any]) -> Any:
-    """The same values, as ones that vary along these axes too. JAX 0.7 has another name for it."""
-    cast = (
-        functools.partial(lax.pcast, to="varying") if hasattr(lax, "pcast") else vars(lax)["pvary"]
-    )
+    """The same values, as ones that vary along these axes too."""
 
     def one(x: Any) -> Any:
-        return cast(x, tuple(sorted(more))) if (more := axes - axes_of(x)) else x
+        return cast_to_varying(x, tuple(sorted(more))) if (more := axes - axes_of(x)) else x
 
     return jax.tree.map(one, tree) if axes else tree
 

@@ -13,9 +13,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from ..._jax_compat import evaluated, is_zero, primitive
 from ..arithmetic import chunks
 from .compiling import checked_when_compiled
 
@@ -35,10 +34,6 @@ class InChunks:
 
     def __call__(self, values: Any, inputs: Any, tangents: Any) -> Sequence[Array]:
         return self.rule(values, inputs, tangents)
-
-
-_attach = Primitive("jaxqlp_with_rule")
-_attach.multiple_results = True
 
 
 def with_rule(
@@ -95,12 +90,12 @@ def _by_formula(jaxpr: Any, values: Any, inputs: Sequence[Array], tangents: Sequ
 
 def tangent_of(jaxpr: Any, constants: Sequence[Array], tangents: Sequence[Any], *args: Any) -> Any:
     """The tangents of a traced function's results as its constants move and ``args`` stay."""
-    return jvp_of(lambda now: jax.core.eval_jaxpr(jaxpr, now, *args), constants, tangents)[1]
+    return jvp_of(lambda now: evaluated(jaxpr, now, *args), constants, tangents)[1]
 
 
 def moving_only(tangents: Sequence[Any]) -> list[Any]:
     """A primitive's tangents, with None for those that are zero."""
-    return [None if type(t) is ad.Zero or t.dtype == jax.dtypes.float0 else t for t in tangents]
+    return [None if is_zero(t) or t.dtype == jax.dtypes.float0 else t for t in tangents]
 
 
 def jvp_of(function: Callable[..., Any], inputs: Sequence[Array], tangents: Sequence[Any]) -> Any:
@@ -168,8 +163,11 @@ def _by_chunks(rule: Rule, axes: Any, most: int, values: Any, inputs: Any, tange
     return jax.jvp(loop, (jax.tree.map(jnp.zeros_like, tangents),), (tangents,))[1]
 
 
-_attach.def_impl(_values)
-_attach.def_abstract_eval(_values)
-mlir.register_lowering(_attach, lambda _, *operands, **params: _values(*operands, **params))
-ad.primitive_jvps[_attach] = _jvp
-batching.primitive_batchers[_attach] = _vmap
+_attach = primitive(
+    "with_rule",
+    run=_values,
+    types=_values,
+    lowering=lambda _, *operands, **params: _values(*operands, **params),
+    vmap=_vmap,
+    jvp=_jvp,
+)

@@ -8,17 +8,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..._jax_compat import SOONER, is_traced
 from .platforms import Site, devices_of, platform_of
-
-# On a CPU, XLA's older code generator takes a third less time. JAX 0.11 dropped it.
-SOONER: Any = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 
 
 def is_outermost(*arguments: Any) -> bool:
     """Only such a jit takes options. Inside another, even a constant's transfer is traced."""
     leaves = jax.tree.leaves(arguments)
     at_hand = next((x for x in leaves if isinstance(x, Array)), np.int32(0))  # so that none moves
-    return not any(isinstance(x, jax.core.Tracer) for x in [*leaves, jax.device_put(at_hand)])
+    return not any(map(is_traced, [*leaves, jax.device_put(at_hand)]))
 
 
 def outermost_jit(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

@@ -51,7 +51,7 @@ def planned_as(platform: str) -> str:
 
 
 def likely_platform() -> str:
-    """`planned_as`, for code that is being traced. Unless it is `lowered_for` one, it is a guess.
+    """`planned_as`, for code that is being traced. Outside `for_each_platform` it is a guess.
 
     So it may choose only between equal functions that every platform can run.
     """
@@ -59,12 +59,17 @@ def likely_platform() -> str:
 
 
 @contextlib.contextmanager
-def lowered_for(platform: str) -> Iterator[None]:
+def _lowered_for(platform: str) -> Iterator[None]:
     token = _target.set(platform)
     try:
         yield
     finally:
         _target.reset(token)
+
+
+def for_each_platform(rule: Callable[..., Any]) -> dict[str | None, Callable[..., Any]]:
+    """A primitive's lowering, during which `likely_platform` is the true one."""
+    return {name: _lowered_for(name or "gpu")(rule) for name in ("cpu", "tpu", None)}
 
 
 def platform_of(x: jax.Array) -> str:

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from ..._jax_compat import as_array, is_transposed, is_zero, primitive, zero_tangent
 from .derivatives import jvp_of, moving_only
 
 Map = Callable[[Sequence[Array], Sequence[Array]], Sequence[Array]]  # of coefficients and vectors
@@ -52,11 +51,6 @@ def differentiated_as(
     return _bind(found, xs, coefficients, _Maps(backward, full))
 
 
-# Its operands are the results, the vectors that they are linear in, and the coefficients.
-_linear = Primitive("jaxqlp_linear")
-_linear.multiple_results = True
-
-
 def _bind(ys: Sequence[Any], xs: Sequence[Any], coefficients: Sequence[Any], maps: _Maps) -> Any:
     return _linear.bind(*ys, *xs, *coefficients, maps=maps, counts=(len(ys), len(xs)))
 
@@ -74,7 +68,7 @@ def _jvp(primals: Any, tangents: Any, *, maps: _Maps, counts: tuple[int, int]) -
     (ys, xs, coefficients), moving = _split(primals, counts), moving_only(tangents[counts[0] :])
     full, found = maps.differentiated, _bind(ys, xs, coefficients, maps)
     if full is None or all(t is None for t in moving):
-        return found, [ad.Zero(jax.typeof(y).to_tangent_aval()) for y in ys]
+        return found, [zero_tangent(jax.typeof(y).to_tangent_aval()) for y in ys]
 
     def of_all(now: Sequence[Array]) -> list[Array]:
         return list(full(now[len(xs) :], now[: len(xs)]))
@@ -84,10 +78,10 @@ def _jvp(primals: Any, tangents: Any, *, maps: _Maps, counts: tuple[int, int]) -
 
 def _transpose(cotangents: Any, *operands: Any, maps: _Maps, counts: tuple[int, int]) -> Any:
     ys, xs, coefficients = _split(operands, counts)
-    if all(type(c) is ad.Zero for c in cotangents):
+    if all(map(is_zero, cotangents)):
         return [None] * len(operands)
-    found = maps.transposed(coefficients, [ad.instantiate_zeros(c) for c in cotangents])
-    wanted = [c if ad.is_undefined_primal(x) else None for x, c in zip(xs, found, strict=True)]
+    found = maps.transposed(coefficients, list(map(as_array, cotangents)))
+    wanted = [c if is_transposed(x) else None for x, c in zip(xs, found, strict=True)]
     return [None] * len(ys) + wanted + [None] * len(coefficients)
 
 
@@ -102,9 +96,13 @@ def _vmap(operands: Any, axes: Any, *, maps: _Maps, counts: tuple[int, int]) -> 
     return _bind(ys, xs, operands[sum(counts) :], _Maps(*map(mapped, maps))), [0] * len(ys)
 
 
-_linear.def_impl(_results)
-_linear.def_abstract_eval(_results)
-mlir.register_lowering(_linear, lambda _, *operands, **params: _results(*operands, **params))
-ad.primitive_jvps[_linear] = _jvp
-ad.primitive_transposes[_linear] = _transpose
-batching.primitive_batchers[_linear] = _vmap
+# Its operands are the results, the vectors that they are linear in, and the coefficients.
+_linear = primitive(
+    "linear",
+    run=_results,
+    types=_results,
+    lowering=lambda _, *operands, **params: _results(*operands, **params),
+    vmap=_vmap,
+    jvp=_jvp,
+    transpose=_transpose,
+)

@@ -4,32 +4,23 @@ By then a ``with jax.enable_x64():`` inside ``jit`` has been left. No other sett
 the kernels pin their precision, promote nothing implicitly, and have their own random numbers.
 """
 
-import importlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 
+from ..._jax_compat import dtypes_of, lower_fun, primitive, x64_mode
 from .platforms import is_double
 
 
-def x64_mode(enabled: bool) -> Any:
-    """A context with JAX's x64 mode on or off. Before JAX 0.8 it was experimental."""
-    home = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
-    return home.enable_x64(enabled)
-
-
 def lowering_of(function: Callable[..., Any], multiple_results: bool = True) -> Callable[..., Any]:
-    """``mlir.lower_fun``, with x64 on wherever an operand or a result has 64 bits."""
-    rule = mlir.lower_fun(function, multiple_results)
+    """``lower_fun``, with x64 on wherever an operand or a result has 64 bits."""
+    rule = lower_fun(function, multiple_results)
 
     def lower(context: Any, *operands: Any, **params: Any) -> Any:
-        dtypes = (x.dtype for x in (*context.avals_in, *context.avals_out))
-        if not any(is_double(x) or x in (np.int64, np.uint64) for x in dtypes):
+        if not any(is_double(x) or x in (np.int64, np.uint64) for x in dtypes_of(context)):
             return rule(context, *operands, **params)
         with x64_mode(True):
             return rule(context, *operands, **params)
@@ -57,7 +48,7 @@ def _types(a: Any, *, function: Any) -> Any:
 
 def _lower(context: Any, a: Any, *, function: Any) -> Any:
     with x64_mode(False):
-        return mlir.lower_fun(_call)(context, a, function=function)
+        return lower_fun(_call)(context, a, function=function)
 
 
 def _vmap(operands: Any, axes: Any, *, function: Any) -> Any:
@@ -65,9 +56,4 @@ def _vmap(operands: Any, axes: Any, *, function: Any) -> Any:
     return results, [0] * len(results)
 
 
-_without_x64 = Primitive("jaxqlp_without_x64")
-_without_x64.multiple_results = True
-_without_x64.def_impl(_call)
-_without_x64.def_abstract_eval(_types)
-mlir.register_lowering(_without_x64, _lower)
-batching.primitive_batchers[_without_x64] = _vmap
+_without_x64 = primitive("without_x64", run=_call, types=_types, lowering=_lower, vmap=_vmap)
