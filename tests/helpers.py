@@ -10,11 +10,13 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 import scipy.linalg
 
 import jaxqlp
 from jaxqlp._files.opening import open_matrix
 from jaxqlp._jax_compat import x64_mode as x64_mode
+from jaxqlp._kernels.tracing.platforms import accelerator_code
 from jaxqlp._streams.loading import loaded, matrix_in
 
 ROOT = Path(__file__).parent.parent
@@ -150,6 +152,22 @@ def compilations():
         yield seen
     finally:
         _watchers.pop()
+
+
+@contextlib.contextmanager
+def as_on(platform):
+    """Our code for that platform, on the CPU. For a TPU, JAX's and XLA's own algorithms too."""
+    from jax._src.interpreters.mlir import _platform_specific_lowerings as rules
+    from jax._src.lax import linalg
+    from jax._src.tpu.linalg import eigh, svd  # noqa: F401  They register rules, and load no libtpu.
+
+    with pytest.MonkeyPatch.context() as patch:
+        if platform == "tpu":  # The generic rules remain, which a TPU gets.
+            for name in "geqrf", "householder_product", "cholesky", "triangular_solve", "svd":
+                patch.delitem(rules["cpu"], getattr(linalg, f"{name}_p"))
+            patch.setitem(rules["cpu"], linalg.eigh_p, rules["tpu"][linalg.eigh_p])
+        with accelerator_code(None if platform == "cpu" else platform):
+            yield
 
 
 def python(*arguments, env=None, check=True, **options):

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,15 @@ import numpy as np
 import pytest
 import scipy.linalg
 from helpers import (
+    as_on,
+    assert_orthonormal,
     assert_well_formed,
     distance,
     eps,
     error,
+    hard_matrices,
     normal,
+    singular_values,
     wide,
     with_spectrum,
 )
@@ -29,7 +34,7 @@ single = pytest.mark.parametrize("kind", ["f4", "c8"])
 
 @pytest.fixture(scope="class")
 def as_on_an_accelerator():
-    with accelerator_code():
+    with accelerator_code("gpu"):
         yield
 
 
@@ -71,6 +76,88 @@ class TestBranchesOnTheCpu:
     def test_polar(self, shape, kind, rng):
         u, s, vh = np.linalg.svd(wide(a := normal(rng, shape, kind)), full_matrices=False)
         assert distance(u @ vh, jaxqlp.polar(a)[0]) <= 64 * eps(kind) * s.max() / s.min()
+
+
+@pytest.fixture(scope="class")
+def with_a_tpus_algorithms():
+    with as_on("tpu"):
+        yield
+
+
+@slow
+@pytest.mark.usefixtures("with_a_tpus_algorithms")
+class TestWhereSquaresUnderflow:
+    def test_svd_of_gaussian_features(self, key, rng):
+        for width in np.linspace(0.02, 0.12, 100):
+            a = np.exp(-(((rng.random((40, 1)) - np.linspace(-1, 1, 24)) / width) ** 2) / 2)
+            (u, s, vh), info = jaxqlp.svd(key, a := a.astype("f4"), return_info=True)
+            truth = singular_values(a)
+            assert info.converged
+            np.testing.assert_allclose(s, truth, 1e-5, 8 * eps("f4") * truth[0])
+            # JAX's own method leaves more than LAPACK does, and `converged` vouches for √eps.
+            assert distance(a, u * np.asarray(s)[None] @ vh) <= 1e-4
+            assert_orthonormal(u)
+
+    @pytest.mark.filterwarnings("ignore:.*units")
+    def test_least_squares_with_negligible_or_equal_columns(self, rng):
+        x, b = normal(rng, (40, 24), "f4"), normal(rng, 40, "f4")
+        faint = [x * np.float32([10**-p] + [1] * 23) for p in np.arange(15, 38, 0.25)]
+        equal = [np.where(np.arange(24) < 12, np.float32(c), x) for c in rng.random(40) + 0.5]
+        for a in faint + equal:
+            truth, s = np.linalg.pinv(wide(a), 1e-5) @ b, singular_values(a)
+            condition = s[0] / s[s > 1e-5 * s[0]][-1]
+            assert distance(truth, jaxqlp.lstsq(a, b).x) <= 16 * eps("f4") * condition**2
+
+    def test_error_curve_of_a_steep_spectrum(self, key):
+        sigma = np.float32(0.1 ** np.arange(30))
+        curve = jax.value_and_grad(lambda x: jaxqlp.bounds.error_curve(key, x, 25)[2])
+        value, gradient = curve(sigma)
+        assert np.linalg.norm(sigma[3:]) <= value <= 1
+        np.testing.assert_allclose(gradient @ sigma, value, 1e-3)  # It is homogeneous.
+
+
+@pytest.mark.every_jax
+def test_an_export_holds_xlas_qr_only_inside_jaxs_own_svd():
+    call = jax.jit(lambda a: (jaxqlp.lstsq(a, a[:, 0]).x, jaxqlp.qrcp(a, key=jax.random.key(0))))
+    text = jax.export.export(call, platforms=["cuda", "tpu"])(np.ones((40, 24), "f4")).mlir_module()
+    assert "cusolver_geqrf" in text and "@Qr" not in text
+
+
+@slow
+@pytest.mark.parametrize("name", ["svd", "eigh"])
+def test_a_wrong_result_of_the_library_is_not_converged(name, key, rng, monkeypatch):
+    library = getattr(jax.lax.linalg, name)
+
+    def with_a_bad_vector(*arguments, **options):
+        v, *rest = library(*arguments, **options)
+        return v.at[:, -1].add(0.02 * v[:, 0]), *rest
+
+    a = normal(rng, (40, 40), "f4")
+    monkeypatch.setattr(jax.lax.linalg, name, with_a_bad_vector)
+    with as_on("gpu"):
+        info = getattr(jaxqlp, name)(key, a + a.T, return_info=True)[1]
+    assert not info.converged and info.error > 1e-4
+
+
+@pytest.mark.parametrize("name, shape", [("eigh", (3_000_000, 3, 3)), ("svd", (500, 64, 64))])
+def test_a_gpus_library_gets_no_stack_that_it_cannot_take_at_once(name, shape, key):
+    function = jax.jit(lambda a: getattr(jaxqlp, name)(key, a))
+    text = jax.export.export(function, platforms=["cuda"])(jax.ShapeDtypeStruct(shape, "f4"))
+    counts = re.findall(r"@cusolver.* : \(tensor<(\d+)x", text.mlir_module())
+    assert (0 < max(map(int, counts)) <= 2**17) if name == "eigh" else not counts
+
+
+@slow
+@single
+def test_rotations_at_the_largest_size_that_a_gpu_gives_them(kind, key, rng):
+    a = np.stack([*hard_matrices(rng, 91, 90, kind).values(), np.full((91, 90), 1.99, kind)] * 2)
+    a[-1] *= 1 + 1j if kind == "c8" else 1
+    with as_on("gpu"):
+        (u, s, vh), info = jax.device_get(jaxqlp.svd(key, a, return_info=True))
+    assert info.converged.all()
+    for i, x in enumerate(a):
+        assert distance(x, wide(u[i]) * s[i] @ vh[i]) <= 128 * eps(kind)
+        assert_orthonormal(u[i]), assert_orthonormal(vh[i])
 
 
 def with_subnormals_kept(function, a):

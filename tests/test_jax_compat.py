@@ -5,9 +5,7 @@ import re
 import pytest
 from helpers import ROOT, python
 
-HALF_PUBLIC = (
-    r"jax\.(_src|core|extend|interpreters|experimental|custom_batching|custom_derivatives)"
-)
+HALF_PUBLIC = r"jax\.(_src|core|extend|interpreters|experimental|custom_(batching|derivatives))"
 
 
 def test_one_module_holds_the_half_public_parts():

@@ -1,7 +1,7 @@
 """The factorizations that are left to the platform's library, made safe in a batch."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,12 +11,14 @@ from jax import Array, lax
 
 from .._jax_compat import custom_vmap
 from . import rolled
-from .arithmetic.products import conjugate, dot, gram_of, inner
-from .arithmetic.scaling import Scaled, times_real
+from .arithmetic.indexing import diagonal_of
+from .arithmetic.products import abs2, adjoint, conjugate, dot, gram_of, inner
+from .arithmetic.reductions import sum_of
+from .arithmetic.scaling import Scaled, phase_of, times_real
 from .qr.plans import carries_right_sides, rolled_block
 from .tracing.control import alike, any_lane, placeholder
 from .tracing.platforms import by_platform, likely_platform
-from .tracing.x64 import without_x64
+from .tracing.x64 import library_call
 
 TRIES = 5  # of an SVD; the second has always been enough
 
@@ -66,8 +68,25 @@ def singular_values(a: Array) -> Array:
 
 
 def _svd(a: Array) -> tuple[Array, Array, Array]:
-    v, s, ut = without_x64(lambda x: lax.linalg.svd(x, full_matrices=False), _finite(a).T)
+    v, s, ut = library_call(_guarded_svd, _finite(a).T)
     return ut.T, s, v.T
+
+
+def _guarded_svd(a: Array) -> Sequence[Array]:
+    """JAX's SVD for a TPU takes XLA's QR twice, which fails where squares underflow (`rolled.py`).
+
+    The first makes the matrix square. The second completes the left vectors below full rank.
+    """
+    if likely_platform() != "tpu":
+        return lax.linalg.svd(a, full_matrices=False)
+    if len(a) < a.shape[1]:
+        v, s, ut = _guarded_svd(a.T)
+        return ut.T, s, v.T
+    q, r = plain_qr(a) if len(a) > a.shape[1] else (None, a)
+    u, s, vh = lax.linalg.svd(r, full_matrices=False)
+    u, signs = plain_qr(u)
+    u = times_real(u, phase_of(diagonal_of(signs).real)[None, :])
+    return u if q is None else dot(q, u), s, vh
 
 
 def _svd_with_retries(a: Array) -> tuple[Array, Array, Array]:
@@ -92,18 +111,29 @@ def _svd_with_retries(a: Array) -> tuple[Array, Array, Array]:
 
 
 def _svdvals(a: Array) -> Array:
-    return without_x64(lambda x: [jnp.linalg.svdvals(x)], a)[0]
+    def values(a: Array) -> list[Array]:
+        if likely_platform() == "tpu" and len(a) != a.shape[1]:
+            a = plain_qr(a if len(a) > a.shape[1] else a.T, "r")
+        return [jnp.linalg.svdvals(a)]
+
+    return library_call(values, a)[0]
 
 
-def _qr(a: Array, mode: str = "reduced") -> Any:
+def plain_qr(a: Array, mode: str = "reduced") -> Any:
+    """``jnp.linalg.qr``, with its derivatives. Outside a `library_call` the platform is a guess."""
     if not (block := rolled_block(min(a.shape), likely_platform())):
         return jnp.linalg.qr(a, mode)
     q, r = rolled.qr(a, block, {"r": 0, "reduced": min(a.shape), "complete": len(a)}[mode])
     return r if mode == "r" else (q, r)
 
 
+def _qr(a: Array, mode: str = "reduced") -> Any:
+    found = library_call(lambda x: jax.tree.leaves(plain_qr(x, mode)), a)
+    return found[0] if mode == "r" else found
+
+
 def _eigh(a: Array) -> tuple[Array, Array]:
-    v, values = without_x64(lambda x: lax.linalg.eigh(x, symmetrize_input=False), _finite(a).T)
+    v, values = library_call(lambda x: lax.linalg.eigh(x, symmetrize_input=False), _finite(a).T)
     return values, v.T
 
 
@@ -139,7 +169,7 @@ def solve_upper(r: Array, b: Array, *, adjoint: bool = False) -> Array:
     """``r⁻¹ b``, or ``r⁻ᴴ b``, for an upper triangle. It has no derivatives."""
 
     def solve(r: Array, b: Array) -> tuple[Array]:
-        if block := rolled_block(len(r), likely_platform()):
+        if block := rolled_block(len(r), likely_platform(), solving=True):
             return (rolled.solve_upper(r, b, block, adjoint),)
         # LAPACK stores by columns, so the transpose reaches it without a copy.
         options = {"left_side": True, "lower": True, "transpose_a": not adjoint}
@@ -147,6 +177,19 @@ def solve_upper(r: Array, b: Array, *, adjoint: bool = False) -> Array:
         return (conjugate(x) if adjoint else x,)
 
     return safely(solve, columnwise=True)(r, b)[0]
+
+
+def fault_of(a: Array, u: Array, s: Array, vh: Array) -> Array:
+    """How far ``u s vh`` is from ``a``, or its vectors from orthonormal, as one probe sees it.
+
+    Below √eps it is zero, since the Rayleigh quotients that follow are off by its square.
+    """
+    z: Any = np.cos(np.arange(a.shape[1])[:, None] ** 2 + 1.0).astype(a.dtype)
+    p, total = dot(vh, z), sum_of(s * s)
+    off = sum_of(abs2(dot(a, z) - dot(u, times_real(p, s[:, None]))))
+    skew = sum_of(abs2(inner(u, dot(u, p)) - p) + abs2(dot(vh, dot(adjoint(vh), p)) - p))
+    square = jnp.where(off > 0, off / total, 0) + skew / len(s)
+    return jnp.where(square > jnp.finfo(a.dtype).eps, jnp.sqrt(square), 0)
 
 
 def newton_schulz(q: Array) -> Array:

@@ -2,6 +2,10 @@
 
 There XLA compiles each block of its own QR and solve apart, which for 2000 columns takes minutes.
 Here it sees one block. A step updates whole rows, at up to three times the work in products.
+
+XLA's QR also sums unscaled squares, so that a column near 1e-19 gives a reflection that is not
+orthogonal. Scaling the matrix cannot prevent that: what is left of equal columns shrinks by an eps
+at each step. So the reflections here are our own.
 """
 
 from typing import Any
@@ -10,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arithmetic.indexing import heights, part_at, with_part
-from .arithmetic.products import adjoint, dot, gram_of, inner
+from .arithmetic.indexing import heights, part_at, slice_at, with_part
+from .arithmetic.products import abs2, adjoint, conjugate, dot, gram_of, inner
+from .arithmetic.reductions import sum_of
+from .arithmetic.scaling import largest_entry, root_of, scale_for, times_real
 from .tracing.control import constant_like
 
 
@@ -19,15 +25,11 @@ def qr(a: Array, block: int, columns: int) -> tuple[Array, Array]:
     """So many leading ``columns`` of Q, and R with ``min(m, n)`` rows."""
     (m, n), count = a.shape, -(-min(a.shape) // block)
     a = jnp.pad(a, [(0, max(count * block - size, 0)) for size in a.shape])
-    row, height = lax.iota(jnp.int32, len(a))[:, None], heights((len(a), block))
     identity = jnp.eye(block, dtype=a.dtype)
 
     def factor(a: Array, first: Any) -> tuple[Array, tuple[Array, Array]]:
-        """The block's reflections are ``I − v t vᴴ``. Its rows are factored at the top."""
-        panel = jnp.roll(jnp.where(row >= first, part_at(a, first, 1, block), 0), -first, 0)
-        packed, tau = jnp.linalg.qr(panel, "raw")
-        v = jnp.where(height < 0, packed.T, (height == 0).astype(a.dtype))
-        v = jnp.where(row >= first, jnp.roll(v, first, 0), 0)
+        """The block's reflections are ``I − v t vᴴ``."""
+        v, tau = _reflections(part_at(a, first, 1, block), first)
         unit = identity + tau[:, None] * jnp.triu(gram_of(v), 1)
         t = lax.linalg.triangular_solve(unit, identity * tau[None, :], left_side=True)
         return a - dot(v, inner(t, inner(v, a))), (v, t)
@@ -39,7 +41,26 @@ def qr(a: Array, block: int, columns: int) -> tuple[Array, Array]:
     r, reflections = lax.scan(factor, a, np.arange(count, dtype=np.int32) * block)
     start = jnp.eye(len(a), columns, dtype=a.dtype) + constant_like(a, ())
     q = lax.scan(reflect, start, reflections, reverse=True)[0] if columns else start
-    return q[:m], jnp.triu(r[: min(m, n), :n])
+    r, height = r[: min(m, n), :n], heights((min(m, n), n))
+    return q[:m], jnp.where(height > 0, r, jnp.where(height == 0, r.real.astype(r.dtype), 0))
+
+
+def _reflections(panel: Array, first: Any) -> tuple[Array, Array]:
+    """LAPACK's ``v`` and ``tau`` for the rows from ``first`` on."""
+    row = lax.iota(jnp.int32, len(panel))
+
+    def step(panel: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
+        x = jnp.where(row >= first + j, slice_at(panel, j, axis=1), 0)
+        x = times_real(x, scale_for(largest_entry(x)))
+        alpha, norm = slice_at(x, first + j), root_of(sum_of(abs2(x)))
+        # A column of zeros is reflected as if it were a unit vector.
+        alpha, norm = (jnp.where(norm > 0, y, 1) for y in (alpha, norm))
+        beta = jnp.where(alpha.real < 0, norm, -norm).astype(x.dtype)
+        v, tau = jnp.where(row == first + j, 1, x / (alpha - beta)), (beta - alpha) / beta
+        return panel - v[:, None] * (conjugate(tau) * inner(v[:, None], panel)), (v, tau)
+
+    v, tau = lax.scan(step, panel, np.arange(panel.shape[1], dtype=np.int32))[1]
+    return v.T, tau
 
 
 def solve_upper(r: Array, b: Array, block: int, by_adjoint: bool) -> Array:

@@ -14,7 +14,7 @@ from .. import _checks as check
 from .._kernels.arithmetic.products import dot
 from .._kernels.arithmetic.random import Use, gaussian, seed_of
 from .._kernels.arithmetic.scaling import root_of, scale_for
-from .._kernels.lapack import safely
+from .._kernels.lapack import plain_qr, safely
 from .._kernels.tracing.compiling import checked_when_compiled
 from .._kernels.tracing.derivatives import with_lazy_derivative_of
 from ._problem import known_spectrum
@@ -63,7 +63,7 @@ def _error_curve(key: Array, sigma: Array, l: int, power_iters: int) -> Array:
 
     def trial(seed: Array, sigma: Array) -> Array:
         omega = gaussian(seed, Use.COLUMNS, jnp.arange(l), jnp.arange(len(sigma)), sigma.dtype)
-        v = iterated_basis(omega, sigma, power_iters, jnp.linalg.qr)
+        v = iterated_basis(omega, sigma, power_iters, plain_qr)
         gains = jnp.sum((v * sigma[None, :]) ** 2, axis=1)
         return root_of(lax.cumsum(jnp.append(gains[1:], uncaptured(v, sigma)), reverse=True))
 

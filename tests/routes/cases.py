@@ -89,6 +89,7 @@ CASES = {
     "svd": Case(svd, SQUARE, "lapack"),
     "svd, refined": Case(svd, SQUARE, "refined", {"UNREFINED": 0}),
     "svd in lanes": Case(svd, (5, 4), "in_lanes", stack=True),
+    "svd of a wider stack": Case(svd, (34, 33), "", {"ROTATED_STACK": 2}, stack=True),
     "svd, cut": Case(leading_svd, (30, 24), "Method.WHOLE"),
     "svd by the Gram matrix": Case(leading_svd, (100, 24), "Method.GRAM", TALL),
     "svd by Lanczos": Case(leading_svd, (80, 72), "Method.LANCZOS", LANCZOS),
@@ -112,6 +113,7 @@ ON_A_GPU = {
     "sorqlp": "Route.LIBRARY",
     "adaptive_qlp in sizes": "lapack",
     "svd in lanes": "refined lapack",
+    "svd of a wider stack": "in_lanes fixed_loops chunk",
     "svd by Lanczos": "Method.LANCZOS lapack",
     "eigh in lanes": "refined lapack",
     "eigh by Lanczos": "Method.LANCZOS lapack",
@@ -122,9 +124,13 @@ ON_A_TPU = {
     "eigh in lanes": "in_lanes fixed_loops",
     "lstsq, large and wide": "rolled",
     "pinv": "rolled",
+    "qrcp with a key": "Route.ROUGH rolled",
+    "svd, cut": "Method.WHOLE rolled",
+    "svd by Lanczos": "Method.LANCZOS rolled",
+    "eigh": "refined",
 }
 for platform, listed in ("gpu", ON_A_GPU), ("tpu", ON_A_TPU):
     for name, takes in listed.items():
-        thresholds = CASES[name].thresholds | {"ROLLED": 3}
+        thresholds = CASES[name].thresholds | {"ROLLED": 3, "DEVICE_MATRICES": 8}
         changed = {"takes": takes, "thresholds": thresholds, "platform": platform}
         CASES[f"{name}, {platform}"] = CASES[name]._replace(**changed)

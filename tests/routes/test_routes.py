@@ -11,12 +11,12 @@ import numpy as np
 import pytest
 from cases import CASES
 from contract import adjoint
-from helpers import ROOT, eps, normal, wide
+from helpers import ROOT, as_on, eps, normal, wide
 
 from jaxqlp._algorithms.paper import adaptive
 from jaxqlp._kernels.qr import plans
 from jaxqlp._kernels.solvers import plans as solver_plans
-from jaxqlp._kernels.tracing.platforms import accelerator_code, by_platform
+from jaxqlp._kernels.tracing.platforms import by_platform
 
 PLANS = plans.QRPlan, solver_plans.DensePlan
 PLANNERS = plans.plan_for, solver_plans.plan_for, solver_plans.dense_plan_for
@@ -40,8 +40,8 @@ def forced(case):
     made = set()
 
     def watched(chooser, module):
-        def choose(*arguments):
-            found = chooser(*arguments)
+        def choose(*arguments, **options):
+            found = chooser(*arguments, **options)
             if chooser in PLANNERS:
                 made.update(choices_in(found))
             elif chooser is by_platform or found:
@@ -51,8 +51,7 @@ def forced(case):
         return choose
 
     thresholds = ({} if case.stack else {"LANES_SIDE": 0}) | case.thresholds
-    stand_in = accelerator_code(None if case.platform == "cpu" else case.platform)
-    with pytest.MonkeyPatch.context() as patch, stand_in:
+    with pytest.MonkeyPatch.context() as patch, as_on(case.platform):
         for name, value in thresholds.items():
             (home,) = (x for x in (plans, solver_plans, adaptive) if name in vars(x))
             patch.setattr(home, name, value)
@@ -77,7 +76,9 @@ def runs():
     for name, case in CASES.items():
         kinds = ["float32", "float64", "complex64", "complex128"]
         if case.platform == "tpu":
-            kinds = kinds[::2]
+            kinds = kinds[:1] if "Lanczos" in name else kinds[::2]
+        elif "wider" in name:
+            kinds = kinds[::3] if case.platform == "gpu" else []
         elif case.platform == "gpu" or re.search("Lanczos|Gram|Tracker|adaptive", name):
             kinds = kinds[::3]
         for kind in kinds:

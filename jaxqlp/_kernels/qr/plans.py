@@ -21,6 +21,9 @@ LANES_CHUNK, FEWEST_LANES, MOST_LANES, VECTOR = 2**15, 160, 992, 32
 # A chunk of other matrices has so many entries. It factors a shared matrix anew, and so takes at
 # least this many uses for each of its columns.
 CHUNK, USES_PER_COLUMN = 2**20, 16
+# A chunk on an accelerator has at most so many entries and matrices. cuSOLVER's batched eigensolver
+# takes about 4 KB of workspace for each, however small, and counts it in 32 bits.
+DEVICE_CHUNK, DEVICE_MATRICES = 2**26, 2**17
 
 # A matrix is tall with more rows than this, and at least four times as many as columns.
 TALL_ROWS = 256
@@ -64,7 +67,8 @@ ONE_THREAD_COLUMNS, ONE_THREAD_ENTRIES = 640, 2**17
 SUBSTITUTED_ROWS, SUBSTITUTED_COLUMNS = 256, 16
 # Power iteration on more columns of a sketch than these would slow pivots from it by a third.
 SHARPENED = 256
-# On a TPU a QR or a triangular solve with more columns than two such blocks is a loop over them.
+# On a TPU a QR is a loop over blocks of at most so many columns, and so is a triangular solve with
+# more than two of them.
 ROLLED = 128
 
 
@@ -123,7 +127,7 @@ class Window(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """How many matrices of a stack a CPU takes at a time."""
+    """How many matrices of a stack a device takes at a time."""
 
     most: int
     multiple: int
@@ -216,13 +220,14 @@ def suits_lanes(m: int, n: int, site: Site) -> bool:
 
 
 def chunk_for(m: int, n: int, site: Site, in_lanes: bool) -> Chunk | None:
-    """An accelerator takes a whole stack at once."""
-    if site.platform != "cpu" or not site.stack:
+    if not site.stack:
         return None
+    least = USES_PER_COLUMN * min(m, n) if _is_shared(site) else 1
+    if site.platform != "cpu":
+        return Chunk(min(max(DEVICE_CHUNK // (m * n), least), DEVICE_MATRICES), 1)
     if in_lanes:
         lanes = min(max(LANES_CHUNK // (m * n), FEWEST_LANES), MOST_LANES)
         return Chunk(lanes // VECTOR * VECTOR, VECTOR)
-    least = USES_PER_COLUMN * min(m, n) if _is_shared(site) else 1
     return Chunk(max(CHUNK // (m * n), least), 1)
 
 
@@ -235,9 +240,11 @@ def carries_right_sides(columns: int, right_sides: int) -> bool:
     return right_sides <= max(columns // 2, 4)
 
 
-def rolled_block(columns: int, platform: str) -> int:
-    """For `rolled.py`, or 0 for the platform's own QR and solve."""
-    return ROLLED * (platform == "tpu" and columns > 2 * ROLLED)
+def rolled_block(columns: int, platform: str, *, solving: bool = False) -> int:
+    """For `rolled.py`, or 0 for the platform's own QR or solve."""
+    if platform != "tpu" or not columns or solving and columns <= 2 * ROLLED:
+        return 0
+    return math.ceil(columns / math.ceil(columns / ROLLED))
 
 
 def substitution_block(rows: int, right_sides: int) -> int:
@@ -263,7 +270,7 @@ def _suits_library(m: int, n: int, site: Site) -> bool:
 
 
 def _for_a_basis(job: Job, m: int, n: int, site: Site) -> QRPlan:
-    """The library would gather sharded rows, and a TPU's fails where squares underflow."""
+    """The library would gather sharded rows, and a TPU has none."""
     by_library = _is_one_gpu(site) and (not site.stack or m <= BATCHED_ROWS)
     route = Route.LIBRARY if by_library else Route.CHOLESKY
     most = SKETCH_CHUNK // (m * n)

@@ -44,17 +44,24 @@ def dense_eigh(a: Matrix, k: int, direction: int) -> Sequence[Array]:
     real = jnp.finfo(a.dtype).dtype
     one = functools.partial(_library_eigh, k=k, direction=direction)
     results = ((k,), real), ((a.shape[0], k), a.dtype), ((), real), ((), real)
-    return by_shape(a, one, functools.partial(jacobi_eigh, k=k, direction=direction), results)
+    many = functools.partial(jacobi_eigh, k=k, direction=direction)
+    return by_shape(a, one, many, results, hermitian=True)
 
 
-def by_shape(a: Matrix, one: Callable[..., Any], many: Callable[..., Any], results: Any) -> Any:
+def by_shape(
+    a: Matrix,
+    one: Callable[..., Any],
+    many: Callable[..., Any],
+    results: Any,
+    hermitian: bool = False,
+) -> Any:
     """``one`` or ``many`` of the entries of ``a``, which is centered only a chunk at a time."""
     leaves, tree = jax.tree.flatten(lax.stop_gradient(a))
 
     def of_entries(function: Callable[..., Any]) -> Callable[..., Any]:
         return lambda how, *leaves: function(how, to_array(jax.tree.unflatten(tree, leaves)))
 
-    plan_at = functools.partial(dense_plan_for, jax.ShapeDtypeStruct(a.shape, a.dtype))
+    plan_at = functools.partial(dense_plan_for, jax.ShapeDtypeStruct(a.shape, a.dtype), hermitian)
     return stacked(Routes(plan_at, of_entries(one), of_entries(many), results), *leaves)
 
 
@@ -87,6 +94,6 @@ def _library_eigh(plan: DensePlan, a: Array, k: int, direction: int) -> Sequence
 
 
 def _judged(a: Array, norm: Array) -> tuple[Array, Array]:
-    """The error; and 1, or NaN if the matrix is not finite."""
+    """The error; and 1, or NaN if the matrix is not finite. LAPACK reports a failure as NaN."""
     poison = jnp.where(jnp.all(jnp.isfinite(a)), jnp.ones_like(norm), np.nan)
     return jnp.where(jnp.isnan(norm), np.inf, 0 * norm) * poison, poison

@@ -19,7 +19,7 @@ from ..arithmetic.products import (
 from ..arithmetic.random import NoiseSeed
 from ..arithmetic.reductions import max_of, running_minimum, sum_of
 from ..arithmetic.scaling import largest_entry, times_real
-from ..lapack import newton_schulz, raw_eigh
+from ..lapack import fault_of, newton_schulz, raw_eigh
 from .convergence import Spectrum
 from .lanczos import Goal, Ritz, Step, lanczos, with_padding_apart
 from .missing import Ends
@@ -62,6 +62,7 @@ def _by_lapack(process: "Hermitian", width: int) -> Pairs:
     ritz = process.ritz(t, np.int32(len(t)))
     v = newton_schulz(columns_of(ritz.left, ritz.order[:width]))
     error = process.inexactness(x - t, jnp.sqrt(sum_of(abs2(x))))
+    error += fault_of(t, ritz.left, ritz.values, adjoint(ritz.left))
     passes = jnp.full_like(error, 2, jnp.int32)
     norm = max_of(abs(ritz.values))
     return _pairs(process, column_products(v, dot(t, v)), v, norm, error, passes)

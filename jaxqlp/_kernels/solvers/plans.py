@@ -24,6 +24,10 @@ WIDEST, TALLEST = {"float32": 20, "float64": 12, "complex64": 8, "complex128": 8
 # that is about 30 kernels, where the rotations launch 50 at 3×3 and 500 at 16×16. A TPU has no such
 # library, and what JAX has in its place does not fit in its fast memory for 100,000 of 3×3.
 BATCHED = 32
+# A larger SVD is a call for each matrix, which the host makes and waits for. The rotations launch
+# about 30 kernels a column for the whole stack, so they take a stack of at least so many. Their
+# products of squares would overflow on more entries than these.
+ROTATED_STACK, ROTATED_ENTRIES = 32, 2**13
 UNREFINED = 200  # On equal rows, LAPACK's values drift by an eps for each 12 of them.
 
 
@@ -61,10 +65,13 @@ class DensePlan(NamedTuple):
     refined: bool
 
 
-def dense_plan_for(a: Any, site: Site) -> DensePlan:
+def dense_plan_for(a: Any, hermitian: bool, site: Site) -> DensePlan:
     (m, n), accelerator = a.shape, site.platform != "cpu"
-    batched = site.platform == "gpu" and max(m, n) <= BATCHED
-    in_lanes = suits_jacobi(a) and suits_lanes(m, n, site) and not batched
+    rotated = suits_jacobi(a)
+    if site.platform == "gpu":
+        spares_calls = not hermitian and site.stack >= ROTATED_STACK and m * n <= ROTATED_ENTRIES
+        rotated = max(m, n) > BATCHED and (rotated or spares_calls)
+    in_lanes = rotated and suits_lanes(m, n, site)
     refined = accelerator or max(m, n) > UNREFINED
     return DensePlan(in_lanes, accelerator, chunk_for(m, n, site, in_lanes), refined)
 

@@ -10,7 +10,7 @@ from ..arithmetic.indexing import diagonal_of
 from ..arithmetic.products import adjoint, column_products, dot, inner
 from ..arithmetic.random import NoiseSeed, noise
 from ..arithmetic.reductions import running_minimum
-from ..lapack import newton_schulz, raw_svd
+from ..lapack import fault_of, newton_schulz, raw_svd
 from ..matrices.operators import is_dense, to_array
 from ..qr.gram_schmidt import gram_schmidt
 from ..qr.plans import is_tall
@@ -53,16 +53,16 @@ def exact_triplets(a: Array, k: int) -> Triplets:
 
 
 def _by_lapack(a: Tall, width: int, noise_seed: NoiseSeed) -> Triplets:
-    u, s, v = _svd(a.dense(), width, noise_seed)
-    return _triplets(a, u, s, v, jnp.zeros_like(a.gain), jnp.full_like(a.gain, 2, jnp.int32))
+    u, s, v, fault = _svd(a.dense(), width, noise_seed)
+    return _triplets(a, u, s, v, fault, jnp.full_like(a.gain, 2, jnp.int32))
 
 
 def _by_gram(a: Tall, goal: Goal, noise_seed: NoiseSeed) -> Triplets:
     """The Gram matrix gives a subspace, and the SVD of the product with it the best in that."""
     vh, error, passes = gram_subspace(a, goal)
     basis = newton_schulz(adjoint(vh))
-    u, s, v = _svd(a.times(basis), goal.plan.width, noise_seed)
-    return _triplets(a, u, s, dot(basis, v), error, passes + 2)
+    u, s, v, fault = _svd(a.times(basis), goal.plan.width, noise_seed)
+    return _triplets(a, u, s, dot(basis, v), error + fault, passes + 2)
 
 
 def _by_lanczos(a: Tall, guess: Array | None, goal: Goal, noise_seed: NoiseSeed) -> Triplets:
@@ -87,13 +87,14 @@ def _dithered_product(a: Tall, v: Array, noise_seed: NoiseSeed) -> Array:
     return y[:, :-1] - y[:, -1:]
 
 
-def _svd(y: Array, width: int, noise_seed: NoiseSeed) -> tuple[Array, Array, Array]:
-    """The values are Rayleigh quotients, whose error is of second order in LAPACK's."""
+def _svd(y: Array, width: int, noise_seed: NoiseSeed) -> tuple[Array, Array, Array, Array]:
+    """``u, s, v`` and the `fault_of` the library. The values are Rayleigh quotients."""
     q = svqb(y, noise_seed) if is_tall(*y.shape) else None
     small = y if q is None else inner(q, y)
-    left, _, right = raw_svd(small)
+    left, values, right = raw_svd(small)
+    fault = fault_of(small, left, values, right)
     u, v = newton_schulz(left[:, :width]), newton_schulz(adjoint(right[:width]))
-    return u if q is None else dot(q, u), column_products(u, dot(small, v)), v
+    return u if q is None else dot(q, u), column_products(u, dot(small, v)), v, fault
 
 
 def _triplets(a: Tall, u: Array, s: Array, v: Array, error: Array, passes: Array) -> Triplets:

@@ -84,7 +84,7 @@ def devices_of(x: jax.Array) -> int:
 
 
 @contextlib.contextmanager
-def accelerator_code(platform: str | None = "gpu") -> Iterator[None]:
+def accelerator_code(platform: str | None = "tpu") -> Iterator[None]:
     """Lets tests and benchmarks run on a CPU what an accelerator would. It clears JAX's caches."""
     global _stand_in
     jax.clear_caches()

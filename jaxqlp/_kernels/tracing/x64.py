@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..._jax_compat import dtypes_of, lower_fun, primitive, x64_mode
-from .platforms import is_double
+from .platforms import for_each_platform, is_double
 
 
 def lowering_of(function: Callable[..., Any], multiple_results: bool = True) -> Callable[..., Any]:
@@ -28,13 +28,13 @@ def lowering_of(function: Callable[..., Any], multiple_results: bool = True) -> 
     return lower
 
 
-def without_x64(function: Callable[[Array], Any], a: Array) -> Any:
-    """``function(a)``, at full precision and with no derivatives.
+def library_call(function: Callable[[Array], Any], a: Array) -> Any:
+    """``function(a)``, at full precision and with no derivatives. It is told its true platform.
 
     For a TPU, JAX writes its SVD and its eigensolver in its own operations. With x64 on they hold
     64-bit integers, which that compiler refuses. So for 32-bit input they are lowered with it off.
     """
-    return function(a) if is_double(a.dtype) else _without_x64.bind(a, function=function)
+    return function(a) if is_double(a.dtype) else _library.bind(a, function=function)
 
 
 def _call(a: Any, *, function: Any) -> Any:
@@ -52,8 +52,10 @@ def _lower(context: Any, a: Any, *, function: Any) -> Any:
 
 
 def _vmap(operands: Any, axes: Any, *, function: Any) -> Any:
-    results = without_x64(jax.vmap(function, axes[0]), operands[0])
+    results = library_call(jax.vmap(function, axes[0]), operands[0])
     return results, [0] * len(results)
 
 
-_without_x64 = primitive("without_x64", run=_call, types=_types, lowering=_lower, vmap=_vmap)
+_library = primitive(
+    "library_call", run=_call, types=_types, lowering=for_each_platform(_lower), vmap=_vmap
+)
