@@ -149,6 +149,11 @@ def evaluated(jaxpr: Any, constants: Sequence[Any], *args: Any) -> list[Array]:
     return jax.core.eval_jaxpr(jaxpr, constants, *args)
 
 
+def without_constants(traced: Any) -> Any:
+    """The jaxpr of a closed one, for `evaluated`. Kept in a rule, its constants would leak."""
+    return traced.with_consts([]) if hasattr(traced, "with_consts") else traced.jaxpr
+
+
 def is_jaxpr(x: Any) -> bool:
     return hasattr(x, "eqns")
 

@@ -109,6 +109,7 @@ def test_jacobian_and_gauss_newton(key):
 
 
 @slow
+@pytest.mark.every_jax
 def test_gradient_of_the_sharpness_in_a_jitted_step_over_several_models(key):
     def sharpness(p, batch):
         return jaxqlp.eigh(key, hessian(p, batch), 1, which="largest", rtol=0)[0][0]

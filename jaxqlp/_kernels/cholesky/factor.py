@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._jax_compat import without_constants
 from ..arithmetic.indexing import entries_of
 from ..arithmetic.products import abs2, adjoint, dot
 from ..arithmetic.random import NoiseSeed, noise
@@ -59,7 +60,7 @@ def cholesky_factor(a: Entries, rank: int, rtol: Array, noise_seed: NoiseSeed) -
     used = np.arange(rank, dtype=np.int32) < s.pivots.taken
     traced = jax.make_jaxpr(lambda index: a.differentiable_columns(index))(s.pivots.points)
     inverse = times_real(s.pivots.inverse, jnp.where(used, gain, 0)[:, None])
-    rule = functools.partial(_rule, traced.jaxpr)
+    rule = functools.partial(_rule, without_constants(traced))
     values = times_real(s.f, spoiled / gain), inverse
     f, _ = with_rule(rule, values, (s.pivots.points, *traced.consts))
     pivots = jnp.where(used & (spoiled == 1), s.pivots.points, -1)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._jax_compat import evaluated
+from ..._jax_compat import evaluated, without_constants
 from ..arithmetic.products import HIGHEST, abs2, adjoint, dot, inner
 from ..arithmetic.scaling import largest_entry, reciprocal_above, scale_for, times_real
 from ..matrices.operators import Matrix, adjoint_product, right_product
@@ -38,7 +38,7 @@ def as_svd_of(
     traced, norm = both(v, u), lax.stop_gradient(s[0])
     # A smooth function of the values is flat at zero, so null vectors may as well turn for it.
     level = 0 * norm if values_only and len(s) == min(a.shape) else ties.rounding_level(norm)
-    rule = functools.partial(_svd_rule, traced.jaxpr, max_steps)
+    rule = functools.partial(_svd_rule, without_constants(traced), max_steps)
     inputs, partings = (norm, level, *traced.consts), _partings(0, values_only)
     s, moved, u, v = with_rule(rule, (s, jnp.zeros_like(norm), u, v), inputs, *partings)
     return [u, s, v, lax.stop_gradient(moved)]
@@ -54,7 +54,7 @@ def as_eigh_of(
     traced = jax.make_jaxpr(lambda v: right_product(a, v, HIGHEST))(v)
     level = ties.rounding_level(norm := lax.stop_gradient(norm))
     level = jnp.where(norm == 0, 0, level) if values_only else level
-    rule = functools.partial(_eigh_rule, traced.jaxpr, direction, max_steps)
+    rule = functools.partial(_eigh_rule, without_constants(traced), direction, max_steps)
     inputs, partings = (norm, level, *traced.consts), _partings(direction, values_only)
     w, moved, v = with_rule(rule, (w, jnp.zeros_like(norm), v), inputs, *partings)
     return [w, v, lax.stop_gradient(moved)]

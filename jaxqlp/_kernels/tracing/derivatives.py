@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._jax_compat import evaluated, is_zero, primitive
+from ..._jax_compat import evaluated, is_zero, primitive, without_constants
 from ..arithmetic import chunks
 from .compiling import checked_when_compiled
 
@@ -65,7 +65,9 @@ def without_derivative_if(flag: Array, x: Array) -> Array:
 def with_derivative_of(formula: Callable[[], Array], value: Array) -> Array:
     """``value``, differentiated as the equal ``formula()``, which runs only for that purpose."""
     traced = jax.make_jaxpr(formula)()
-    return with_rule(functools.partial(_by_formula, traced.jaxpr), [value], traced.consts)[0]
+    return with_rule(
+        functools.partial(_by_formula, without_constants(traced)), [value], traced.consts
+    )[0]
 
 
 def with_lazy_derivative_of(formula: Callable[..., Any], value: Any, *args: Any) -> Any:
