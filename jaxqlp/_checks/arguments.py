@@ -55,6 +55,11 @@ def count(name: str, value: Any, least: int = 0) -> int:
             f"{name} is traced, but it must be static because it sets shapes. Pass a Python int, "
             f"and under jax.jit close over it or list it in static_argnames."
         )
+    if jax.export.is_symbolic_dim(value):
+        raise TypeError(
+            f"{name} has the symbolic size {value}, but the method is chosen by it. Only leading "
+            "axes can be symbolic. Export once for each size of matrix, or pad it with zeros."
+        )
     try:
         if isinstance(value, bool | np.bool_):
             raise TypeError

@@ -78,7 +78,7 @@ def _guarded_svd(a: Array) -> Sequence[Array]:
     The first makes the matrix square. The second completes the left vectors below full rank.
     """
     if likely_platform() != "tpu":
-        return lax.linalg.svd(a, full_matrices=False)
+        return lax.linalg.svd(a, full_matrices=False, compute_uv=True)
     if len(a) < a.shape[1]:
         v, s, ut = _guarded_svd(a.T)
         return ut.T, s, v.T

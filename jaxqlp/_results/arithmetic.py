@@ -66,7 +66,7 @@ def compressed(f: Sequence[Array], k: int, rtol: Any) -> Factors:
 
 def _check_stacks(x: Array, y: Array) -> None:
     try:
-        np.broadcast_shapes(x.shape[:-2], y.shape[:-2])
+        jnp.broadcast_shapes(x.shape[:-2], y.shape[:-2])
     except ValueError:
         raise ValueError(
             f"stacks of shapes {x.shape[:-2]} and {y.shape[:-2]} do not broadcast. Give both the "
@@ -78,7 +78,7 @@ def _for_each(function: Callable[..., Factors], *matrices: Array) -> Factors:
     """In one dtype, and over their leading axes."""
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.result_type(*matrices)
-    batch = np.broadcast_shapes(*(x.shape[:-2] for x in matrices))
+    batch = jnp.broadcast_shapes(*(x.shape[:-2] for x in matrices))
     for _ in batch:
         function = jax.vmap(function)
     whole = (jnp.broadcast_to(x.astype(dtype), batch + x.shape[-2:]) for x in matrices)

@@ -49,6 +49,8 @@ def standardized(
     """
     a = realized(a, "a")
     origin, given = earlier or (None, a.dtype)
+    if len(a.shape) > 1:
+        check.shape(a.shape[-2:])
     within = moments.constant_within(given, a.shape[-2]) if len(a.shape) > 1 else 0.0
     flags: dict[str, Any] = {"center": center, "within": within if scale else None}
     if (host := on_host(a, function)) is not None:

@@ -182,10 +182,11 @@ def _leading_axes(given: Given) -> dict[str, tuple[int, ...]]:
 
 
 def _check_broadcasting(given: Given) -> None:
-    batch, m = (), given.a.shape[-2]
+    batch: tuple[int, ...] = ()
+    m = given.a.shape[-2]
     for name, axes in _leading_axes(given).items():
         try:
-            batch = np.broadcast_shapes(batch, axes)
+            batch = jnp.broadcast_shapes(batch, axes)
         except ValueError:
             ends = {"b": (m, "p"), "weights": (m,), "damp": ()}[name]
             wanted = str((*batch, *ends)).replace("'", "")

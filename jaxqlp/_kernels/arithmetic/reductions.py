@@ -53,7 +53,9 @@ def maxima(*arrays: Array, axis: int = 0) -> tuple[Array, ...]:
 
 def any_of(flags: Array) -> Array:
     """``jnp.any(flags)``."""
-    return max_of(flags.astype(jnp.float32)) > 0 if flags.size > 32 else jnp.any(flags)
+    if jax.export.is_symbolic_dim(flags.size) or flags.size <= 32:
+        return jnp.any(flags)
+    return max_of(flags.astype(jnp.float32)) > 0
 
 
 def running_minimum(x: Array) -> Array:

@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..._jax_compat import primitive
 from ..arithmetic.chunks import mapped
@@ -24,6 +23,7 @@ from ..tracing.platforms import Site, devices_of, for_each_platform, likely_plat
 from ..tracing.x64 import lowering_of
 from .lanes import Lanes
 
+UNKNOWN_STACK = 1000  # the count that is planned for where an export leaves it open
 Results = tuple[tuple[tuple[int, ...], Any], ...]  # the shape and dtype of each, for one matrix
 
 
@@ -46,7 +46,7 @@ def stacked(routes: Routes, a: Array, *others: Array) -> list[Array]:
 
 
 def _batch_of(operands: Sequence[Array], depth: int) -> tuple[int, ...]:
-    return np.broadcast_shapes(*(x.shape[:depth] for x in operands))
+    return lax.broadcast_shapes(*(x.shape[:depth] for x in operands))
 
 
 def _one_by_one(one: Callable[..., Any], depth: int, *operands: Array) -> list[Array]:
@@ -70,7 +70,10 @@ def _lowered(a: Array, *others: Array, routes: Routes, depth: int) -> list[Array
     if not depth:
         return list(routes.one(routes.plan_at(site), *operands))
     batch = _batch_of(operands, depth)
-    if not (count := math.prod(batch)):
+    if jax.export.is_symbolic_dim(count := math.prod(batch)):  # It is taken whole.
+        plan = routes.plan_at(site._replace(stack=UNKNOWN_STACK, matrices=UNKNOWN_STACK))
+        return _on_chunk(routes, plan, depth, list(operands))
+    if not count:
         return _placeholders(*operands, routes=routes, depth=depth)
     makers = [x for i, x in enumerate(operands) if i not in routes.uses and x.ndim > depth]
     plan = routes.plan_at(site._replace(stack=count, matrices=math.prod(_batch_of(makers, depth))))
@@ -126,7 +129,9 @@ def _vmap(operands: Any, axes: Any, *, routes: Routes, depth: int) -> Any:
         for x, axis in zip(operands, axes, strict=True)
     )
     results = _stacked.bind(*leading, routes=routes, depth=depth + 1)
-    if len(results[-1]) and all(axis is None or i in routes.uses for i, axis in enumerate(axes)):
+    if results[-1].shape[0] != 0 and all(
+        axis is None or i in routes.uses for i, axis in enumerate(axes)
+    ):
         return [*results[:-1], results[-1][0]], [0] * (len(results) - 1) + [None]
     return results, [0] * len(results)
 
