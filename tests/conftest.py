@@ -1,12 +1,15 @@
+import contextlib
 import gc
+import importlib.util
 import os
+import re
+import tomllib
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from helpers import x64_mode
-from hypothesis import settings
+from helpers import ROOT, x64_mode
 
 from jaxqlp._cli.main import main
 from jaxqlp._mappings import RESERVE, usage
@@ -19,11 +22,21 @@ os.environ.setdefault(
     + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)),
 )
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which fill the cores already
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # They also share a GPU's memory.
 # Users may turn these on, so the package must not lean on implicit promotion.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
-settings.load_profile("seeded")
+with contextlib.suppress(ModuleNotFoundError):
+    from hypothesis import settings
+
+    settings.register_profile(
+        "seeded", derandomize=True, deadline=None, database=None, max_examples=40
+    )
+    settings.load_profile("seeded")
+
+EXTRAS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+OPTIONAL = {re.match(r"[\w-]+", name)[0] for names in EXTRAS.values() for name in names}
+OPTIONAL = OPTIONAL - {"jaxqlp"} | {"sklearn", "nbformat"}
 
 
 def in_own_precision(request):
@@ -124,3 +137,34 @@ def pytest_collection_modifyitems(config, items):
                 item.own_markers.remove(mark)
     if wanted - found and not any("[" in x for x in config.args):
         raise pytest.UsageError(f"every_jax names cases that do not exist: {wanted - found}")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_cmdline_main(config):
+    """Two workers, where pytest-xdist is installed and no other count is given."""
+    if getattr(config.option, "numprocesses", 0) is None and not hasattr(config, "workerinput"):
+        config.option.numprocesses, config.option.dist = 2, "worksteal"
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu") and jax.default_backend() != "cpu":
+        pytest.skip("it needs the CPU as the default device: run it with JAX_PLATFORMS=cpu")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return skipped_without_its_package((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    return skipped_without_its_package((yield))
+
+
+def skipped_without_its_package(report):
+    """A failure that names an optional package which is not installed, even in a subprocess."""
+    text = f"{report.longreprtext}{report.capstderr}" if report.failed else ""
+    for name in re.findall(r"(?:No module named '|pip install )(\w+)", text):
+        if name in OPTIONAL and not importlib.util.find_spec(name):
+            report.outcome, report.longrepr = "skipped", (report.fspath, 0, f"it needs {name}")
+    return report

@@ -88,6 +88,7 @@ def test_docs(page, tmp_path, monkeypatch):
 
 
 @slow
+@pytest.mark.timeout(600)
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 def test_notebook(path, tmp_path, monkeypatch):
     import nbclient
@@ -104,12 +105,12 @@ def test_notebook(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     stored = pictures(notebook)
     nbclient.NotebookClient(
-        notebook, timeout=280, resources={"metadata": {"path": tmp_path}}
+        notebook, timeout=580, resources={"metadata": {"path": tmp_path}}
     ).execute()
     assert pictures(notebook) == stored
     if not stored:  # the check of a device
         table = "".join(out.get("text", "") for out in notebook.cells[-1].outputs)
-        assert table.count("| ok |") >= 20 and "FAILED" not in table, table
+        assert re.search(r"^(\d\d) of \1 cases are right", table, re.MULTILINE), table
 
 
 @pytest.mark.parametrize(
@@ -188,7 +189,8 @@ def test_two_processes_each_read_their_own_rows(rng, key, tmp_path):
         address = f"127.0.0.1:{probe.getsockname()[1]}"
 
     def run(i):
-        done = python(EXAMPLES / "two_processes.py", path, "--process", i, "--coordinator", address)
+        flags = "--process", i, "--coordinator", address
+        done = python(EXAMPLES / "two_processes.py", path, *flags, env={"JAX_PLATFORMS": "cpu"})
         return json.loads(done.stdout[done.stdout.index("{") :].splitlines()[0])
 
     with ThreadPoolExecutor() as pool:

@@ -2,11 +2,11 @@
 
 import argparse
 import codecs
-import importlib.metadata
 from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 from .._files.specs import POLICIES
+from .._version import VERSION
 
 SWITCH = argparse.BooleanOptionalAction
 
@@ -51,6 +51,14 @@ examples:
 Factors a matrix as Q L P^H. Without --method, a matrix that fits in memory gets
 its converged truncated SVD. A larger one is read once, or --passes times.
 """
+CHECK_EXAMPLES = """\
+examples:
+  jaxqlp check
+  jaxqlp check --only rqlp stack gradient
+
+Checks every function against float64 on the host, on the device that JAX finds,
+and times it beside JAX's own. Exits with 1 if a result is wrong or a call raises.
+"""
 
 
 class _CommandParser(_Parser):
@@ -81,7 +89,7 @@ def parsed(words: Sequence[str]) -> argparse.Namespace:
 
 def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="jaxqlp", description="Low-rank decompositions.", allow_abbrev=False)
-    top.add_argument("--version", action="version", version=importlib.metadata.version("jaxqlp"))
+    top.add_argument("--version", action="version", version=VERSION)
     commands = top.add_subparsers(
         required=True, dest="command", metavar="COMMAND", parser_class=_CommandParser
     )
@@ -105,6 +113,11 @@ def parser() -> argparse.ArgumentParser:
     _pca_flags(command("pca", "find principal components", PCA_EXAMPLES, rank))
     rank = "columns to keep"
     _decompose_flags(command("decompose", "factor a matrix as Q L P^H", DECOMPOSE_EXAMPLES, rank))
+    about = "check and time every function on this device"
+    check = commands.add_parser("check", help=about, allow_abbrev=False)
+    check.examples = CHECK_EXAMPLES
+    about = "run only the cases with one of these in their name"
+    check.add_argument("--only", action="extend", nargs="+", metavar="WORD", help=about)
     return top
 
 

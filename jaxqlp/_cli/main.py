@@ -35,6 +35,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line. Bad input gives one line on standard error and status 2."""
     args = parsed(sys.argv[1:] if argv is None else argv)
     try:
+        if args.command == "check":
+            from . import check  # It brings in SciPy's linear algebra.
+
+            return check.run(args)
         # With x64 on, each file is computed in its own precision.
         with x64_mode(True), compilation_cache(args.cache), warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -48,7 +52,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say(f"error: {error}")
         return 2
     except KeyboardInterrupt:
-        _say("interrupted." + (" Run the same command to resume." if args.checkpoint else ""))
+        resumes = getattr(args, "checkpoint", None)
+        _say("interrupted." + (" Run the same command to resume." if resumes else ""))
         return 130
     return 0
 

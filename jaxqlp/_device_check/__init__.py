@@ -1,0 +1,1 @@
+"""Checks every function on the device that JAX finds, against float64 on the host."""
