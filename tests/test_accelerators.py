@@ -26,7 +26,10 @@ from jax.interpreters import mlir
 
 import jaxqlp
 from bench import accelerators
+from bench.accelerators.hlo import launches
 from jaxqlp._kernels.tracing.platforms import accelerator_code
+
+pytestmark = pytest.mark.cpu
 
 slow = pytest.mark.slow
 single = pytest.mark.parametrize("kind", ["f4", "c8"])
@@ -229,16 +232,25 @@ def test_only_a_gpu_gives_a_stack_of_small_matrices_to_its_library(name, key):
     assert "cusolver" in gpu.mlir_module() and "@Eigh" not in tpu.mlir_module()
 
 
+@pytest.mark.parametrize(
+    "routine, shape, calls",
+    [("gesvdj", "90,32,32", 1), ("gesvdj", "90,33,32", 90), ("geqrf", "2,9000,8", 2)],
+)
+def test_a_loop_of_jaxlibs_over_a_stack_is_counted(routine, shape, calls):
+    line = f'%x = (f32[{shape}], f32[8]) custom-call(%a), target="cusolver_{routine}_ffi"'
+    assert launches(f"ENTRY %main (a) {{\n  {line}\n}}", {})["kernels"] == calls
+
+
 @pytest.mark.a100
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize(
     "name, kernels, waits, compiled",
     [
-        ("rqlp", 1500, 10, 65),
-        ("keyed qlp", 100, 0, 50),
+        ("rqlp", 1500, 10, 60),
+        ("keyed qlp", 100, 0, 35),
         ("qrcp", 6000, 20, 70),
-        ("lstsq", 100, 2, 220),
-        ("stack", 900, 0, 200),
+        ("lstsq", 100, 2, 120),
+        ("stack", 900, 0, 110),
     ],
 )
 def test_counts_on_an_a100(name, kernels, waits, compiled):

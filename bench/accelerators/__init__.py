@@ -2,7 +2,8 @@
 
 Each compiler needs Python 3.12 or newer, in an environment of its own, whose `python` is named by
 
-    JAXQLP_A100_PYTHON    pip install jax jax-cuda12-pjrt jax-cuda12-plugin nvidia-cuda-nvcc-cu12
+    JAXQLP_A100_PYTHON    pip install jax-cuda12-pjrt jax-cuda12-plugin nvidia-cuda-nvcc-cu12
+                          and then jax and jaxlib of the plugin's version
     JAXQLP_TPU_PYTHON     pip install "jax[tpu]"
 
 libtpu asks a cloud's metadata server unless it is told not to. So it is only ever loaded in a

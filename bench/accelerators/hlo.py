@@ -1,8 +1,10 @@
 """Counts the kernels that a compiled program launches, and its waits for the host.
 
-A call to a library counts as one kernel, whatever it launches itself.
+A call to a library counts as one kernel, whatever it launches itself. Where jaxlib loops over a
+stack on the host, each matrix is a call.
 """
 
+import math
 import re
 from typing import Any
 
@@ -66,11 +68,27 @@ def launches(text: str, tally: dict[str, int]) -> dict[str, Any]:
             elif " call(" in line:
                 total += cost(re.search(r"to_apply=%?([\w.\-]+)", line)[1])
             else:
-                total[0] += bool(KERNEL.search(line))
+                total[0] += calls(line) if KERNEL.search(line) else 0
         return total
 
     kernels, waits, unknown = cost(re.search(r"^ENTRY %?([\w.\-]+)", text, re.M)[1])
     return {"kernels": round(kernels), "waits": round(waits), "open": bool(unknown)}
+
+
+def calls(line: str) -> int:
+    """The limits are those of jaxlib's `gpu/solver_kernels_ffi.cc`."""
+    if not (call := re.search(r'= \(?\w+\[([\d,]+)\].*"cusolver_(\w+?)_ffi"', line)):
+        return 1
+    *stack, m, n = map(int, call[1].split(","))
+    count = math.prod(stack)
+    is_batched = {
+        "gesvdj": max(m, n) <= 32,
+        "geqrf": m // count <= 128,
+        "getrf": m == n and m // count <= 128,
+        "gesvd": False,
+        "orgqr": False,
+    }
+    return 1 if is_batched.get(call[2], True) else count
 
 
 def _fixed_count(line: str, test: str) -> int | None:
