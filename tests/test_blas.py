@@ -12,6 +12,8 @@ import threadpoolctl
 import jaxqlp
 from jaxqlp import _blas
 
+pytestmark = pytest.mark.cpu
+
 
 def threads():
     return sorted(

@@ -8,6 +8,7 @@ from helpers import python
 SETTING = Path("/proc/sys/vm/max_map_count")
 LIMIT = int(SETTING.read_text()) if SETTING.exists() else 0
 pytestmark = [
+    pytest.mark.cpu,
     pytest.mark.slow,
     pytest.mark.skipif(not 0 < LIMIT < 2**17, reason="no low limit on memory mappings"),
 ]

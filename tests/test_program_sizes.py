@@ -6,7 +6,7 @@ import pytest
 import jaxqlp
 from bench.accelerators.hlo import distinct_kernels
 
-pytestmark = [pytest.mark.slow, pytest.mark.optimized]
+pytestmark = [pytest.mark.cpu, pytest.mark.slow, pytest.mark.optimized]
 
 
 def gradient(key, a):

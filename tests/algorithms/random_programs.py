@@ -14,6 +14,7 @@ from jaxqlp import LinearOperator
 from jaxqlp._checks import matrix
 from jaxqlp._kernels.matrices.operators import adjoint_product, right_product
 
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 2)
 rng, N, EYE = np.random.default_rng(int(sys.argv[1])), 3, np.eye(3, dtype="f4")
 mesh = jax.make_mesh((2,), ("i",), (jax.sharding.AxisType.Auto,))

@@ -11,6 +11,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxqlp._kernels.sketches.row_blocks
 
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 jaxqlp._kernels.sketches.row_blocks.BLOCK_BYTES = 1  # several blocks on each device

@@ -9,6 +9,7 @@ from jax.sharding import PartitionSpec as P
 
 from jaxqlp._kernels.arithmetic.products import dot, inner
 
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 rows = NamedSharding(jax.make_mesh((4,), ("rows",), (AxisType.Auto,)), P("rows", None))

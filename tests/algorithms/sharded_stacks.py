@@ -11,6 +11,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxqlp
 
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 mode, rng = sys.argv[1], np.random.default_rng(0)

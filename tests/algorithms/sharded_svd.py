@@ -12,6 +12,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxqlp
 
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 M, N, K = 4 * 203, 240, 5
 mode, key, host = sys.argv[1], jax.random.key(0), decaying(np.random.default_rng(0), M, N, "f4")

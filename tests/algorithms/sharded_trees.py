@@ -10,6 +10,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxqlp
 
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 mode, rng, key = sys.argv[1], np.random.default_rng(0), jax.random.key(0)
 mesh = jax.make_mesh((4,), ("x",), (AxisType.Auto if mode == "auto" else AxisType.Explicit,))

@@ -18,6 +18,8 @@ from jaxqlp._kernels.qr import plans
 from jaxqlp._kernels.solvers import plans as solver_plans
 from jaxqlp._kernels.tracing.platforms import by_platform
 
+pytestmark = pytest.mark.cpu
+
 PLANS = plans.QRPlan, solver_plans.DensePlan
 PLANNERS = plans.plan_for, solver_plans.plan_for, solver_plans.dense_plan_for
 CHOOSERS = *PLANNERS, by_platform, plans.rolled_block
