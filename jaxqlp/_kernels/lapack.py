@@ -82,9 +82,9 @@ def _guarded_svd(a: Array) -> Sequence[Array]:
     if len(a) < a.shape[1]:
         v, s, ut = _guarded_svd(a.T)
         return ut.T, s, v.T
-    q, r = plain_qr(a) if len(a) > a.shape[1] else (None, a)
+    q, r = _plain_qr(a) if len(a) > a.shape[1] else (None, a)
     u, s, vh = lax.linalg.svd(r, full_matrices=False)
-    u, signs = plain_qr(u)
+    u, signs = _plain_qr(u)
     u = times_real(u, phase_of(diagonal_of(signs).real)[None, :])
     return u if q is None else dot(q, u), s, vh
 
@@ -113,14 +113,14 @@ def _svd_with_retries(a: Array) -> tuple[Array, Array, Array]:
 def _svdvals(a: Array) -> Array:
     def values(a: Array) -> list[Array]:
         if likely_platform() == "tpu" and len(a) != a.shape[1]:
-            a = plain_qr(a if len(a) > a.shape[1] else a.T, "r")
+            a = _plain_qr(a if len(a) > a.shape[1] else a.T, "r")
         return [jnp.linalg.svdvals(a)]
 
     return library_call(values, a)[0]
 
 
-def plain_qr(a: Array, mode: str = "reduced") -> Any:
-    """``jnp.linalg.qr``, with its derivatives. Outside a `library_call` the platform is a guess."""
+def _plain_qr(a: Array, mode: str = "reduced") -> Any:
+    """``jnp.linalg.qr``, inside a `library_call`, where the platform is known."""
     if not (block := rolled_block(min(a.shape), likely_platform())):
         return jnp.linalg.qr(a, mode)
     q, r = rolled.qr(a, block, {"r": 0, "reduced": min(a.shape), "complete": len(a)}[mode])
@@ -128,7 +128,7 @@ def plain_qr(a: Array, mode: str = "reduced") -> Any:
 
 
 def _qr(a: Array, mode: str = "reduced") -> Any:
-    found = library_call(lambda x: jax.tree.leaves(plain_qr(x, mode)), a)
+    found = library_call(lambda x: jax.tree.leaves(_plain_qr(x, mode)), a)
     return found[0] if mode == "r" else found
 
 

@@ -13,8 +13,9 @@ from jax.typing import ArrayLike
 from .. import _checks as check
 from .._kernels.arithmetic.products import dot
 from .._kernels.arithmetic.random import Use, gaussian, seed_of
-from .._kernels.arithmetic.scaling import root_of, scale_for
-from .._kernels.lapack import plain_qr, safely
+from .._kernels.arithmetic.scaling import phase_of, root_of, scale_for
+from .._kernels.lapack import raw_qr, safely
+from .._kernels.qr.bases import as_basis_of
 from .._kernels.tracing.compiling import checked_when_compiled
 from .._kernels.tracing.derivatives import with_lazy_derivative_of
 from ._problem import known_spectrum
@@ -63,7 +64,7 @@ def _error_curve(key: Array, sigma: Array, l: int, power_iters: int) -> Array:
 
     def trial(seed: Array, sigma: Array) -> Array:
         omega = gaussian(seed, Use.COLUMNS, jnp.arange(l), jnp.arange(len(sigma)), sigma.dtype)
-        v = iterated_basis(omega, sigma, power_iters, plain_qr)
+        v = iterated_basis(omega, sigma, power_iters, _qr)
         gains = jnp.sum((v * sigma[None, :]) ** 2, axis=1)
         return root_of(lax.cumsum(jnp.append(gains[1:], uncaptured(v, sigma)), reverse=True))
 
@@ -73,6 +74,13 @@ def _error_curve(key: Array, sigma: Array, l: int, power_iters: int) -> Array:
     given = seed_of(key), checked_when_compiled(scale)[0] * jnp.where(valid, sigma, 0)
     errors = with_lazy_derivative_of(trial, safely(trial)(*given), *given)
     return jnp.where(valid, errors / scale, np.nan)
+
+
+def _qr(y: Array) -> tuple[Array, Array]:
+    """Unpivoted. Its derivative holds the directions below rounding still."""
+    q, r = raw_qr(y)
+    signs = phase_of(jnp.diagonal(r))
+    return as_basis_of(y, q * signs[None, :], r * signs[:, None], jnp.arange(len(r)))
 
 
 def iterated_basis(omega: Array, sigma: Array, power_iters: int, qr: Callable[..., Any]) -> Array:
