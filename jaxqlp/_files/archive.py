@@ -11,10 +11,11 @@ import numpy as np
 from .. import _checks as check
 from .._algorithms.blocks.tracker import Tracker
 from .._algorithms.paper.sketch import Sketch
+from .._kernels.sketches.gathering import Gathered
 from .._results import PCA, QLP, QRCP, Cholesky, Mean, StreamResult, with_accuracy, with_exact_mean
 from .system import PathLike, atomic
 
-VERSION = 1
+VERSIONS = {"Tracker": 2}  # The other kinds have version 1.
 Storable = QLP | QRCP | PCA | Cholesky | StreamResult | Sketch | Tracker
 ACCURACY = "change", "value_error"
 
@@ -29,7 +30,7 @@ def save(path: PathLike, value: Storable) -> None:
         arrays = {"seed": value._seed, "y1": value._y1, "y2": value._y2, "probe": value._probe}
         arrays |= {"rank": value.rank, "test_matrix": value.test_matrix}
     elif isinstance(value, Tracker):
-        arrays = {"seed": value._seed, "b": value._b}
+        arrays = {"seed": value._seed, **value._state._asdict()}
         arrays |= {"rank": value.rank, "oversample": value.oversample}
     elif isinstance(value, StreamResult):
         more = {name: getattr(value, name) for name in ("error", "mean", *ACCURACY)}
@@ -43,8 +44,9 @@ def save(path: PathLike, value: Storable) -> None:
             "save(path, value) takes a QLP, QRCP, PCA, Cholesky, StreamResult, Sketch or Tracker, "
             f"got a {type(value).__name__}."
         )
+    kind = type(value).__name__
     with atomic(path) as file:
-        np.savez(file, kind=type(value).__name__, format_version=VERSION, **arrays)
+        np.savez(file, kind=kind, format_version=VERSIONS.get(kind, 1), **arrays)
 
 
 def load(path: PathLike) -> Storable:
@@ -59,26 +61,27 @@ def load(path: PathLike) -> Storable:
         try:
             stored = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
             version = int(stored.pop("format_version"))
-            if version == VERSION:
-                return _build(str(stored.pop("kind")), stored)
+            if 1 <= version <= (newest := VERSIONS.get(str(stored.get("kind")), 1)):
+                return _build(str(stored.pop("kind")), stored, version)
         except (KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
             raise ValueError(
                 f"{name} was not written by jaxqlp.save, or is damaged ({error})."
             ) from error
     raise ValueError(
-        f"{name} has format version {version}, but this release reads {VERSION}. Upgrade jaxqlp."
+        f"{name} has format version {version}, but this release reads {newest}. Upgrade jaxqlp."
     )
 
 
-def _build(kind: str, stored: dict[str, Any]) -> Storable:
+def _build(kind: str, stored: dict[str, Any], version: int) -> Storable:
     def take(*names: str) -> list[Any]:
         return [jnp.asarray(stored[name]) for name in names]
 
     main = {"Sketch": "y1", "Tracker": "b", "PCA": "components", "Cholesky": "F"}.get(kind, "Q")
     check.working_dtype(stored[main].dtype, warn=True)
     if kind == "Tracker":
-        seed, b = take("seed", "b")
-        return Tracker(seed, b, int(stored["rank"]), int(stored["oversample"]))
+        stored |= _with_a_buffer(stored["b"]) if version == 1 else {}
+        seed, *state = take("seed", *Gathered._fields)
+        return Tracker(seed, Gathered(*state), int(stored["rank"]), int(stored["oversample"]))
     if kind == "Sketch":
         seed, y1, y2, probe = take("seed", "y1", "y2", "probe")
         shape = y1.shape[-2], y2.shape[-2]
@@ -96,3 +99,14 @@ def _build(kind: str, stored: dict[str, Any]) -> Storable:
         return with_exact_mean(p, exact)
     result: Any = {"QLP": QLP, "QRCP": QRCP, "Cholesky": Cholesky}[kind]
     return result(*take(*result._fields))
+
+
+def _with_a_buffer(b: np.ndarray) -> dict[str, Any]:
+    """A tracker of version 1 has no room for rows to gather in, and no left factor."""
+    *stack, rows, _ = b.shape
+    return {
+        "b": np.concatenate([b, np.zeros_like(b)], axis=-2),
+        "used": np.full(stack, rows, np.int32),
+        "v": np.zeros((*stack, 0, 2 * rows), b.dtype),
+        "length": np.zeros(stack, np.int32),
+    }

@@ -125,7 +125,7 @@ def absorb(
         q, s, b = own_rows_if_few(block.count, q, s, left_product(adjoint(q), x, HIGHEST))
         return Absorbed(q, means, Summary(s, b, probe, jnp.minimum(block.count, len(s))))
 
-    q, b, omega, guide = condensed(x, y, guide, right, block.count)
+    q, b, omega, guide = condensed(x, y, guide, right, block.count, len(guide) - right.shape[1])
     q, b = own_rows_if_few(block.count, q, b)
     count = block.count.astype(y.real.dtype)
     mean = times_real(probe[-1], 1 / count) if plan.shifts else jnp.zeros_like(shift)

@@ -36,32 +36,33 @@ class Condensed(NamedTuple):
     guide: Array  # 2l rows that can stand in for B' in the choice of the next Z
 
 
-def condensed(x: Matrix, y: Array, b: Array, fixed: Array, count: Array | None) -> Condensed:
+def condensed(
+    x: Matrix, y: Array, b: Array, fixed: Array, count: Array | None, followed: int
+) -> Condensed:
     """For the first ``count`` rows of ``x``. ``y`` is ``x @ fixed`` and more columns to span.
 
-    If ``fixed`` has as many columns as ``b`` has rows, it spans everything, and there is no Z.
+    Z has ``followed`` columns, and none if ``fixed`` spans everything.
     """
-    followed = len(b) - fixed.shape[1]
     rows = None if count is None else jnp.maximum(count, y.shape[1] + followed)
     q, _ = block_basis(lax.stop_gradient(y), rows)
     c = left_product(adjoint(q), x, HIGHEST)
     if not followed:
         return Condensed(q, c, fixed, b)
-    leading, omega = following(b, c, fixed)
+    leading, omega = following(jnp.vstack([b, c]), fixed, followed)
     more = right_product(x, omega[:, -followed:], HIGHEST)
     q2, _ = block_basis(lax.stop_gradient(more), rows, known=q)
     c2 = left_product(adjoint(q2), x, HIGHEST)
     return Condensed(jnp.hstack([q, q2]), jnp.vstack([c, c2]), omega, jnp.vstack([leading, c2]))
 
 
-def following(b: Array, c: Array, fixed: Array) -> tuple[Array, Array]:
-    """The leading l rows of ``[b; c]`` turned to about its singular vectors, and ``[Ω Z]``."""
-    if not (l := len(b) - fixed.shape[1]):
-        return b[:0], fixed
-    stack = lax.stop_gradient(jnp.vstack([b, c]))
+def following(stack: Array, fixed: Array, l: int) -> tuple[Array, Array]:
+    """The leading l rows of ``stack`` turned to about its singular vectors, and ``[Ω Z]``."""
+    if not l:
+        return stack[:0], fixed
+    stack = lax.stop_gradient(stack)
     gram = gram_of(adjoint(times_real(stack, scale_for(largest_entry(stack)))))
     # Noise lets the iteration find rows that are orthogonal to the first l.
-    start = jnp.eye(len(stack), l, dtype=b.dtype) + constant_like(gram, ())
+    start = jnp.eye(len(stack), l, dtype=stack.dtype) + constant_like(gram, ())
     start += noise(jnp.uint32(0), start) * (0.3 / len(stack) ** 0.5)
     w = lax.fori_loop(0, ITERATIONS, lambda _, w: tall_qr(dot(gram, w), Kind.SPAN).v, start)
     leading = dot(adjoint(w), stack)
