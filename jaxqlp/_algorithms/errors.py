@@ -81,8 +81,9 @@ def warn_if_useless(error: Array) -> None:
     if not is_traced(error) and (size := jax.device_get(error)) >= 1:
         warnings.warn(
             f"the relative error is about {size:.3g}: the factors are no nearer to the matrix than "
-            "zeros are. Algorithm 3 (sprqlp, Sketch) magnifies noise beyond the rank. Raise "
-            "row_samples or the rank, or use the method 'tracking' or 'sorqlp'.",
+            "zeros are. Algorithm 3 (sprqlp, Sketch) magnifies noise beyond the rank. Pass "
+            "ridge=True (--ridge), raise row_samples or the rank, or use the method 'tracking' or "
+            "'sorqlp'.",
             stacklevel=3,
         )
 

@@ -155,6 +155,7 @@ def _decompose_flags(command: argparse.ArgumentParser) -> None:
     )
     add("--center", action="store_true", help="subtract the column means, as for PCA")
     add("--power-iters", type=int, default=0, metavar="Q", help="use rqlp, with Q iterations")
+    add("--ridge", action="store_true", help="use sprqlp, with a ridge against noise")
     _method_flags(add)
     add = command.add_argument_group("output").add_argument
     add("--out", metavar="FILE.npz", help="write Q, L, P, error and, with --center, mean")

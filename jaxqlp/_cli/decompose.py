@@ -33,7 +33,7 @@ def compute(args: argparse.Namespace, key: Array, source: Source, say: Say) -> t
         result = completed(factored_whole(reader, lambda a: _whole(key, a, method, args)), source)
     else:
         names = "oversample", "center", "passes", "block_rows", "checkpoint", "progress"
-        options = {name: getattr(args, name) for name in names}
+        options = {name: getattr(args, name) for name in (*names, "ridge")}
         result = stream_qlp(key, source, args.rank, method=method, **options)
     if source.is_table:
         for message in misreads(source, result, args.center, None):
@@ -80,7 +80,9 @@ def text(report: Report) -> str:
 
 def _method(args: argparse.Namespace, source: Source) -> str:
     """The one that the flags ask for, or that began the checkpoint, or else the most accurate."""
-    method = args.method or ("rqlp" if args.power_iters else None)
+    method = args.method or ("rqlp" if args.power_iters else "sprqlp" if args.ridge else None)
+    if args.ridge and method != "sprqlp":
+        raise ValueError(f"--ridge is not for {method}. Use --method sprqlp, or leave it out.")
     if args.power_iters and method != "rqlp":
         raise ValueError(
             f"--power-iters is not for {method}. Use --method rqlp, or --passes for a stream."

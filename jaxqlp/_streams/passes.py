@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._algorithms.blocks import blockwise
-from .._algorithms.blocks.blockwise import Finished, PassPlan
+from .._algorithms.blocks.blockwise import Ending, Finished, PassPlan
 from .._algorithms.errors import tracked_value_error, value_change
 from .._files.moments import Moments, Spread, moments_of
 from .._kernels.arithmetic.random import seed_of
@@ -47,9 +47,7 @@ class Passes:
             self.state = State(reader.origin, survey=reader.source.survey)
             self._commit()
 
-    def run(
-        self, key: Array, plan: PassPlan, k: int, refine: int, count: int, scale: bool
-    ) -> Outcome:
+    def run(self, key: Array, plan: PassPlan, ending: Ending, count: int, scale: bool) -> Outcome:
         """``count`` passes, after one for the standard deviations if ``scale``."""
         if scale and (known := self.reader.source.moments) is not None:
             self.state.spread, scale = self._spread_of([known], plan.center), False
@@ -60,13 +58,14 @@ class Passes:
         while True:
             if self.state.last and plan.method == "sprqlp":
                 plan = replace(plan, method="sorqlp", l2=plan.l1)
-            finished, mean = self._factors(seed, plan, k, refine)
+            finished, mean = self._factors(seed, plan, ending)
             values = _singular_values(finished)
             if self.number + 1 == self.total or not np.isfinite(values).all():
                 break
             self.state.last = LastPass(np.asarray(finished.right), values)
             self._next_pass()
             del finished
+        k = ending.rank
         before, spread = self.state.last.values if self.state.last else None, self.state.spread
         change = None if before is None else value_change(before[:k], values[:k])
         error = None
@@ -94,7 +93,7 @@ class Passes:
         spreads = np.hstack([x.spread(self.reader.source.dtype, center) for x in moments])
         return Spread(*spreads.astype(np.finfo(self.reader.dtype).dtype))
 
-    def _factors(self, seed: Array, plan: PassPlan, k: int, refine: int) -> tuple[Finished, Mean]:
+    def _factors(self, seed: Array, plan: PassPlan, ending: Ending) -> tuple[Finished, Mean]:
         reader, state, tree = self.reader, self.state, self.state.tree
         divisor, right = state.spread.divisor if state.spread else None, None
         if plan.method == "tracking" and tree.guide is None:
@@ -123,7 +122,7 @@ class Passes:
         del rows, block
         reader.release()
         whole, mean, summary = tree.collect()
-        finished = blockwise.finish(plan, k, refine, seed, right, whole, summary)
+        finished = blockwise.finish(plan, ending, seed, right, whole, summary)
         if plan.transposed:
             return finished, mean
         rest = np.asarray(state.shift) + np.asarray(finished.mean)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from .. import _checks as check
-from .._algorithms.blocks.blockwise import PassPlan
+from .._algorithms.blocks.blockwise import Ending, PassPlan
 from .._algorithms.converged.centering import Shift
 from .._algorithms.converged.components import components_about, components_of
 from .._algorithms.converged.shares import cut_at, explaining
@@ -56,6 +56,7 @@ def stream_qlp(
     refine: int = 1,
     row_samples: int | None = None,
     test_matrix: str = "gaussian",
+    ridge: bool = False,
     **file_options: Any,
 ) -> StreamResult:
     """Factor a matrix that is read exactly once, in O((m + n)·l) memory. Not for use under ``jit``.
@@ -68,7 +69,7 @@ def stream_qlp(
         method: ``"tracking"`` comes within a few per cent of the best error, and gives a diagonal
             ``L``. ``"sorqlp"`` (Algorithm 4) takes about half its time, with `rqlp`'s error.
             ``"sprqlp"`` (Algorithm 3) is the least accurate, and on noisy data can be worse than
-            a zero matrix.
+            a zero matrix, unless it has ``ridge=True``.
         passes: Read the source this many times. Each later pass is a power iteration, and the
             result's ``change`` says how far the last one moved the values.
         center: Subtract the column means, as for PCA, in the same pass.
@@ -83,7 +84,8 @@ def stream_qlp(
             ``lines``, ``header``, ``label_columns``, ``skip_rows``, ``delimiter``, ``decimal`` and
             ``encoding``. They are the command's flags. What was read comes as a warning.
 
-    ``oversample``, ``refine``, ``row_samples`` and ``test_matrix`` are as in `sprqlp`.
+    ``oversample``, ``refine``, ``row_samples`` and ``ridge`` are as in `sprqlp`, and so is
+    ``test_matrix``, which here must be a name.
 
     >>> blocks = (jnp.ones((10, 10)) for _ in range(4))
     >>> print(jaxqlp.stream_qlp(jax.random.key(0), blocks, 1).factors.values)
@@ -91,17 +93,18 @@ def stream_qlp(
     """
     key, refine = check.key(key), check.count("refine", refine)
     check.choice("method", method, ("tracking", "sorqlp", "sprqlp"))
-    if method != "sprqlp" and (row_samples is not None or test_matrix != "gaussian"):
-        raise ValueError("row_samples and test_matrix belong to method='sprqlp'.")
+    if method != "sprqlp" and (row_samples is not None or test_matrix != "gaussian" or ridge):
+        raise ValueError("ridge, row_samples and test_matrix belong to method='sprqlp'.")
     request = Request(
         rank, method, oversample, bool(center), passes, block_rows, False, row_samples, test_matrix
     )
     with _begun(key, source, request, checkpoint, progress, file_options) as (run, plan):
+        ending = Ending(int(rank), refine, bool(ridge))
         if run.reader.holds_everything():
-            result = factored_whole(run.reader, lambda a: _in_memory(key, a, plan, request, refine))
+            result = factored_whole(run.reader, lambda a: _in_memory(key, a, plan, ending, passes))
             run.progress(run.reader.rows.count, run.reader.source.length)
         else:
-            found = run.run(key, plan, int(rank), refine, passes, scale=False)
+            found = run.run(key, plan, ending, passes, scale=False)
             fields = *found.finished[:2], rounded(found.mean) if center else None
             result = with_accuracy(fields, found.change, found.value_error)
     result = completed(result, run.reader.source)
@@ -165,7 +168,7 @@ def principal_components(
             p = solve(rank) if share is None else explaining(share, rank, solve)
             run.progress(reader.rows.count, reader.source.length)
         else:
-            found = run.run(key, plan, int(rank), 0, request.passes, scale)
+            found = run.run(key, plan, Ending(int(rank)), request.passes, scale)
             f, norm = found.finished.factors, found.finished.norm
             p = _as_pca(f, found.scale, norm, found.value_error)
             if center:
@@ -207,17 +210,18 @@ def _require_finite(*results: Array) -> None:
         )
 
 
-def _in_memory(key: Array, a: Any, plan: PassPlan, request: Request, refine: int) -> StreamResult:
+def _in_memory(key: Array, a: Any, plan: PassPlan, ending: Ending, passes: int) -> StreamResult:
     """The whole matrix is at hand, so the error is exact and the storage order does not matter."""
-    k = int(request.rank)
-    if plan.method == "tracking" or request.passes > 1:
+    k, refine, ridge = ending
+    if plan.method == "tracking" or passes > 1:
         result = converged(key, a, plan.center, k)
-        result.change = result.value_error if request.passes > 1 else None
+        result.change = result.value_error if passes > 1 else None
         return result
     options: dict[str, Any] = {"rank": k, "oversample": plan.l1 - k, "refine": refine}
     method: Any = rqlp if check.is_sparse(a) else sorqlp
     if plan.method == "sprqlp":
-        method = functools.partial(sprqlp, row_samples=plan.l2, test_matrix=plan.test_matrix)
+        method = sprqlp
+        options |= {"row_samples": plan.l2, "test_matrix": plan.test_matrix, "ridge": ridge}
     return measured(key, a, plan.center, lambda a: method(key, a, **options))
 
 

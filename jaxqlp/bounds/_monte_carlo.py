@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from .. import _checks as check
 from .._algorithms.paper import randomized
+from .._checks.draws import Draw
 from .._kernels.arithmetic.products import abs2, adjoint, dot
 from .._kernels.arithmetic.scaling import times_real
 from .._progress import Progress
@@ -31,14 +32,16 @@ def monte_carlo(
     confidence: float = 0.99,
     chunk: int | None = None,
     progress: bool | Progress | None = None,
+    ridge: bool = False,
+    test_matrix: str | Draw = "gaussian",
 ) -> Study:
     """Run ``method`` on one dense matrix with each key of ``jax.random.split(key, trials)``.
 
     Trials are vmapped ``chunk`` at a time, by default 16 MB of residuals, so memory does not grow
     with their number; on a CPU up to four chunks run at once. ``refine`` is 0 by default, as in
     the paper, while the methods themselves default to 1. ``power_iters`` needs ``method="rqlp"``.
-    ``progress`` is as in `stream_qlp`. Not for use under ``jit``. `simulate` is far faster, and
-    needs only the singular values.
+    ``ridge`` and ``test_matrix`` are as in the method, and ``progress`` as in `stream_qlp`. Not for
+    use under ``jit``. For Gaussian sketches `simulate` is far faster, and needs only the spectrum.
 
     >>> study = bounds.monte_carlo(jax.random.key(0), jnp.eye(20), 1, trials=8)
     >>> print(study.whole_frobenius.mean())
@@ -50,7 +53,8 @@ def monte_carlo(
         raise ValueError(
             f"monte_carlo needs one finite matrix that is not zero, got shape {a.shape}."
         )
-    design = Design.of(method, a.shape, rank, oversample, row_samples, refine, power_iters)
+    options = oversample, row_samples, refine, power_iters, ridge, test_matrix
+    design = Design.of(method, a.shape, rank, *options)
     sigma = np.linalg.svd(np.asarray(a, np.result_type(a.dtype, np.float64)), compute_uv=False)
     chunk = min(max(CHUNK_BYTES // a.nbytes, 1), 256) if chunk is None else chunk
     unit = times_real(a, 1 / check.array(sigma[0], "a"))
@@ -63,7 +67,8 @@ def _trials(keys: Array, a: Array, d: Design) -> tuple[Array, ...]:
 
 
 def _trial(key: Array, a: Array, d: Design) -> tuple[Array, ...]:
-    f = getattr(randomized, d.method)(key, a, d.l1, oversample=0, refine=d.refine, **d.options)
+    options = d.options | {"test_matrix": d.test_matrix} | ({"ridge": True} if d.ridge else {})
+    f = getattr(randomized, d.method)(key, a, d.l1, oversample=0, refine=d.refine, **options)
     inside, left = dot(a, f.P), dot(f.Q, f.L)
     # What lies outside the span of P is common to both errors.
     outside = jnp.sum(abs2(dot(inside, adjoint(f.P)) - a))

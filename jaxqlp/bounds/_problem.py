@@ -20,7 +20,8 @@ class Bound(NamedTuple):
 
     Attributes:
         value: The bound. It is Inf where it overflows.
-        probability: 0 if the theorem promises nothing, or if a hypothesis is unmet.
+        probability: 0 if the theorem promises nothing, or if a hypothesis is unmet. A `Study` of
+            another sketch keeps the Gaussian's, to put it to the test.
         log_value: The natural logarithm of ``abs(value)``, which does not overflow.
         hypotheses: Whether each hypothesis is met, by name.
     """

@@ -20,6 +20,7 @@ from .._kernels.arithmetic.products import dot
 from .._kernels.arithmetic.random import Use, gaussian, seed_of
 from .._kernels.lapack import raw_qr, raw_r, solve_upper
 from .._kernels.qr.ordered import pivots_of
+from .._kernels.sketches.ridge import ridge_rows
 from .._kernels.tracing.platforms import platform_of
 from .._progress import Progress
 from ._curve import iterated_basis, uncaptured
@@ -45,6 +46,7 @@ def simulate(
     confidence: float = 0.99,
     chunk: int | None = None,
     progress: bool | Progress | None = None,
+    ridge: bool = False,
 ) -> Study:
     """`monte_carlo` without a matrix, in O(n·l²) a trial.
 
@@ -56,15 +58,15 @@ def simulate(
         singular_values: All ``min(m, n)``. The trials are computed in their dtype.
         shape: ``(m, n)``.
 
-    The other arguments are those of `monte_carlo`. For use under ``jit`` or ``vmap``, see
-    `error_curve`.
+    The other arguments are those of `monte_carlo`, which alone can take another test matrix. For
+    use under ``jit`` or ``vmap``, see `error_curve`.
 
     >>> study = bounds.simulate(jax.random.key(0), jnp.ones(20), (20, 20), 1, trials=8)
     >>> print(study.whole_frobenius.mean())
     3.0
     """
     key = check.key(key)
-    design = Design.of(method, shape, rank, oversample, row_samples, refine, power_iters)
+    design = Design.of(method, shape, rank, oversample, row_samples, refine, power_iters, ridge)
     refuse_tracing("simulate", key, singular_values)
     sigma = known_spectrum(singular_values, design.shape)
     if not sigma[0]:
@@ -88,17 +90,22 @@ def _together(keys: Array, sigma: Array, d: Design) -> tuple[Array, ...]:
 
 def _trial(key: Array, sigma: Array, d: Design) -> tuple[Array, ...]:
     """Bases are held as rows, so that all loops run along the long axis."""
+    # The ridge also sees the rows of Ω₁ that a wide matrix sends to zero.
+    sigma = jnp.pad(sigma, (0, d.shape[1] - len(sigma))) if d.ridge else sigma
     l, size = d.l1, len(sigma)
 
     def drawn(use: Use, rows: int, columns: int) -> Array:
         return gaussian(seed_of(key), use, jnp.arange(rows), jnp.arange(columns), sigma.dtype)
 
-    v = iterated_basis(drawn(Use.COLUMNS, l, size), sigma, d.power_iters, raw_qr)
+    v = iterated_basis(omega1 := drawn(Use.COLUMNS, l, size), sigma, d.power_iters, raw_qr)
     b = exact = v * sigma[None, :]
     if d.method == "sprqlp" and d.l2 < d.shape[0]:
         omega2 = drawn(Use.ROWS, d.l2, size)
-        q, r = raw_qr(dot(omega2, v.T))
-        b = dot(solve_upper(r, q.T), omega2) * sigma[None, :]
+        if d.ridge:
+            b = ridge_rows(dot(exact, omega1.T), omega2 * sigma[None, :], omega1.T)
+        else:
+            q, r = raw_qr(dot(omega2, v.T))
+            b = dot(solve_upper(r, q.T), omega2) * sigma[None, :]
     s = raw_r(b.T)
     if d.refine:
         rotation, middle, _ = qlp_of_product(jnp.eye(l, dtype=b.dtype), s.T, l, d.refine, 1.0)

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from .. import _checks as check
 from .._blas import with_one_thread
+from .._checks.draws import Draw, kind_of
 from .._jax_compat import SOONER
 from .._kernels.arithmetic.products import HIGHEST
 from .._kernels.lapack import singular_values
@@ -60,6 +61,8 @@ class Study(NamedTuple):
         whole_spectral: The same in the spectral norm.
         singular_values: ``σ_j(L)`` before the cut, ``(trials, rank)``.
         checks: A `Check` of each bound, by name. With power iterations, only the sharp ones apply.
+            With another test matrix, or the ridge, a bound is still checked at the probability
+            that it has without them, and its ``unmet`` says what it assumed.
     """
 
     frobenius: np.ndarray
@@ -71,10 +74,24 @@ class Study(NamedTuple):
     singular_values: np.ndarray
     checks: dict[str, Check]
 
+    def __repr__(self) -> str:
+        trials, rank = self.singular_values.shape
+        lines = [f"Study of {trials:,} trials at rank {rank}"]
+        lines += [f"{'':24}{'median':>10}{'99 %':>10}{'worst':>10}"]
+        for name in "frobenius", "spectral", "whole_frobenius", "whole_spectral":
+            levels = np.quantile(getattr(self, name), [0.5, 0.99, 1], method="higher")
+            lines.append(f"{name:24}" + "".join(f"{x:10.3g}" for x in levels))
+        lines += [f"{'checks':24}{'failed':>10}{'allowed':>10}"]
+        for name, (bound, rate, _, consistent) in self.checks.items():
+            notes = ["too often"] * (not consistent) + [f"assumed {x}" for x in bound.unmet]
+            allowed = 1 - float(bound.probability)
+            lines.append(f"{name:24}{rate:10.2%}{allowed:10.2%}  {'; '.join(notes)}".rstrip())
+        return "\n".join(lines)
+
 
 def check_bound(
     observed: ArrayLike,
-    bound: Bound,
+    bound: Bound | ArrayLike,
     *,
     lower: bool = False,
     slack: float = 0.0,
@@ -83,16 +100,19 @@ def check_bound(
     """Count the trials (rows of ``observed``) with an entry beyond ``bound.value``, or a NaN.
 
     Args:
+        bound: A `Bound`; or a plain number, or a row of them, that is claimed always to hold.
         lower: Whether the bound is from below.
         slack: An absolute allowance for rounding.
         confidence: Of the two-sided interval.
 
-    >>> bounds.check_bound([1.0, 2.0, 3.0, 4.0], bounds.Bound(3.5, 0.9, 1.25, {})).rate
+    >>> bounds.check_bound([1.0, 2.0, 3.0, 4.0], 3.5).rate
     0.25
     """
     from scipy.special import betaincinv
 
-    values, limit = np.asarray(observed), np.asarray(bound.value)
+    values = np.asarray(observed)
+    bound = bound if isinstance(bound, Bound) else _certain(bound, values.shape[1:])
+    limit = np.asarray(bound.value)
     if values.ndim == 0 or not len(values) or values.shape[1:] != limit.shape:
         raise ValueError(
             f"observed must have a row of shape {limit.shape} for each trial, got shape "
@@ -106,6 +126,15 @@ def check_bound(
     return Check(bound, failed / n, (low, high), low <= 1 - float(bound.probability))
 
 
+def _certain(given: Any, shape: tuple[int, ...]) -> Bound:
+    value: Any = np.asarray(given)
+    if value.dtype.kind not in "iuf":
+        raise TypeError(f"bound must be a Bound or a real number, got a {type(given).__name__}.")
+    value = value if value.ndim else np.broadcast_to(value, shape)
+    with np.errstate(divide="ignore"):
+        return Bound(value, np.array(1.0), np.log(abs(value)), {})  # type: ignore[arg-type]
+
+
 class Design(NamedTuple):
     """All that the program of a study depends on."""
 
@@ -116,6 +145,8 @@ class Design(NamedTuple):
     l2: int
     refine: int
     power_iters: int
+    ridge: bool = False
+    test_matrix: str | Draw = "gaussian"
 
     @classmethod
     def of(
@@ -127,10 +158,24 @@ class Design(NamedTuple):
         row_samples: Any,
         refine: int,
         power_iters: int = 0,
+        ridge: bool = False,
+        test_matrix: str | Draw = "gaussian",
     ) -> "Design":
-        m, n, k, l1, l2 = sketch_of(method, shape, rank, oversample, row_samples)
+        m, n, k, l1, _ = sketch_of(method, shape, rank, oversample, row_samples)
+        l2 = check.row_samples(m, l1, row_samples, kind_of(test_matrix, method))
         counts = check.count("refine", refine), iterations(method, power_iters)
-        return cls(method, (m, n), k, l1, l2, *counts)
+        if ridge and method != "sprqlp":
+            raise ValueError(f"ridge belongs to method='sprqlp', not {method!r}.")
+        # A new wrapper keeps JAX from reusing the trace of a function whose globals have changed.
+        draw = functools.partial(test_matrix) if callable(test_matrix) else test_matrix
+        return cls(method, (m, n), k, l1, l2, *counts, bool(ridge), draw)
+
+    def departures(self, bound: str) -> dict[str, Any]:
+        """The hypotheses of that bound which these trials do not meet."""
+        if bound == "singular values, upper" and self.method != "sprqlp":
+            return {}  # It holds for any projection.
+        met = {"a Gaussian test matrix": self.test_matrix == "gaussian", "no ridge": not self.ridge}
+        return {name: np.False_ for name in met if not met[name]}
 
     @property
     def options(self) -> dict[str, int]:
@@ -213,12 +258,12 @@ def study(
     norm = sigma[0] * np.linalg.norm(sigma / sigma[0])
     slack = 32 * float(jnp.finfo(unit.dtype).eps) * norm
     observed = {"frobenius": frobenius[:, 1], "spectral": spectral[:, 1], "singular values": whole}
-    limits = _bounds(check.array(sigma, "singular_values"), float(failure), design)
-    checked = functools.partial(check_bound, slack=slack, confidence=confidence)
-    checks = {
-        name: checked(observed[name.split(",")[0]], bound, lower="lower" in name)
-        for name, bound in zip(design.bound_names, limits, strict=True)
-    }
+    plain = design._replace(ridge=False, test_matrix="gaussian")
+    limits = _bounds(check.array(sigma, "singular_values"), float(failure), plain)
+    checked, checks = functools.partial(check_bound, slack=slack, confidence=confidence), {}
+    for name, bound in zip(design.bound_names, limits, strict=True):
+        bound = bound._replace(hypotheses=bound.hypotheses | design.departures(name))
+        checks[name] = checked(observed[name.split(",")[0]], bound, lower="lower" in name)
     values -= sigma[:k]
     absolute = np.abs(values, out=values)
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -55,6 +55,14 @@ class PassPlan:
         return column_test(seed, self.l1, width, dtype), row_test(seed, kind, self.l2, None, dtype)
 
 
+class Ending(NamedTuple):
+    """The settings that only the last step of a pass needs, and so no checkpoint holds."""
+
+    rank: int
+    refine: int = 0
+    ridge: bool = False
+
+
 class Summary(NamedTuple):
     """What is kept of a range of rows besides its tall part ``V``."""
 
@@ -188,12 +196,12 @@ def _joint_spread(upper: Summary, lower: Summary) -> Array:
     return jnp.stack([m1 + m2, norm])
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def finish(
-    plan: PassPlan, k: int, refine: int, seed: Array, right: Array, tall: Array, summary: Summary
+    plan: PassPlan, ending: Ending, seed: Array, right: Array, tall: Array, summary: Summary
 ) -> Finished:
     """The factors of the matrix itself, from the whole tall part and the last summary."""
-    s, b, probe = summary[:3]
+    (s, b, probe), (k, refine, ridge) = summary[:3], ending
     m = b.shape[1] if plan.transposed else len(tall)
     probe, mean = probe[:-1], probe[-1:] / len(tall)
 
@@ -208,7 +216,9 @@ def finish(
     if plan.method == "sprqlp":
         omega2 = row_test(seed, plan.test_matrix, plan.l2, m, b.dtype)
         y1, y2 = (b.T, tall.T) if plan.transposed else (tall, less_mean(omega2, b))
-        v, b = solve_sketches(y1 - dot(mean, right) if plan.shifts else y1, y2, omega2)
+        omega1 = plan.tests(seed, m)[1].first(len(tall)).T if plan.transposed else right
+        y1 = y1 - dot(mean, right) if plan.shifts else y1
+        v, b = solve_sketches(y1, y2, omega1, omega2, ridge)
     elif plan.transposed:  # A ≈ Bᵀ Vᵀ
         v, s = basis_of(b.T)
         b = dot(s, tall.T)

@@ -14,14 +14,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ... import _checks as check
+from ..._checks.draws import Draw, drawn, kind_of
 from ..._kernels.arithmetic.products import adjoint, dot
 from ..._kernels.arithmetic.scaling import largest_entry, over_real, scale_for, times_real
 from ..._kernels.arithmetic.signs import with_signs_fixed
 from ..._kernels.matrices.operators import Matrix, first_sketch, product_at_scale, products
 from ..._kernels.qr.bases import as_basis_of, basis_of, left_inverse
 from ..._kernels.qr.plans import Job, Kind, plan_for
+from ..._kernels.sketches.ridge import ridge_rows
 from ..._kernels.sketches.row_blocks import Projection, project_in_one_pass
-from ..._kernels.sketches.sketching import Gaussian, column_test, guided_test, row_test
+from ..._kernels.sketches.sketching import Gaussian, Identity, first_test, guided_test, second_test
 from ..._kernels.stacks.stacked import Routes, stacked
 from ..._results import QLP
 from ..stacks import for_each_matrix
@@ -40,6 +42,7 @@ def rqlp(
     refine: int = 1,
     precision: Precision = "highest",
     start: ArrayLike | None = None,
+    test_matrix: str | Draw = "gaussian",
 ) -> QLP:
     """Randomized QLP (Algorithm 2). Reads ``a`` twice, and twice more for each power iteration.
 
@@ -57,6 +60,8 @@ def rqlp(
         precision: Of the products with ``a`` only: ``"highest"``, ``"high"`` or ``"default"``.
         start: ``(..., n, j)``, a guess at the right subspace, such as an earlier ``P``. It widens
             the sketch by its ``j`` columns, so a bad guess costs time but no accuracy.
+        test_matrix: A function ``draw(key, shape, dtype)``, such as ``jax.random.rademacher``,
+            to take the Gaussian's place. It is asked for ``(n, l)``, unless that is square.
 
     Returns:
         ``Q`` ``(..., m, rank)``, ``L`` ``(..., rank, rank)`` and ``P`` ``(..., n, rank)``.
@@ -68,7 +73,11 @@ def rqlp(
     traced: dict[str, Any] = {"key": check.key(key)}
     a = check.matrix(a, "rqlp")
     static = _settings(a, rank, oversample, refine, precision)
-    own = {"start": check.start(start, a)}
+    kind_of(test_matrix, "rqlp")
+    own = {
+        "start": check.start(start, a),
+        "given": drawn(test_matrix, traced["key"], a, -1, static["l"]),
+    }
     return _rqlp(a, traced, own, power_iters=check.count("power_iters", power_iters), **static)
 
 
@@ -80,19 +89,23 @@ def sprqlp(
     oversample: int = 10,
     row_samples: int | None = None,
     refine: int = 1,
-    test_matrix: str = "gaussian",
+    test_matrix: str | Draw = "gaussian",
     precision: Precision = "highest",
+    ridge: bool = False,
 ) -> QLP:
     """Single-pass randomized QLP (Algorithm 3), from two independent sketches of ``a``.
 
     It is the least accurate method. Where much of ``a`` is noise beyond the rank, its error can
-    exceed that of a zero matrix. Then raise ``row_samples``, or use `sorqlp`.
+    exceed that of a zero matrix. Then pass ``ridge=True``, or use `sorqlp`.
 
     Args:
         row_samples: The size of the row sketch, at least ``l = rank + oversample``. The default
             is ``2·l + 1``, or ``max(4·l, 256)`` for the sparse test matrix.
         test_matrix: The row sketch: ``"gaussian"``, or ``"sparse"``, which is faster on large
-            dense input.
+            dense input. A function as in `rqlp` draws both sketches, and is also asked for
+            ``(m, row_samples)``, the transpose of Ω₂, with another key.
+        ridge: Solve with a ridge, which about halves the excess error on noisy data, and is still
+            exact at low rank. The values are then biased low.
 
     The other arguments and the result are as in `rqlp`.
 
@@ -102,8 +115,12 @@ def sprqlp(
     """
     traced, a = {"key": check.key(key)}, check.matrix(a, "sprqlp")
     static = _settings(a, rank, oversample, refine, precision)
-    l2 = check.row_samples(a.shape[-2], static["l"], row_samples, test_matrix)
-    return _sprqlp(a, traced, l2=l2, kind=test_matrix, **static)
+    static |= {"kind": kind_of(test_matrix, "sprqlp"), "ridge": check.flag("ridge", ridge)}
+    l2 = check.row_samples(a.shape[-2], static["l"], row_samples, static["kind"])
+    draw = functools.partial(drawn, test_matrix, traced["key"], a)
+    return _sprqlp(
+        a, traced, {"given1": draw(-1, static["l"]), "given2": draw(-2, l2)}, l2=l2, **static
+    )
 
 
 def sorqlp(
@@ -114,6 +131,7 @@ def sorqlp(
     oversample: int = 10,
     refine: int = 1,
     precision: Precision = "highest",
+    test_matrix: str | Draw = "gaussian",
 ) -> QLP:
     """Subspace-orbit single-pass QLP (Algorithm 4): `rqlp`'s result from one pass over the rows.
 
@@ -124,7 +142,11 @@ def sorqlp(
     [20.  0.]
     """
     traced, a = {"key": check.key(key)}, check.dense(a, "sorqlp")
-    return _sorqlp(a, traced, **_settings(a, rank, oversample, refine, precision))
+    static = _settings(a, rank, oversample, refine, precision)
+    kind_of(test_matrix, "sorqlp")
+    return _sorqlp(
+        a, traced, {"given": drawn(test_matrix, traced["key"], a, -1, static["l"])}, **static
+    )
 
 
 def _settings(
@@ -167,13 +189,14 @@ def _rqlp(
     a: Matrix,
     seed: Array,
     start: Array | None,
+    given: Array | None,
     k: int,
     l: int,
     power_iters: int,
     refine: int,
     precision: lax.Precision,
 ) -> QLP:
-    omega = guided_test(seed, l, start, a)  # 1.
+    omega = guided_test(seed, l, start, a, given)  # 1.
     y, scale = first_sketch(a, omega, precision)  # 2. Y = A Ω
     right, left = products(a, precision)
     kept = k if power_iters else None
@@ -196,25 +219,30 @@ def _rqlp(
 def _sprqlp(
     a: Matrix,
     seed: Array,
+    given1: Array | None,
+    given2: Array | None,
     k: int,
     l: int,
     l2: int,
     kind: str,
+    ridge: bool,
     refine: int,
     precision: lax.Precision,
 ) -> QLP:
-    omega1 = column_test(seed, l, a.shape[1], a.dtype).first(a.shape[1]).T  # 1.
-    omega2 = row_test(seed, kind, l2, a.shape[0], a.dtype)
+    omega1, omega2 = first_test(seed, l, a, given1), second_test(seed, kind, l2, a, given2)  # 1.
     y1, scale = first_sketch(a, omega1, precision)  # 2. Y₁ = A Ω₁, Y₂ = Ω₂ A
     y2 = omega2.apply(a, scale=scale, precision=precision)
-    return qlp_of_product(*solve_sketches(y1, y2, omega2, True), k, refine, scale)  # 3 to 6.
+    v, b = solve_sketches(y1, y2, omega1, omega2, ridge, in_range=True)  # 3, 4.
+    return qlp_of_product(v, b, k, refine, scale)  # 5, 6.
 
 
 def solve_sketches(
-    y1: Array, y2: Array, omega2: Gaussian, in_range: bool = False
+    y1: Array, y2: Array, omega1: Array, omega2: Gaussian, ridge: bool, in_range: bool = False
 ) -> tuple[Array, Array]:
     """Steps 3 and 4 of Algorithm 3: ``A ≈ V B`` from the two sketches."""
-    v, _ = basis_of(y1, in_range=in_range)  # 3.
+    v, s = basis_of(y1, in_range=in_range)  # 3.
+    if ridge and not isinstance(omega2, Identity):  # With that, step 4 is the best there is.
+        return v, ridge_rows(s, y2, omega1)
     inverse, margin = left_inverse(omega2.apply(v))
     # A singular Ω₂V has lost a direction of A, which must not pass for a result.
     inverse = jnp.where(margin > omega2.least_margin, inverse, jnp.nan)
@@ -223,8 +251,16 @@ def solve_sketches(
 
 @for_each_matrix()
 @_in_chunks
-def _sorqlp(a: Array, seed: Array, k: int, l: int, refine: int, precision: lax.Precision) -> QLP:
-    omega = column_test(seed, l, a.shape[1], a.dtype).first(a.shape[1]).T  # 1.
+def _sorqlp(
+    a: Array,
+    seed: Array,
+    given: Array | None,
+    k: int,
+    l: int,
+    refine: int,
+    precision: lax.Precision,
+) -> QLP:
+    omega = first_test(seed, l, a, given)  # 1.
     # 2 to 4. The paper's B = (Y₁ᴴ V)⁺ Y₁ᴴ A equals Vᴴ A but squares the condition number.
     v, b, scale = as_projection_of(a, omega, project_in_one_pass(a, omega, precision), precision)
     return qlp_of_product(v, b, k, refine, scale)  # 5, 6.

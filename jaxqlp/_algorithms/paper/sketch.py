@@ -126,9 +126,9 @@ class Sketch:
         pairs = zip(self._data(), other._data(), strict=True)
         return self._with(*(jnp.where(same, x + y, jnp.nan) for x, y in pairs))
 
-    def qlp(self, refine: int = 1) -> QLP:
+    def qlp(self, refine: int = 1, *, ridge: bool = False) -> QLP:
         """What `sprqlp` gives, with the same key, for the sum of the updates."""
-        return _qlp(self, check.count("refine", refine))
+        return _qlp(self, check.count("refine", refine), check.flag("ridge", ridge))
 
     def error(self, f: QLP) -> Array:
         """An estimate of ``‖a − f‖_F / ‖a‖_F``, from 16 rows of sketch that `qlp` does not use."""
@@ -214,6 +214,8 @@ def _add_entries(s: Sketch, rows: Array, columns: Array, values: Array) -> Sketc
     return s._with(*map(add, s._data(), s._tests(), targets, sources))
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _qlp(s: Sketch, refine: int) -> QLP:
-    return qlp_of_product(*solve_sketches(s._y1, s._y2.T, s._tests()[1]), s.rank, refine)
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _qlp(s: Sketch, refine: int, ridge: bool) -> QLP:
+    omega1, omega2, _ = s._tests()
+    v, b = solve_sketches(s._y1, s._y2.T, omega1.first(s.shape[1]).T, omega2, ridge)
+    return qlp_of_product(v, b, s.rank, refine)

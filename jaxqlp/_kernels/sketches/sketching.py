@@ -117,6 +117,17 @@ class SparseSign(Gaussian):
         return lax.scan(add, constant_like(block, (size, block.shape[1])), steps)[0]
 
 
+@dataclasses.dataclass(frozen=True)
+class Drawn(Gaussian):
+    """One that a user's function has drawn whole."""
+
+    transposed: Array
+    least_margin = SparseSign.least_margin
+
+    def columns(self, index: Array) -> Array:
+        return self.transposed[index].T
+
+
 KINDS = {"gaussian": Gaussian, "sparse": SparseSign}
 
 
@@ -125,12 +136,33 @@ def column_test(seed: Array, l1: int, n: int | None, dtype: Any) -> Gaussian:
     return (Identity if l1 == n else Gaussian)(seed, Use.COLUMNS, l1, dtype)
 
 
-def guided_test(seed: Array, l: int, guess: Array | None, a: Matrix) -> Array:
-    """Ω₁ itself, after the columns of ``guess``, unless that many would span everything anyway."""
-    n, most = a.shape[1], min(a.shape)
-    if guess is not None and l + guess.shape[1] >= most:
-        l, guess = most, None
-    omega = column_test(seed, l, n, a.dtype).first(n).T
+def first_test(seed: Array, l: int, a: Matrix, drawn: Array | None = None) -> Array:
+    """Ω₁ itself."""
+    return (
+        column_test(seed, l, a.shape[1], a.dtype).first(a.shape[1]).T
+        if drawn is None
+        else _moderate(drawn)
+    )
+
+
+def second_test(seed: Array, kind: str, l2: int, a: Matrix, drawn: Array | None) -> Gaussian:
+    """Ω₂, whose transpose may have been ``drawn``."""
+    if drawn is None:
+        return row_test(seed, kind, l2, a.shape[0], a.dtype)
+    return Drawn(seed, Use.ROWS, l2, a.dtype, _moderate(drawn))
+
+
+def _moderate(x: Array) -> Array:
+    return times_real(x, scale_for(largest_entry(x)))
+
+
+def guided_test(
+    seed: Array, l: int, guess: Array | None, a: Matrix, drawn: Array | None = None
+) -> Array:
+    """Ω₁ after the columns of ``guess``, unless that many would span everything anyway."""
+    if guess is not None and l + guess.shape[1] >= min(a.shape):
+        return first_test(seed, min(a.shape), a)
+    omega = first_test(seed, l, a, drawn)
     return omega if guess is None else jnp.concatenate([usable_guess(guess), omega], axis=1)
 
 

@@ -1,0 +1,164 @@
+"""Algorithm 3 with a ridge."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from helpers import (
+    ROOT,
+    assert_well_formed,
+    distance,
+    eps,
+    error,
+    hard_matrices,
+    normal,
+    product,
+    singular_values,
+    with_spectrum,
+)
+
+import jaxqlp
+from jaxqlp import Sketch, bounds, sprqlp
+
+slow = pytest.mark.slow
+M, N, K = 300, 120, 5
+I = np.arange(1.0, N + 1)
+SPECTRA = {
+    "slow": I**-0.5,
+    "noisy": np.where(I <= K, 1, 0.3),
+    "fast": 0.8**I,
+    "step": np.where(I <= 15, 1, 1e-3),
+}
+
+
+def errors(a, **options):
+    keys = jax.random.split(jax.random.key(0), 200)
+    found = jax.vmap(lambda key: sprqlp(key, a, K, **options).to_dense())(keys)
+    return np.linalg.norm(np.asarray(found) - a, axis=(1, 2)) / np.linalg.norm(a)
+
+
+@slow
+@pytest.mark.parametrize("name", SPECTRA)
+def test_it_halves_the_excess_on_noise_and_costs_little_elsewhere(rng, name):
+    a = with_spectrum(rng, M, N, sigma := SPECTRA[name], "f4")
+    plain, ridged = errors(a), errors(a, ridge=True)
+    best = np.linalg.norm(sigma[K:]) / np.linalg.norm(sigma)
+    assert ridged.mean() <= 1.02 * plain.mean()
+    if name in ("slow", "noisy"):
+        assert ridged.mean() - best <= (plain.mean() - best) / 2
+
+
+@pytest.mark.every_jax(only=["float32"])
+def test_it_is_exact_at_low_rank_and_sound_on_any_matrix(rng, key, dtype):
+    exact = "low rank", "repeated columns", "three rows", "ones", "zero"
+    for name, a in hard_matrices(rng, 60, 40, dtype).items():
+        assert_well_formed(f := sprqlp(key, a, K, ridge=True), dtype)
+        assert error(a, f) <= (64 * eps(dtype) if name in exact else 1.1), name
+    assert np.isnan(sprqlp(key, a * np.nan, K, ridge=True).L).any()
+
+
+@slow
+@pytest.mark.parametrize("kind", ["f8", "c16"])
+def test_it_is_the_regression_that_cross_validates_best(rng, key, x64, kind):
+    """In plain NumPy, with the hat matrix formed."""
+    a, l = with_spectrum(rng, M, N, SPECTRA["slow"], kind), 15
+    tests = {shape: normal(rng, shape, kind) for shape in ((N, l), (M, 2 * l + 1))}
+    w, y2 = np.linalg.qr(tests[N, l])[0], tests[M, 2 * l + 1].T @ a
+    c, r = y2 @ w, y2 - y2 @ w @ w.conj().T
+
+    def solver(mu):
+        return np.linalg.solve(c.conj().T @ c + mu**2 * np.eye(l), c.conj().T)
+
+    def score(mu):
+        left = np.eye(len(c)) - c @ solver(mu)
+        return np.linalg.norm(left @ r) / np.trace(left).real
+
+    mu = min(np.linalg.norm(y2) * (l / N) ** 0.5 * 2 ** np.arange(-20, 7, 0.25), key=score)
+    f = sprqlp(key, a, l, oversample=0, ridge=True, test_matrix=lambda _, shape, __: tests[shape])
+    assert error(a @ w @ (w.conj().T + solver(mu) @ r), f) <= 1000 * eps(kind)
+
+
+@slow
+@pytest.mark.parametrize(
+    "shape, rows",
+    [((3, 2), None), ((20, 90), None), ((90, 15), None), ((90, 16), 15), ((200_000, 3), None)],
+)
+def test_where_a_sketch_is_square(rng, key, shape, rows):
+    a = with_spectrum(rng, *shape, [2, 1], "f4")
+    f = sprqlp(key, a, min(K, shape[1]), row_samples=rows, ridge=True)
+    assert error(a, f) <= 1000 * eps("f4")  # A square Gaussian adds its condition number.
+
+
+@slow
+@pytest.mark.parametrize("kind", ["f8", "c16"])
+def test_derivatives(rng, key, x64, kind):
+    weights, da = (normal(rng, (60, 40), kind) for _ in range(2))
+    loss = jax.jit(lambda a: jnp.vdot(weights, sprqlp(key, a, K, ridge=True).to_dense()).real)
+    gradient, a = jax.jit(jax.grad(loss)), with_spectrum(rng, 60, 40, 1 / I[:40], kind)
+    slope = (loss(a + 1e-7 * da) - loss(a - 1e-7 * da)) / 2e-7
+    assert np.sum(gradient(a) * da).real == pytest.approx(slope, rel=1e-5)
+    change = (gradient(a + 1e-7 * da) - gradient(a - 1e-7 * da)) / 2e-7
+    assert distance(change, jax.jvp(gradient, (a,), (da,))[1]) <= 1e-5
+    x, y = normal(rng, (60, 3), kind), normal(rng, (3, 40), kind)
+    kept = da[:, :3] @ y + x @ da[:3]  # It keeps the rank, and so the result stays exact.
+    assert np.sum(gradient(x @ y) * kept).real == pytest.approx(
+        np.vdot(weights, kept).real, rel=1e-6
+    )
+    assert np.isfinite(gradient(0 * a)).all()
+
+
+@slow
+@pytest.mark.parametrize("kind", ["gaussian", "sparse"])
+def test_sketches_streams_and_sparse_input_agree(rng, key, kind):
+    a, options = (
+        with_spectrum(rng, M, N, SPECTRA["slow"], "f4"),
+        {"test_matrix": kind, "row_samples": 40},
+    )
+    wanted = product(sprqlp(key, a, K, ridge=True, **options))
+    found = [Sketch.empty(key, a.shape, K, **options).add(a).qlp(ridge=True)]
+    found += [sprqlp(key, scipy.sparse.csr_array(a), K, ridge=True, **options)]
+    for source in a, np.asfortranarray(a):
+        run = {"method": "sprqlp", "ridge": True, "block_rows": 50}
+        found.append(jaxqlp.stream_qlp(key, source, K, **run, **options).factors)
+    assert all(error(wanted, f) <= 1000 * eps("f4") for f in found)
+
+
+@slow
+@pytest.mark.parametrize("kind", ["gaussian", "sparse"])
+def test_a_sketch_that_a_release_saved(kind):
+    s = jaxqlp.load(ROOT / f"tests/data/sketch_{kind}_v1.npz")
+    assert s.error(s.qlp(ridge=True)) <= 1.5 * s.error(s.qlp()) + 64 * eps(s.dtype)
+
+
+def test_a_direction_that_the_row_sketch_has_lost_gives_nan(key):
+    def blind(key, shape, dtype):
+        return jax.random.normal(key, shape, dtype).at[0].multiply(shape[0] != 60)
+
+    a = np.eye(60, 40, dtype="f4") * (np.arange(40) < 3)
+    for ridge in False, True:
+        assert np.isnan(sprqlp(key, a, K, ridge=ridge, test_matrix=blind).L).any()
+
+
+@slow
+def test_the_warning_names_it_and_it_mends_the_result(rng, command):
+    np.save("a.npy", normal(rng, (M, N), "f4") / 4 + 1 / 8)
+    status, _, said = command("decompose a.npy --rank 5 --method sprqlp")
+    assert status == 0 and "ridge=True (--ridge)" in said
+    status, out, said = command("decompose a.npy --rank 5 --ridge")
+    assert status == 0 and "sprqlp" in out and "no nearer" not in said
+    assert "not for rqlp" in command("decompose a.npy --rank 5 --ridge --method rqlp")[2]
+
+
+@slow
+@pytest.mark.parametrize("shape", [(90, 40), (40, 90)])
+def test_both_kinds_of_study_agree(rng, key, shape):
+    a, options = (
+        with_spectrum(rng, *shape, I[:40] ** -0.5, "f4"),
+        {"method": "sprqlp", "ridge": True, "trials": 400},
+    )
+    real = bounds.monte_carlo(key, a, K, **options)
+    drawn = bounds.simulate(key, singular_values(a).astype("f4"), shape, K, **options)
+    x, y = real.whole_frobenius, drawn.whole_frobenius
+    assert abs(x.mean() - y.mean()) <= 5 * np.hypot(x.std(), y.std()) / 400**0.5
+    assert all("no ridge" in check.bound.unmet for check in drawn.checks.values())
