@@ -12,13 +12,32 @@ from jax import Array
 from .._jax_compat import is_traced
 from .._kernels.functions.linear import Linear
 from .._kernels.matrices.compressed import Compressed
-from .._kernels.matrices.operators import LinearOperator, Matrix, layouts_of, with_arrays_as_leaves
+from .._kernels.matrices.operators import (
+    LinearOperator,
+    Matrix,
+    given_adjoint,
+    layouts_of,
+    product_of_factors,
+    with_arrays_as_leaves,
+)
 from .._kernels.matrices.sparse import Sparse
 from .._kernels.matrices.standardized import Standardized
 from .adjoints import with_sound_adjoint
 from .arguments import MAX_SIZE, describe, is_key, key, shape
 from .dtypes import loses_digits, narrowed, supported, warn_if_rounded, working_dtype
 from .host import is_sparse, meant_values
+
+
+def is_factored(x: Any) -> bool:
+    """Whether it is a `QLP`."""
+    return hasattr(x, "to_dense") and hasattr(x, "L")
+
+
+def entries_needed(x: Any, name: str) -> Any:
+    """`realized`, where an operator will not do."""
+    if is_factored(x):
+        raise TypeError(f"{name} is a factorization. Pass {name}.to_dense() for its matrix.")
+    return realized(x, name)
 
 
 def realized(x: Any, name: str) -> Any:
@@ -29,8 +48,12 @@ def realized(x: Any, name: str) -> Any:
         )
     if isinstance(x, Array | Sparse | Standardized) or hasattr(x, "matmat"):
         return x
-    if hasattr(x, "to_dense") and hasattr(x, "L"):
-        raise TypeError(f"{name} is a factorization. Pass {name}.to_dense() for its matrix.")
+    if is_factored(x):
+        if len(x.shape) > 2:
+            raise ValueError(
+                f"{name} is a stack of factorizations, of shape {x.shape}. Map over it with jax.vmap."
+            )
+        return product_of_factors(*(array(factor, name) for factor in x))
     values = meant_values(x)
     if is_sparse(values):
         return values
@@ -47,7 +70,7 @@ def realized(x: Any, name: str) -> Any:
 
 def array(x: Any, name: str) -> Array:
     """A JAX array of a working dtype."""
-    x = realized(x, name)
+    x = entries_needed(x, name)
     if isinstance(x, np.ndarray):
         return jnp.asarray(narrowed(x, name))
     if not isinstance(x, Array):
@@ -62,7 +85,7 @@ def array(x: Any, name: str) -> Array:
 
 def dense(a: Any, function: str, *, may_be_empty: bool = False) -> Array:
     """A matrix, or a stack of them."""
-    a = realized(a, "a")
+    a = entries_needed(a, "a")
     if not isinstance(a, Array | np.ndarray):
         raise TypeError(
             f"{function} needs a dense array, not a sparse matrix or an operator. Use sprqlp for "
@@ -84,14 +107,14 @@ def matrix(a: Any, function: str, *, both_sides: bool = True, may_be_empty: bool
     """A dense, sparse or matrix-free matrix, whose adjoint is needed if ``both_sides``."""
     a = realized(a, "a")
     if isinstance(a, LinearOperator):
-        if not callable(a.matmat) or not (a.rmatmat is None or callable(a.rmatmat)):
+        if not callable(a.matmat) or not callable(a.rmatmat):
             raise TypeError(
                 "LinearOperator(shape, dtype, matmat, rmatmat) needs functions as its last two "
                 "arguments."
             )
         a = LinearOperator(shape(a.shape), working_dtype(a.dtype), a.matmat, a.rmatmat)
         a = with_arrays_as_leaves(a)
-        return with_sound_adjoint(a) if both_sides and a.rmatmat is None else a
+        return with_sound_adjoint(a) if both_sides and given_adjoint(a) is None else a
     if hasattr(a, "matmat"):
         raise TypeError(
             f"JAX cannot trace a {type(a).__name__}. Use jaxqlp.LinearOperator with JAX functions."

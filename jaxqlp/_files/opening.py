@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from .._checks.matrices import is_factored
 from .arrays import Sliced, array_source
 from .entries import Entries, Role, choose, listing
 from .formats import foreign, hdf5, matlab, matrix_market, netcdf, parquet, tensors, zarr, zips
@@ -61,8 +62,10 @@ def open_source(
 
 
 def _in_memory(source: Any, say: Say) -> Source:
-    if hasattr(source, "matmat"):
-        raise TypeError("an operator has no rows to stream. Use svd, pca or rqlp.")
+    if hasattr(source, "matmat") or is_factored(source):
+        raise TypeError(
+            "a factorization or an operator has no rows to stream. Use svd, pca or rqlp."
+        )
     if hasattr(source, "shape") and (hasattr(source, "__getitem__") or hasattr(source, "tocsr")):
         return array_source(source, say)
     if not hasattr(source, "__iter__") or hasattr(source, "keys") or hasattr(source, "readline"):

@@ -48,7 +48,8 @@ class QLP(NamedTuple):
 
     It can stand for its matrix: ``f + g``, ``f - g``, ``-f``, ``c * f`` and ``f / c`` are exact,
     and are QLPs again. A sum has the columns of both, up to ``min(m, n)``; `compress` cuts it back.
-    ``c`` is a number, or an array of the stack's shape. None of them forms the matrix.
+    ``c`` is a number, or an array of the stack's shape. None of them forms the matrix. It is also
+    taken wherever a `LinearOperator` is.
 
     The first derivatives of that matrix are exact, also at tied and zero values. For that, the
     zeros on the diagonal of ``L`` are minute and negative while they are being differentiated;
@@ -81,6 +82,16 @@ class QLP(NamedTuple):
     def values(self) -> Array:
         """The L-values, ``(..., rank)``: estimates of the singular values. See also `svd`."""
         return _diagonal(self.L)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of its matrix, ``(..., m, n)``."""
+        return (*self.Q.shape[:-1], self.P.shape[-2])
+
+    @property
+    def mT(self) -> "QLP":
+        """The QLP of the transpose, which is not conjugated. Its ``L`` is diagonal."""
+        return QLP(jnp.conj(self.P), self.L.mT, jnp.conj(self.Q)).compress()
 
     def to_dense(self) -> Array:
         """The product ``Q @ L @ Pᴴ``."""

@@ -81,15 +81,15 @@ class Sketch:
         return f"Sketch(shape={self.shape}, rank={self.rank}, test_matrix={self.test_matrix!r})"
 
     def add_rows(self, start: ArrayLike, block: Any) -> "Sketch":
-        """Add the ``(b, n)`` block to the rows from ``start`` on. ``start`` may be traced."""
+        """Add a ``(b, n)`` block, or one ``(n,)`` row, from row ``start`` on. That may be traced."""
         return self._add_along(0, start, block)
 
     def add_columns(self, start: ArrayLike, block: Any) -> "Sketch":
-        """Add the ``(m, b)`` block to the columns from ``start`` on. ``start`` may be traced."""
+        """`add_rows` for an ``(m, b)`` block, or one ``(m,)`` column."""
         return self._add_along(1, start, block)
 
     def add(self, delta: Any) -> "Sketch":
-        """Add a whole ``(m, n)`` matrix: dense, sparse or a `LinearOperator`."""
+        """Add a whole ``(m, n)`` matrix: dense, sparse, a `QLP` or a `LinearOperator`."""
         if np.shape(delta := realized(delta, "delta")) != self.shape:
             raise ValueError(
                 f"delta must have the sketch's shape {self.shape}, got {np.shape(delta)}. "
@@ -134,9 +134,9 @@ class Sketch:
         """An estimate of ``‖a − f‖_F / ‖a‖_F``, from 16 rows of sketch that `qlp` does not use."""
         if not isinstance(f, QLP):
             raise TypeError(f"error takes a QLP, such as sketch.qlp(), got a {type(f).__name__}.")
-        if (size := (*f.Q.shape[:-1], *f.P.shape[:-1])) != self.shape:
+        if f.shape != self.shape:
             raise ValueError(
-                f"f approximates a matrix of shape {size}, not the sketch's {self.shape}."
+                f"f approximates a matrix of shape {f.shape}, not the sketch's {self.shape}."
             )
         error = estimated_error(self._seed, self._data()[2].T, QLP(*map(self._converted, f)))
         warn_if_useless(error)
@@ -166,8 +166,10 @@ class Sketch:
 
     def _add_along(self, axis: int, start: ArrayLike, block: Any) -> "Sketch":
         block = realized(block, "block")
-        size, name = np.shape(block), ("rows", "columns")[axis]
-        across = 1 - axis
+        name, across = ("rows", "columns")[axis], 1 - axis
+        if np.shape(block) == (self.shape[across],):
+            block = block.reshape(((1, -1), (-1, 1))[axis])
+        size = np.shape(block)
         if len(size) != 2 or size[across] != self.shape[across] or size[axis] > self.shape[axis]:
             wanted = (f"(b, {self.shape[1]})", f"({self.shape[0]}, b)")[axis]
             raise ValueError(

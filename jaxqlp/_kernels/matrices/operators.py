@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from ..._jax_compat import axes_of
-from ..arithmetic.products import HIGHEST, adjoint, dot
+from ..arithmetic.products import HIGHEST, adjoint, dot, inner
 from ..arithmetic.scaling import rescue_scale, times_real
 from ..functions.closures import AnyWidth, lifted
 from ..functions.layouts import Layout
@@ -44,6 +45,7 @@ class LinearOperator:
 
     The arrays that the functions close over are arguments of an algorithm's program, so as a rule
     another operator that differs only in their values compiles nothing. See also `from_function`.
+    ``op @ x``, ``x @ op`` and ``op.mT`` are as for an array.
 
     >>> op = jaxqlp.LinearOperator((3, 3), jnp.float32, lambda x: jnp.cumsum(x, 0))
     >>> print(jaxqlp.svd(jax.random.key(0), op, 1)[1])
@@ -54,6 +56,7 @@ class LinearOperator:
     dtype: Any
     matmat: Product
     rmatmat: Product | None = None
+    __array_ufunc__ = None  # NumPy then leaves `x @ op` to us.
 
     def __post_init__(self) -> None:
         for name in ("matmat", "rmatmat"):
@@ -61,6 +64,22 @@ class LinearOperator:
             # global variables have changed since.
             if callable(f := getattr(self, name)) and not isinstance(f, Partial):
                 object.__setattr__(self, name, Partial(lambda x, f=f: f(x)))
+        if given_adjoint(self) is None:
+            derived = Partial(_DerivedAdjoint(self.shape, self.dtype), self.matmat)
+            object.__setattr__(self, "rmatmat", derived)
+
+    @property
+    def mT(self) -> "LinearOperator":
+        """The transpose, which is not conjugated."""
+        return _methods().transposed(self)
+
+    def __matmul__(self, x: ArrayLike) -> Array:
+        """For ``x`` of shape ``(n,)`` or ``(..., n, p)``."""
+        return _methods().times(self, x)
+
+    def __rmatmul__(self, x: ArrayLike) -> Array:
+        """For ``x`` of shape ``(m,)`` or ``(..., p, m)``."""
+        return _methods().times_from_left(self, x)
 
     @classmethod
     def from_function(cls, f: Callable[[Any], Any], like: Any) -> "LinearOperator":
@@ -93,11 +112,32 @@ class LinearOperator:
         return layouts_of(self)[1].unravel(y)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        return (self.matmat, self.rmatmat), (tuple(self.shape), self.dtype)
+        return (self.matmat, given_adjoint(self)), (tuple(self.shape), self.dtype)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> "LinearOperator":
         return cls(*static, *leaves)
+
+
+@dataclasses.dataclass(frozen=True)
+class _DerivedAdjoint:
+    shape: tuple[int, int]
+    dtype: Any
+
+    def __call__(self, matmat: Product, y: Array) -> Array:
+        return jnp.conj(LinearOperator(self.shape, self.dtype, matmat).mT @ jnp.conj(y))
+
+
+def given_adjoint(a: LinearOperator) -> Any:
+    """Its ``rmatmat``, or None if that is derived."""
+    return None if isinstance(getattr(a.rmatmat, "func", None), _DerivedAdjoint) else a.rmatmat
+
+
+def _methods() -> Any:
+    """They check their arguments, and the checks import this module."""
+    from ..._results import operators
+
+    return operators
 
 
 def layouts_of(a: LinearOperator) -> tuple[Layout, Layout]:
@@ -120,7 +160,7 @@ def with_arrays_as_leaves(a: LinearOperator) -> LinearOperator:
         return f
 
     m, n = a.shape
-    return dataclasses.replace(a, matmat=lift(a.matmat, n), rmatmat=lift(a.rmatmat, m))
+    return dataclasses.replace(a, matmat=lift(a.matmat, n), rmatmat=lift(given_adjoint(a), m))
 
 
 def with_shared_work_done(a: Any) -> Any:
@@ -129,7 +169,7 @@ def with_shared_work_done(a: Any) -> Any:
     def prepared(x: Any) -> Any:
         if not isinstance(x, LinearOperator):
             return x
-        f, g = with_shared_work_done((x.matmat, x.rmatmat))
+        f, g = with_shared_work_done((x.matmat, given_adjoint(x)))
         if isinstance(f.func, Linear):
             f = Partial(f.func, *f.args[:2], f.func.ahead(f.args[0]))
         return dataclasses.replace(x, matmat=f, rmatmat=g)
@@ -151,7 +191,7 @@ def is_matrix_free(a: Matrix) -> bool:
 def rounding_of(a: Matrix, on_cpu: bool) -> float:
     """The relative error of an operator's products, where it is known to exceed the dtype's."""
     x = a.a if isinstance(a, Standardized) else a
-    products = (x.matmat, x.rmatmat) if isinstance(x, LinearOperator) else (None,)
+    products = (x.matmat, given_adjoint(x)) if isinstance(x, LinearOperator) else (None,)
     return max(coarsest_rounding(f, a.dtype, on_cpu) for f in products)
 
 
@@ -202,7 +242,7 @@ def left_product(y: Array, a: Matrix, precision: lax.Precision) -> Array:
         if a.shape[-1] < LONG_ROW:
             return dot(y, a, precision)
         return lax.optimization_barrier(dot(lax.optimization_barrier(y), a, precision))
-    if a.rmatmat is not None:
+    if given_adjoint(a) is not None:
         return adjoint(_call(a, "rmatmat", adjoint(y), a.shape[1], precision))
     # The pullback at zero, since `linear_transpose` refuses loops and custom derivatives.
     product = functools.partial(right_product, a, precision=precision)
@@ -247,6 +287,17 @@ def to_array(a: Matrix) -> Array:
     m, n = a.shape
     identity = jnp.eye(min(m, n), dtype=a.dtype)
     return right_product(a, identity, HIGHEST) if n <= m else left_product(identity, a, HIGHEST)
+
+
+def product_of_factors(q: Array, l: Array, p: Array) -> LinearOperator:
+    """``q l pᴴ``, without forming it."""
+    products = Partial(_factors_times, q, l, p), Partial(_factors_times, p, adjoint(l), q)
+    return LinearOperator((len(q), len(p)), q.dtype, *products)
+
+
+def _factors_times(q: Array, l: Array, p: Array, x: Array) -> Array:
+    q, l, p = (factor.astype(x.dtype) for factor in (q, l, p))
+    return dot(q, dot(l, inner(p, x)))
 
 
 def less_outer(a: Matrix, column: Array, row: Array) -> LinearOperator:
