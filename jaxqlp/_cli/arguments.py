@@ -194,6 +194,8 @@ def _file_flags(command: argparse.ArgumentParser) -> None:
     add("--columns", action="append", metavar="SPEC", help="take only these columns of the file")
     add("--exclude", action="append", metavar="SPEC", help="leave these columns out")
     add("--exclude-rows", action="append", metavar="SPEC", help="leave these rows out, by number")
+    about = "each line is one cell of a sparse matrix, as in a list of ratings"
+    add("--triplets", metavar="ROW,COLUMN,VALUE", help=about)
     add = group("missing cells")
     add("--missing", choices=POLICIES, default="stop", help="what to do about them (default: stop)")
     add("--na", action="append", metavar="VALUE", help="a further code for one, such as -200 or ND")

@@ -30,6 +30,8 @@ def opened(args: argparse.Namespace, stack: contextlib.ExitStack, say: Say) -> t
         raise ValueError(f"--seed must be between 0 and 2**63 - 1, got {args.seed}.")
     check.count("--passes", args.passes, 1)
     source = None if args.source.startswith("gallery:") else _file(args, stack, say)
+    if source is None and args.triplets is not None:
+        raise ValueError("--triplets needs a table, and a gallery's matrix is none. Leave it out.")
     double = source is None or is_double(check.working_dtype(source.dtype))
     if double and default_platform() == "tpu":
         say("a TPU has no 64-bit arithmetic, so this runs on the CPU. float32 data would use it.")

@@ -30,6 +30,7 @@ from .sources import Blocks, Say, Source
 from .specs import Choice
 from .subsets import selected
 from .system import PathLike
+from .triplets import from_frame, from_table, warn_of_triplets
 from .unlike import watched
 
 
@@ -54,6 +55,8 @@ def open_source(
         raise TypeError(f"got {', '.join(options)}: unknown, or only for a source that is a path.")
     if isinstance(source, Source):
         return source
+    if choice.triplets is not None:
+        return (from_frame if hasattr(source, "iloc") else from_table)(source, choice, say)
     if choice.selects and hasattr(source, "iloc"):  # a data frame, whose other columns may be text
         names = list(map(str, source.columns))
         source = source.iloc[:, choice.among(range(len(names)), names)]
@@ -106,6 +109,10 @@ def open_matrix(
             raise ValueError(
                 "the options for lines, headers, labels and separators apply only to text tables."
             )
+        if choice.triplets is None:
+            warn_of_triplets(source, choice, note)
+        else:
+            source, choice = from_table(source, choice, note), Choice()
         source.rereadable = name != "-" and (os.path.isfile(name) or os.path.isdir(name))
         if source.rereadable:
             source.path, source.identity = name, [stamp(name), source.name, source.identity]

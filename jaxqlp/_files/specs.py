@@ -27,9 +27,29 @@ class Choice:
     na: Any = None
     missing: str = "stop"
     drop_missing: bool = False
+    triplets: Spec = None
 
     def __post_init__(self) -> None:
         check.choice("missing", self.missing, POLICIES)
+        if self.triplets is not None and (self.selects or self.exclude_rows is not None):
+            raise ValueError(
+                "--triplets (triplets=) names its own columns and takes every line. Leave out "
+                "--columns, --exclude and --exclude-rows; --lines reads a part of a text file."
+            )
+        if self.triplets is not None and (self.missing not in POLICIES[:2] or self.drop_missing):
+            raise ValueError(
+                "with --triplets (triplets=) absent cells are zero, so none can be filled or "
+                "dropped. --missing drop-rows leaves out the lines that lack something."
+            )
+
+    def three_places(self, names: Sequence[str]) -> list[int]:
+        """Of the row, the column and the value of each triplet."""
+        if len(found := places(self.triplets, names, "--triplets")) != 3:
+            raise ValueError(
+                "--triplets (triplets=) takes three different columns, ROW,COLUMN,VALUE, by name "
+                f"or number, as in 1,2,3; got {self.triplets!r}."
+            )
+        return found
 
     @classmethod
     def taken_from(cls, options: dict[str, Any]) -> "Choice":

@@ -80,9 +80,10 @@ def stream_qlp(
         progress: ``None`` shows a bar during long runs on a terminal or in a notebook; ``True``
             and ``False`` force it on and off; a function is called with rows done and total.
         file_options: For any source: ``columns``, ``exclude``, ``exclude_rows``, ``missing``,
-            ``na`` and ``drop_missing``. For a path also ``dataset`` and ``transpose``, and for text
-            ``lines``, ``header``, ``label_columns``, ``skip_rows``, ``delimiter``, ``decimal`` and
-            ``encoding``. They are the command's flags. What was read comes as a warning.
+            ``na`` and ``drop_missing``. For a table ``triplets``, for a path also ``dataset`` and
+            ``transpose``, and for text ``lines``, ``header``, ``label_columns``, ``skip_rows``,
+            ``delimiter``, ``decimal`` and ``encoding``. They are the command's flags. What was read
+            comes as a warning.
 
     ``oversample``, ``refine``, ``row_samples`` and ``ridge`` are as in `sprqlp`, and so is
     ``test_matrix``, which here must be a name.

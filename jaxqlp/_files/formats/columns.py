@@ -24,6 +24,13 @@ def chosen_data(
     choice: Choice, names: Sequence[str], data: list[int], words: Sequence[int]
 ) -> list[int]:
     """A range may span columns of ``words``, but none may be asked for by itself."""
+    if choice.triplets is not None:
+        if (value := choice.three_places(names)[2]) in words:
+            raise ValueError(
+                f"--triplets: {described(value, names)} does not hold numbers. The order is "
+                "ROW,COLUMN,VALUE."
+            )
+        return [value]
     chosen = choice.among(data, names)
     alone = places(choice.columns, names, "--columns", ranges=False)
     if wrong := [j for j in chosen if j in words and j in alone]:
@@ -50,11 +57,23 @@ class Table(Source):
         self._restart(0)
 
     def set_up(self, choice: Choice, keep_labels: bool) -> None:
-        self.excluded = row_numbers(choice.exclude_rows)
+        self.excluded, self.lists_cells = (
+            row_numbers(choice.exclude_rows),
+            choice.triplets is not None,
+        )
         if keep_labels and self.label is not None:
             self.texts[self.label] = []
         if choice.selects and self.has_chosen:
             self.choices = {"columns": digest(self.data)}
+
+    def first_pairs(self, most: int) -> list[Sequence[str]]:
+        """The first two cells of so many rows, before any row is read."""
+        raise NotImplementedError
+
+    def taken_texts(self, j: int) -> list[str]:
+        """Those of a column in ``texts`` since the last call."""
+        found, self.texts[j] = self._column(j), []
+        return found
 
     def labels(self) -> tuple[Labels, Labels]:
         rows = self._column(self.label) if self.label in self.texts else None
@@ -114,6 +133,8 @@ class Table(Source):
         self.count += count
 
     def _say_what_was_read(self, unlabelled: str = "") -> None:
+        if self.lists_cells:
+            return
         given = ((j, self.names[j]) for j in _ends(self.data))
         names = [shown(name) if name.strip() else str(j + 1) for j, name in given]
         has_all = len(self.early) == self.count <= 4

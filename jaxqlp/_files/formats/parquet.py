@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,12 @@ class Parquet(Table):
     def entry(self, row: int, column: int) -> str:
         j = self.data[column if self.has_chosen else 0]
         return f"{super().entry(row, column)}, in the file's {described(j, self.names)},"
+
+    def first_pairs(self, most: int) -> list[Sequence[str]]:
+        if not self.has_chosen:
+            return []
+        batch = next(iter(self.parts.batches(most, self.names[:2])))
+        return list(zip(*(map(str, batch[x].to_pylist()) for x in self.names[:2]), strict=True))
 
     def _read(self, count: int, buffer: np.ndarray | None) -> Piece | None:
         if self.batches is None:

@@ -115,7 +115,8 @@ def work_out(lines: list[str], options: Options, choice: Choice) -> Layout:
     columns = Columns(len(names), [*columns.data, *range(width, len(names))], columns.labels)
     blank = _blank(columns, names, body, choice, bool(header))
     filled = [j for j in columns.data if j not in blank]
-    data = chosen_data(choice, names, filled, [*blank, *words] * (choice.columns is not None))
+    is_named = choice.columns is not None or choice.triplets is not None
+    data = chosen_data(choice, names, filled, [*blank, *words] * is_named)
 
     top = (header or body)[0][0]
     title = top - 1 if every_row[0][0] != top else options.skip_rows or 0

@@ -5,7 +5,9 @@ cell by cell, which accepts more ways to write a number and says where a bad one
 """
 
 import bisect
+import itertools
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -61,6 +63,10 @@ class Text(Table):
         first, lines = self.gaps[bisect.bisect(self.gaps, row, key=lambda x: x[0]) - 1]
         where = f"line {lines[row - first]}" if 0 <= row - first < len(lines) else f"row {row + 1}"
         return f"{where}, {described(self.data[column], self.names)}"
+
+    def first_pairs(self, most: int) -> list[Sequence[str]]:
+        rows = itertools.islice(rows_ahead(self.lines.peek, self.layout.delimiter, 0), most)
+        return [cells[:2] for _, cells in rows if len(cells) >= self.layout.width]
 
     def _text(self, cell: str) -> str:
         return self.lines.as_text(cell)
