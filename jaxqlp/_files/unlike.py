@@ -59,8 +59,8 @@ class _Neighbours:
             if what := j in (columns := self._followed()) and columns[j].described():
                 place = self.source.place(j, by_columns)
                 said = (
-                    f"{place.name} has {what}, among real-valued measurements. If it is not one "
-                    f"(a class, a date, an index), add {place.flag}."
+                    f"{place.name} has {what}, among real-valued measurements. If it is a class, "
+                    f"a date or an index, add {place.flag}."
                 )
                 yield Doubt(said, [place.flag])
         if why := self.from_the_start and _odd_first_row(head[:, _measurements(head)]):
