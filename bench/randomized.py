@@ -90,6 +90,27 @@ def single_pass() -> None:
         row(name, t.get(name), ratio(t, name, "sprqlp, sparse"))
 
 
+def ridge() -> None:
+    """Algorithm 3 at rank 10. Errors are per cent above the best, as medians of 25 keys."""
+    head("1000×400", "Algorithm 3", "`ridge=True`", "and the same storage as l₂ = 1.4·l")
+    rng, i, keys = np.random.default_rng(0), np.arange(1.0, 401), jax.random.split(KEY, 25)
+    u, v = (np.linalg.qr(rng.standard_normal((size, 400)))[0] for size in (1000, 400))
+    spectra = {"σ = i^−½": i**-0.5, "σ = 1/i": 1 / i, "σ = 2^(−i/4)": 2 ** (-i / 4)}
+    spectra["rank 10, and noise of 3 times its norm"] = np.where(i <= 10, 1, 3 / 39**0.5)
+    ways = {}, {"ridge": True}, {"ridge": True, "oversample": 13, "row_samples": 33}
+    for name, sigma in spectra.items():
+        a, best = jnp.asarray(u * sigma @ v.T, "f4"), np.linalg.norm(sigma[10:])
+        found = ([jaxqlp.sprqlp(key, a, 10, **way).to_dense() - a for key in keys] for way in ways)
+        excess = (np.median(np.linalg.norm(x, axis=(1, 2))) / best - 1 for x in found)
+        row(name, *(f"{100 * x:.0f} %" for x in excess))
+    print()
+    head("m×n, k", "`sprqlp`", "`ridge=True`", "its cost")
+    for m, n, k in (200, 200, 10), (2000, 2000, 50), (20_000, 300, 20), (300, 20_000, 20):
+        call = partial(jaxqlp.sprqlp, KEY, jnp.asarray(a := decaying(m, n).astype("f4")), k)
+        t = race({"plain": call, "ridge": partial(call, ridge=True)}, partial(error, a))
+        row(f"{m}×{n}, {k}", t["plain"], t["ridge"], ratio(t, "ridge", "plain"))
+
+
 def batches() -> None:
     @partial(jax.jit, static_argnums=1)
     def svd(a: jax.Array, k: int) -> tuple[jax.Array, ...]:

@@ -51,7 +51,7 @@ def realized(x: Any, name: str) -> Any:
     if is_factored(x):
         if len(x.shape) > 2:
             raise ValueError(
-                f"{name} is a stack of factorizations, of shape {x.shape}. Map over it with jax.vmap."
+                f"{name} is a stack of factorizations, of shape {x.shape}. Use jax.vmap over it."
             )
         return product_of_factors(*(array(factor, name) for factor in x))
     values = meant_values(x)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import scipy.sparse
 from helpers import (
-    ROOT,
     assert_well_formed,
     distance,
     eps,
@@ -96,16 +95,29 @@ def test_derivatives(rng, key, x64, kind):
     weights, da = (normal(rng, (60, 40), kind) for _ in range(2))
     loss = jax.jit(lambda a: jnp.vdot(weights, sprqlp(key, a, K, ridge=True).to_dense()).real)
     gradient, a = jax.jit(jax.grad(loss)), with_spectrum(rng, 60, 40, 1 / I[:40], kind)
-    slope = (loss(a + 1e-7 * da) - loss(a - 1e-7 * da)) / 2e-7
-    assert np.sum(gradient(a) * da).real == pytest.approx(slope, rel=1e-5)
+    slope = float(loss(a + 1e-7 * da) - loss(a - 1e-7 * da)) / 2e-7
+    assert float(np.sum(gradient(a) * da).real) == pytest.approx(slope, rel=1e-5)
     change = (gradient(a + 1e-7 * da) - gradient(a - 1e-7 * da)) / 2e-7
     assert distance(change, jax.jvp(gradient, (a,), (da,))[1]) <= 1e-5
     x, y = normal(rng, (60, 3), kind), normal(rng, (3, 40), kind)
     kept = da[:, :3] @ y + x @ da[:3]  # It keeps the rank, and so the result stays exact.
-    assert np.sum(gradient(x @ y) * kept).real == pytest.approx(
+    assert float(np.sum(gradient(x @ y) * kept).real) == pytest.approx(
         np.vdot(weights, kept).real, rel=1e-6
     )
     assert np.isfinite(gradient(0 * a)).all()
+
+
+@slow
+def test_gradient_at_low_rank_in_float32_for_many_keys(rng):
+    shapes = (60, 3), (3, 40), (60, 40)
+    x, y, weights = (normal(rng, shape, "f4") for shape in shapes)
+
+    def loss(x, y, key):
+        return jnp.vdot(weights, sprqlp(key, x @ y, K, ridge=True).to_dense())
+
+    keys = jax.random.split(jax.random.key(0), 200)
+    found = jax.vmap(jax.grad(loss), (None, None, 0))(x, y, keys)
+    assert max(distance(weights @ y.T, each) for each in found) <= 1000 * eps("f4")
 
 
 @slow
@@ -124,16 +136,9 @@ def test_sketches_streams_and_sparse_input_agree(rng, key, kind):
     assert all(error(wanted, f) <= 1000 * eps("f4") for f in found)
 
 
-@slow
-@pytest.mark.parametrize("kind", ["gaussian", "sparse"])
-def test_a_sketch_that_a_release_saved(kind):
-    s = jaxqlp.load(ROOT / f"tests/data/sketch_{kind}_v1.npz")
-    assert s.error(s.qlp(ridge=True)) <= 1.5 * s.error(s.qlp()) + 64 * eps(s.dtype)
-
-
 def test_a_direction_that_the_row_sketch_has_lost_gives_nan(key):
     def blind(key, shape, dtype):
-        return jax.random.normal(key, shape, dtype).at[0].multiply(shape[0] != 60)
+        return jax.random.normal(key, shape, dtype).at[0].multiply(float(shape[0] != 60))
 
     a = np.eye(60, 40, dtype="f4") * (np.arange(40) < 3)
     for ridge in False, True:

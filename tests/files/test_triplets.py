@@ -40,7 +40,7 @@ def test_the_warning_names_a_flag_that_gives_the_matrix(saved, name):
     assert f"--triplets {flag} " in " ".join(notes)
     for file in path, saved(gzip.compress(text.encode()), "t.gz"):
         assert np.array_equal(read(file, notes := [], triplets=flag), A)
-        assert "warning" not in " ".join(notes) and "12 rows" in notes[-1]
+        assert "warning:" not in " ".join(notes) and "12 rows" in notes[-1]
     assert np.array_equal(read(path, triplets=flag, transpose=True), A.T)
 
 

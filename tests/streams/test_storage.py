@@ -184,6 +184,7 @@ def test_sketch_of_format_1_takes_its_second_half(kind):
     a, s = stored_matrix().astype("f4"), jaxqlp.load(STORED / f"sketch_{kind}_v1.npz")
     s = s.add_rows(150, a[150:])
     assert error(a, f := s.qlp()) < 1e-5 and s.error(f) < 1e-5
+    assert error(a, s.qlp(ridge=True)) < 1e-5
 
 
 @pytest.mark.every_jax

@@ -81,7 +81,7 @@ class Sketch:
         return f"Sketch(shape={self.shape}, rank={self.rank}, test_matrix={self.test_matrix!r})"
 
     def add_rows(self, start: ArrayLike, block: Any) -> "Sketch":
-        """Add a ``(b, n)`` block, or one ``(n,)`` row, from row ``start`` on. That may be traced."""
+        """Add a ``(b, n)`` block, or one ``(n,)`` row, at row ``start``, which may be traced."""
         return self._add_along(0, start, block)
 
     def add_columns(self, start: ArrayLike, block: Any) -> "Sketch":

@@ -67,14 +67,6 @@ def pivoted_basis(y: Array) -> tuple[Array, Array]:
     return v, dot(s, _moves(found.order, s))
 
 
-def orthonormalized(y: Array) -> tuple[Array, Array]:
-    """``v`` and ``x`` with ``y @ x = v``, for a ``y`` of moderate size. Past its rank both are 0."""
-    v, r = as_basis_of(y, *(found := tall_qr(y, in_range=True)))
-    r = dot(r, moves := _moves(found.order, r))
-    keep = has_effect(lax.stop_gradient(diagonal_of(r).real), None)
-    return jnp.where(keep[None, :], v, 0), dot(moves, invert_upper(r, keep))
-
-
 def as_basis_of(
     y: Array, v: Array, s: Array, order: Array, kept: int | None = None
 ) -> tuple[Array, Array]:
