@@ -93,3 +93,19 @@ def test_map_of_a_colored_image_shows_its_strongest_channel(rng):
     axes = figure.axes[2]
     np.testing.assert_array_equal(axes.collections[0].get_array().ravel(), p.components[0, 1::3])
     assert axes.yaxis_inverted() and axes.get_title().endswith("layer 2")
+
+
+@pytest.mark.slow
+def test_several_studies_share_one_pair_of_axes(key):
+    run = jaxqlp.bounds.simulate
+    given, options = (key, 0.8 ** np.arange(50, dtype="f4"), (60, 50), 6), {"trials": 200}
+    studies = {
+        "_$5$": run(*given, **options),
+        "ridge": run(*given, **options, method="sprqlp", ridge=True),
+    }
+    figure = jaxqlp.plot.study(studies, figure=Figure())
+    figure.draw_without_rendering()
+    for axes, norm in zip(figure.axes, ("frobenius", "spectral"), strict=True):
+        assert [x.get_text() for x in axes.get_legend().texts] == ["_$5$", "_$5$: bound", "ridge"]
+        worst = [getattr(x, f"whole_{norm}").max() for x in studies.values()]
+        assert [line.get_xdata().max() for line in axes.lines[::2]] == worst

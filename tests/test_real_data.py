@@ -157,3 +157,11 @@ FAULTS = {
 def test_files_that_are_easily_misread(data, name):
     a = read(data / "faults" / name)
     assert (*a.shape, singular_values(a)[0]) == pytest.approx(FAULTS[name], rel=2e-4)
+
+
+def test_ratings_are_read_as_a_matrix(data):
+    a = read(path := data / "tables/triplets.tsv", triplets="1,2,3")
+    assert a.shape == (40, 60)
+    assert singular_values(a - a.mean(0))[0] == pytest.approx(16.6914, abs=5e-5)
+    read(path, notes := [])
+    assert "--triplets 1,2,3" in " ".join(notes)

@@ -80,6 +80,8 @@ def _randomized(k: int) -> Iterator[Case]:
 
     for name in "rqlp", "sprqlp", "sorqlp":
         yield Case(name, "low rank", partial(getattr(jaxqlp, name), rank=k), measures.qlp)
+    options: Any = {"rank": k, "ridge": True, "test_matrix": jax.random.rademacher}
+    yield Case("sprqlp with a ridge", "low rank", partial(jaxqlp.sprqlp, **options), measures.qlp)
     yield Case("rqlp in complex64", "complex", partial(jaxqlp.rqlp, rank=k), measures.qlp)
     yield Case("rqlp in float64", "double", partial(jaxqlp.rqlp, rank=k), measures.qlp)
     yield Case("adaptive_qlp", "low rank", adaptive, measures.adaptive)
@@ -132,8 +134,9 @@ def _one_pass(k: int) -> Iterator[Case]:
         return empty.add_rows(0, a[:half]).merge(empty.add_rows(half, a[half:])).qlp()
 
     def track(key: Array, a: Array) -> Any:
-        empty, blocks = jaxqlp.Tracker.empty(key, a.shape[1], k), a.reshape(4, -1, a.shape[1])
-        return jax.lax.scan(lambda t, rows: (t.add_rows(rows), None), empty, blocks)[0].svd()
+        t = jaxqlp.Tracker.empty(key, a.shape[1], k, capacity=len(a)).add_rows(a[: len(a) // 2])
+        t = jax.lax.scan(lambda t, row: (t.add_rows(row), None), t, a[len(a) // 2 :])[0]
+        return t.svd(), t.qlp()
 
     def stream(key: Array, a: Matrix) -> Any:
         with tempfile.TemporaryDirectory() as folder:

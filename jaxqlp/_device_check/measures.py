@@ -128,8 +128,8 @@ def adaptive(a: Matrix, result: Any) -> Errors:
 
 
 def tracker(a: Matrix, result: Any) -> Errors:
-    s, v = result[0], adjoint(result[1])
-    return _spectral(a, a @ v / s, s, v, np.linalg.svdvals(a))
+    (s, vh), f = result
+    return qlp(a, f) | _spectral(a, f.Q, s, adjoint(vh), np.linalg.svdvals(a))
 
 
 def cholesky(a: Matrix, f: Any) -> Errors:
