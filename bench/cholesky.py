@@ -10,7 +10,7 @@ import numpy as np
 import jaxqlp
 from jaxqlp._jax_compat import x64_mode
 
-from .harness import KEY, head, peer, race, ratio, row
+from .harness import KEY, head, label, peer, race, row, versus
 
 
 def by_differences(x: Any, y: Any) -> Any:
@@ -40,7 +40,7 @@ def _matfree(kernel: Any, x: Any, rank: int) -> tuple[Any, ...]:
 
 def table() -> None:
     """RBF kernels in float32. Brackets hold the share of the trace that is left."""
-    head("points, rank, kernel", "pivoted_cholesky", "matfree", "matfree / ours")
+    head("points, rank, kernel", "`pivoted_cholesky`", "matfree", "lead")
     for n, d, rank, kernel in (
         (20_000, 784, 256, by_products),
         (20_000, 784, 256, by_differences),
@@ -51,21 +51,28 @@ def table() -> None:
             x = jnp.asarray(_points(n, d))
             ours = partial(jaxqlp.pivoted_cholesky, KEY, kernel, rank)
             calls = {"ours": partial(ours, points=x), "matfree": partial(_matfree, kernel, x, rank)}
-            t = race(calls, lambda c: 1 - np.square(c[0]).sum(dtype=float) / len(c[0]), rounds=2)
-            row(f"{n}×{d}, {rank}, {kernel.__name__}", *t.values(), ratio(t, "matfree", "ours"))
+            t = race(calls, lambda c: 1 - np.square(c[0]).sum(dtype=float) / len(c[0]), rounds=1)
+            form = "`x @ y`" if kernel is by_products else "`x - y`"
+            row(f"{label((n, d))}, {rank}, {form}", *versus(t, "matfree"))
     with x64_mode(False):
         used = jax.jit(lambda x: ours(points=x)).lower(x).compile().memory_analysis()
-    print(f"\nBuffers of the last: {used.temp_size_in_bytes / (4 * n * rank):.1f} times F\n")
+    print(
+        f"\nThe last needs {used.temp_size_in_bytes / (4 * n * rank):.1f} of `F`'s size beyond it."
+    )
+
+
+def blocks() -> None:
+    """What it costs in error to draw the pivots in blocks."""
     head("mean error of 100 keys, 3000 points, rank 100", "in blocks", "one at a time", "ratio")
     for name, clusters in ("spread", 0), ("clustered", 120):
         x, rng = _points(3000, 10, clusters), np.random.default_rng(0)
         a = np.exp(-((x[:, None] - x) ** 2).sum(2, dtype=float))
         keys = jax.random.split(KEY, 100)
-        blocks = np.mean(
+        ours = np.mean(
             [jaxqlp.pivoted_cholesky(k, by_differences, 100, points=x).error for k in keys]
         )
         singly = np.mean([_one_at_a_time(rng, a, 100) for _ in keys])
-        row(name, f"{blocks:.4g}", f"{singly:.4g}", f"{blocks / singly:.3f}")
+        row(name, f"{ours:.4g}", f"{singly:.4g}", f"{ours / singly:.3f}")
 
 
 def _one_at_a_time(rng: np.random.Generator, a: np.ndarray, rank: int) -> float:

@@ -22,9 +22,10 @@ print(time.perf_counter() - began, maps() - before)
 
 
 def first_calls() -> None:
-    """The faster of two fresh processes, tracing included. Mappings are Linux's."""
-    found = [baseline.in_fresh_processes(SCRIPT.format(x), rounds=2) for x in FIRST_CALLS.values()]
-    head("2000×2000, k = 50, float32", *FIRST_CALLS)
-    for name, runs in zip(("", f", {baseline.COMMIT}"), zip(*found, strict=True), strict=True):
-        row(f"first call{name}", *(f"{seconds:.1f} s" for seconds, _ in runs))
-        row(f"memory mappings{name}", *(int(maps) for _, maps in runs))
+    """In fresh processes, with tracing. Mappings are Linux's."""
+    found = [baseline.in_fresh_processes(SCRIPT.format(x)) for x in FIRST_CALLS.values()]
+    head("2000×2000, rank 50", *(f"`{name}`" for name in FIRST_CALLS))
+    for side in found[0]:
+        commit = f", {baseline.COMMIT}" * (side == "then")
+        row(f"first call{commit}", *(f"{x[side][0]:.1f} s" for x in found))
+        row(f"memory mappings{commit}", *(int(x[side][1]) for x in found))

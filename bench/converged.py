@@ -21,6 +21,7 @@ from .harness import (
     Timed,
     decaying,
     head,
+    label,
     mean,
     peer,
     processor,
@@ -28,6 +29,7 @@ from .harness import (
     ratio,
     row,
     spectrum,
+    versus,
 )
 from .peers import Call, sklearn_svd, torch_svd
 
@@ -174,7 +176,7 @@ def table() -> None:
 
 
 def _table(cases: Iterator[Case], names: list[str]) -> dict[tuple[str, float], dict[str, Timed]]:
-    head("matrix, k, rtol", "jaxqlp.svd", baseline.COMMIT, "fastest peer", "its time", "peer / svd")
+    head("matrix, k", "`rtol`", "`svd`", baseline.COMMIT, "fastest peer", "its time", "lead")
     results: dict[tuple[str, float], dict[str, Timed]] = {}
     for case, a, k, sigma in cases:
         given, measure = (
@@ -187,19 +189,19 @@ def _table(cases: Iterator[Case], names: list[str]) -> dict[tuple[str, float], d
         tuned = {name: cheapest(settings[name], measure, limits) for name in names}
         for rtol in TOLERANCES:
             calls = {name: found[rtol][1] for name, found in tuned.items() if rtol in found}
-            earlier = partial(baseline.package().svd, KEY, given, k, rtol=rtol)
-            t = race({"jaxqlp": ours[rtol], "earlier": earlier, **calls}, measure, rounds=7)
+            earlier = baseline.call("svd", KEY, given, k, rtol=rtol)
+            t = race({"jaxqlp": ours[rtol], "then": earlier, **calls}, measure)
             results[f"{case}\n{a.shape[0]}×{a.shape[1]}\nk = {k}", rtol] = t
             fastest = min(calls, key=lambda name: t[name].seconds, default=None)
             rival = (f"{fastest}, {tuned[fastest][rtol][0]}", t[fastest]) if fastest else "––"
-            row(f"{case}, {k}, {rtol:g}", t["jaxqlp"], t.pop("earlier"), *rival, _lead(t))
-    row("geometric mean", *[""] * 4, mean(map(_lead, results.values())))
+            row(f"{case}, {k}", f"{rtol:g}", t["jaxqlp"], t.pop("then", None), *rival, _lead(t))
+    row("geometric mean", *[""] * 5, mean(map(_lead, results.values())))
     return results
 
 
 def narrow_tables() -> None:
     """`pca` and scikit-learn's `PCA`, each with its defaults."""
-    head("table, k", "jaxqlp.pca", baseline.COMMIT, "scikit-learn", "pca / scikit-learn")
+    head("table, k", "`pca`", "scikit-learn's `PCA`", "lead", baseline.COMMIT, "lead")
     for name, a, k in (
         ("Indian Pines", real.indian_pines(), 20),
         ("embeddings", real.embeddings(), 50),
@@ -208,17 +210,18 @@ def narrow_tables() -> None:
             continue
         with x64_mode(False):
             given, sigma = jnp.asarray(a), real.singular_values(a - a.mean(axis=0, dtype=float))
-            calls = {
-                name: lambda module=module, given=given, k=k: module.pca(KEY, given, k)[1:3]
-                for name, module in (("jaxqlp", jaxqlp), ("earlier", baseline.package()))
+            ways = {
+                "ours": partial(jaxqlp.pca, KEY, given, k),
+                "then": baseline.call("pca", KEY, given, k),
             }
+            calls = {name: f and (lambda f=f: f()[1:3]) for name, f in ways.items()}
             t = race(calls | {"PCA": _sklearn_pca(a, k)}, partial(value_error, sigma), rounds=5)
-        row(f"{name}, {k}", t["jaxqlp"], t["earlier"], t.get("PCA"), ratio(t, "jaxqlp", "PCA"))
+        row(f"{name}, {label(a.shape)}, {k}", *versus(t, "PCA", "then"))
 
 
 def _lead(times: dict[str, Timed]) -> float | None:
-    others = [t.seconds for name, t in times.items() if name != "jaxqlp"]
-    return min(others) / times["jaxqlp"].seconds if others else None
+    leads = [ratio(times, name, "jaxqlp") for name in times if name != "jaxqlp"]
+    return min(leads, default=None)
 
 
 def _plot(results: dict[tuple[str, float], dict[str, Timed]], names: list[str]) -> None:

@@ -78,7 +78,7 @@ def _error(truth: np.ndarray, result: Any) -> float:
 
 def table() -> None:
     """In float64. A dash means that no setting was right within ten times `eigh`'s time."""
-    head("matrix, k, end", "eigh", "eigsh", "LOBPCG", "eigsh / eigh", "LOBPCG / eigh")
+    head("matrix, k, end", "`eigh`", "`eigsh`", "LOBPCG", "lead over `eigsh`", "over LOBPCG")
     leads: dict[str, list[float]] = {"eigsh": [], "LOBPCG": []}
     for name, a, k, which in cases():
         sign, is_sparse = 1 if which == "largest" else -1, sp.issparse(a)

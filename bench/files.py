@@ -43,9 +43,9 @@ def without_arrow(path: Path) -> np.ndarray:
 
 
 def csv_speed() -> None:
-    head("MB/s, 20 MB", "jaxqlp", "without pyarrow", "pandas", "pandas' time / ours")
+    head("MB/s, 20 MB", "jaxqlp", "without pyarrow", "pandas", "lead")
     with tempfile.TemporaryDirectory() as folder:
-        for n, digits, labelled in (10, 7, False), (100, 7, False), (10, 7, True), (100, 17, False):
+        for n, digits, labelled in (10, 7, False), (10, 7, True), (100, 17, False):
             a = np.random.default_rng(0).standard_normal((20_000_000 // (n * (digits + 3)), n))
             layout = "name," * labelled + ",".join([f"%.{digits}g"] * n)
             np.savetxt(path := Path(folder, "a.csv"), a, layout)
@@ -65,9 +65,9 @@ def small_command() -> None:
         a = np.random.default_rng(0).standard_normal((150, 4))
         np.savetxt(path := Path(folder, "a.csv"), a, "%.2f", ",", header="a,b,c,d", comments="")
         contestants = {
-            "jaxqlp pca, cache filled": process(folder, "-m", "jaxqlp", "pca", path, "--rank", 2),
+            "`jaxqlp pca`, cache filled": process(folder, "-m", "jaxqlp", "pca", path, "--rank", 2),
             "pandas and scikit-learn": process(folder, "-c", SCRIPT, path),
-            "import jax": process(folder, "-c", "import jax"),
+            "`import jax`": process(folder, "-c", "import jax"),
         }
         head("whole process, 150×4 CSV", "time")
         for name, seconds in race(contestants, rounds=5).items():

@@ -1,12 +1,12 @@
-"""The wait for a first answer from `svd`, `eigh` and `pca`, and its memory, beside the baseline."""
+"""The wait for a first answer, with tracing and compiling and no cache, and the memory of one."""
 
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
-from .baseline import COMMIT, in_fresh_processes
-from .harness import head, row
+from . import baseline
+from .harness import Timed, head, label, row
 
 SCRIPT = """
 import sys, time, jax, numpy as np, scipy.sparse, jaxqlp
@@ -34,13 +34,26 @@ jax.block_until_ready(run(a))
 print(time.perf_counter() - began)
 """
 NAMES = "svd", "eigh", "pca"
-CASES = [
-    *((name, kind, "plain") for kind in ("dense", "sparse") for name in NAMES),
-    ("pca", "narrow", "plain"),
-    *((name, "dense", "jit") for name in NAMES),
-    ("svd", "BCOO", "jit"),
-    ("svd", "dense", "gradient"),
-]
+CASES = {
+    "dense 2000×2000, rank 50": ("dense", "plain", NAMES),
+    "the same inside `jit`": ("dense", "jit", NAMES),
+    "its gradient": ("dense", "gradient", ["svd"]),
+    "each rank from 2 to 41 in turn": ("dense", "ranks", ["svd"]),
+    "SciPy's sparse 5000×5000, rank 20": ("sparse", "plain", NAMES),
+    "the same as a `BCOO` inside `jit`": ("BCOO", "jit", ["svd"]),
+    "narrow 20,000×100, rank 10": ("narrow", "plain", ["pca"]),
+}
+WHOLE = """
+import sys, time, jax, numpy as np, jaxqlp
+name, how, shape = *sys.argv[1:3], tuple(map(int, sys.argv[3:]))
+rng = np.random.default_rng(0)
+a, b = jax.device_put([rng.standard_normal(s, "f4") for s in (shape, (*shape[:-1], 1))])
+given = (jax.random.key(0), a) if name in NAMES else (a, b) if name == "lstsq" else (a,)
+call = jax.jit(getattr(jaxqlp, name)) if how == "jit" else getattr(jaxqlp, name)
+began = time.perf_counter()
+jax.block_until_ready(call(*given))
+print(time.perf_counter() - began)
+""".replace("NAMES", repr(NAMES))
 MEMORY = """
 import re, sys, jax, numpy as np, scipy.sparse, jaxqlp
 from jaxqlp._cli.main import main
@@ -63,31 +76,35 @@ print(peak())
 """
 
 
-def _table(cases: list[tuple[str, str, str]], rounds: int) -> None:
-    head("first call, float32", "now", COMMIT, "sooner")
-    for case in cases:
-        (now,), (before,) = in_fresh_processes(SCRIPT, *case, rounds=rounds)
-        row(
-            ", ".join(x for x in case if x != "plain"),
-            f"{now:.2f} s",
-            f"{before:.2f} s",
-            before / now,
-        )
+def _cell(times: dict[str, Timed]) -> str:
+    return ", then ".join(f"{t.seconds:.1f} s" for t in times.values())
 
 
-def first_calls() -> None:
-    """Tracing and compiling included, with no cache."""
-    _table(CASES, rounds=3)
+def low_rank() -> None:
+    head("matrix", *(f"`{name}`" for name in NAMES))
+    for title, (kind, how, names) in CASES.items():
+        found = {name: _cell(baseline.first_call(SCRIPT, name, kind, how)) for name in names}
+        row(title, *(found.get(name, "") for name in NAMES))
 
 
-def ranks() -> None:
-    """Every rank from 2 to 41 in turn."""
-    _table([("svd", "dense", "ranks")], rounds=1)
+def whole() -> None:
+    """Factorizations at full rank, of stacks and of one large matrix."""
+    names = "qrcp", "qlp", "lstsq", "svd", "eigh"
+    head("matrices", *(f"`{name}`" for name in names))
+    large = 2500, 2500
+    for shape, how, count in (
+        ((100_000, 3, 3), "", 5),
+        ((4000, 16, 16), "", 5),
+        (large, "", 3),
+        (large, "jit", 3),
+    ):
+        found = [_cell(baseline.first_call(WHOLE, name, how, *shape)) for name in names[:count]]
+        row(label(shape) + " inside `jit`" * bool(how), *found, *[""] * (len(names) - count))
 
 
 def memory() -> None:
     """The compiled program's buffers beyond the matrix, or else the whole process at its peak."""
-    head("memory, float32", "now", COMMIT)
+    head("call", "memory", baseline.COMMIT)
     with tempfile.TemporaryDirectory() as folder:
         rng, path = np.random.default_rng(0), Path(folder) / "a.npy"
         a = np.lib.format.open_memmap(path, "w+", "f4", (200_000, 2000))
@@ -97,11 +114,12 @@ def memory() -> None:
             )
         del a
         for title, *arguments in (
-            ("svd of 2000000×170 (1.36 GB), k = 5: buffers", "svd", "dense"),
-            ("pca of the same", "pca", "dense"),
-            ("svd of a sparse 1000000×150, k = 50: process", "svd", "sparse"),
-            ("jaxqlp pca of a 1.6 GB .npy: process", "pca", path),
-            ("jaxqlp decompose of the same", "decompose", path),
+            ("`svd` of 2,000,000×170 (1.36 GB), k = 5: beyond the matrix", "svd", "dense"),
+            ("`pca` of the same", "pca", "dense"),
+            ("`svd` of a sparse 1,000,000×150, k = 50: the whole process", "svd", "sparse"),
+            ("`jaxqlp pca` of a 1.6 GB `.npy`, loaded, k = 10: the whole process", "pca", path),
+            ("`jaxqlp decompose` of the same", "decompose", path),
         ):
-            sizes = in_fresh_processes(MEMORY, *arguments, rounds=1)
-            row(title, *(f"{size / 1e9:.2f} GB" for (size,) in sizes))
+            found = baseline.in_fresh_processes(MEMORY, *arguments)
+            sizes = {name: f"{size / 1e9:.2f} GB" for name, (size,) in found.items()}
+            row(title, sizes["ours"], sizes.get("then"))

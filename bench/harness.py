@@ -15,7 +15,13 @@ import numpy as np
 
 FIGURES = Path(__file__).parent.parent / "docs" / "figures"
 PAUSE = 0.25  # seconds for the last contestant's threads to go idle
+NOISE = 1.15  # Times that differ by less are level, however steady their rounds were.
+SKIPPED = "skipped"
 KEY = jax.random.key(0)
+
+
+class Unavailable(Exception):
+    """A section cannot run here. Its table in the docs is left as it is."""
 
 
 def peer(module: str) -> Any:
@@ -65,10 +71,18 @@ def error(a: np.ndarray, factors: Any) -> float:
 class Timed(NamedTuple):
     seconds: float
     error: float | None = None
+    rounds: tuple[float, ...] = ()  # the median of each
 
     def __str__(self) -> str:
         time = f"{self.seconds:.2f} s" if self.seconds >= 0.9995 else f"{1e3 * self.seconds:.3g} ms"
-        return time if self.error is None else f"{time} ({self.error:.3g})"
+        if self.error is None:
+            return time
+        error = f"{self.error:.0e}" if 0 < abs(self.error) < 1e-3 else f"{self.error:.3g}"
+        return f"{time} ({error.replace('e-0', 'e-')})"
+
+
+class Level(float):
+    """A ratio of times that is within the noise."""
 
 
 def race(
@@ -78,7 +92,7 @@ def race(
 ) -> dict[str, Timed]:
     """Median times, taken in turns so that a busy machine slows all alike. None is skipped."""
     runs = {name: run for name, run in contestants.items() if run}
-    times: dict[str, list[float]] = {name: [] for name in runs}
+    medians: dict[str, list[float]] = {name: [] for name in runs}
     errors = {}
     for name, run in runs.items():
         result = jax.block_until_ready(run())  # compiles
@@ -86,30 +100,57 @@ def race(
     for _ in range(rounds):
         for name, run in runs.items():
             time.sleep(PAUSE)
-            end = time.perf_counter() + 0.25
+            times, end = [], time.perf_counter() + 0.25
             while (began := time.perf_counter()) < end:
                 jax.block_until_ready(run())
-                times[name].append(time.perf_counter() - began)
-    return {name: Timed(statistics.median(times[name]), errors[name]) for name in runs}
+                times.append(time.perf_counter() - began)
+            medians[name].append(statistics.median(times))
+    return {x: Timed(statistics.median(t), errors[x], tuple(t)) for x, t in medians.items()}
 
 
 def ratio(times: dict[str, Timed], top: str, bottom: str) -> float | None:
-    return times[top].seconds / times[bottom].seconds if {top, bottom} <= times.keys() else None
+    """It is `Level` also if some round of the slower side beat some round of the faster."""
+    if not {top, bottom} <= times.keys():
+        return None
+    fast, slow = sorted((times[top], times[bottom]), key=lambda t: t.seconds)
+    overlap = min(slow.rounds or [slow.seconds]) < max(fast.rounds or [fast.seconds])
+    kind = Level if overlap or slow.seconds < NOISE * fast.seconds else float
+    return kind(times[top].seconds / times[bottom].seconds)
 
 
-def head(*names: str) -> None:
+def versus(times: dict[str, Timed], *peers: str, ours: str = "ours") -> list[Any]:
+    """The cells of a row: our time, and then each peer's, with our lead over it."""
+    return [
+        times[ours],
+        *(x for name in peers for x in (times.get(name), ratio(times, name, ours))),
+    ]
+
+
+def label(shape: tuple[int, ...]) -> str:
+    *count, m, n = (f"{size:,}" if size >= 10_000 else str(size) for size in shape)
+    return " of ".join([*count, f"{m}×{n}"])
+
+
+def head(*names: str | None) -> None:
     row(*names)
     print("|---" * len(names) + "|")
 
 
+def _cell(value: Any) -> str:
+    if isinstance(value, Level):
+        return "level"
+    if isinstance(value, float):
+        return f"{value:.{(value < 9.95) + (value < 0.995)}f}×"
+    return SKIPPED if value is None else str(value)
+
+
 def row(*cells: Any) -> None:
-    text = (
-        "skipped" if c is None else f"{c:.2f}×" if isinstance(c, float) else str(c) for c in cells
-    )
-    print(f"| {' | '.join(text)} |", flush=True)
+    print(f"| {' | '.join(map(_cell, cells))} |", flush=True)
 
 
 def mean(ratios: Iterable[float | None]) -> float | None:
     """The geometric mean."""
-    values = [x for x in ratios if x is not None]
-    return statistics.geometric_mean(values) if values else None
+    if not (values := [x for x in ratios if x is not None]):
+        return None
+    found = statistics.geometric_mean(values)
+    return Level(found) if 1 / NOISE < found < NOISE else found

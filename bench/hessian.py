@@ -13,12 +13,12 @@ from jax.flatten_util import ravel_pytree
 import jaxqlp
 from jaxqlp._jax_compat import x64_mode
 
-from .baseline import COMMIT, ROOT, in_fresh_processes
-from .harness import KEY, head, peer, race, ratio, row
+from . import baseline
+from .harness import KEY, head, peer, race, ratio, row, versus
 
 FIRST_CALL = f"""
 import sys, time, jax, jaxqlp
-sys.path.append({str(ROOT)!r})
+sys.path.append({str(baseline.ROOT)!r})
 from bench import hessian
 loss, weights = jax.block_until_ready(hessian.network(256))
 began = time.perf_counter()
@@ -80,7 +80,7 @@ def _error(truth: np.ndarray, result: Any) -> float:
 
 def table() -> None:
     """ARPACK gets the loosest tolerance at which every value is within 1e-5."""
-    head("weights, k", "eigh", "products", "ARPACK", "products", "ARPACK / eigh")
+    head("weights, k", "`eigh`", "products", "ARPACK", "products", "lead")
     for width, ranks in (256, (1, 10, 20)), (964, (10,)):
         with x64_mode(False):
             loss, weights = network(width)
@@ -93,11 +93,12 @@ def table() -> None:
                     "eigh": partial(leading, loss, weights, k),
                     "ARPACK": partial(arpack, k, tol),
                 }
-                t = race(calls, partial(_error, truth), rounds=3 if width == 256 else 1)
+                t = race(calls, partial(_error, truth), rounds=2 if width == 256 else 1)
                 lead = ratio(t, "ARPACK", "eigh")
                 row(f"{size:,}, {k}", t["eigh"], calls["eigh"]()[1], t["ARPACK"], count, lead)
     used = jax.jit(partial(_vectors, loss)).lower(weights).compile().memory_analysis()
-    print(f"\nAll buffers of the last: {used.temp_size_in_bytes / 4 / size:.0f} vectors")
+    vectors = used.temp_size_in_bytes / 4 / size
+    print(f"\nAll buffers of the last, the network's too, hold as much as {vectors:.0f} vectors.")
 
 
 def _vectors(loss: Any, weights: Any) -> Any:
@@ -108,7 +109,6 @@ def _vectors(loss: Any, weights: Any) -> Any:
 
 
 def first_calls() -> None:
-    head("first call, k", "now", COMMIT, "sooner")
+    head("85,002 weights", "first call", baseline.COMMIT, "lead")
     for k in 1, 10, 20:
-        (now,), (before,) = in_fresh_processes(FIRST_CALL, k, rounds=1)
-        row(k, f"{now:.2f} s", f"{before:.2f} s", before / now)
+        row(f"k = {k}", *versus(baseline.first_call(FIRST_CALL, k), "then"))

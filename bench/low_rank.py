@@ -9,8 +9,7 @@ import numpy as np
 
 import jaxqlp
 
-from . import baseline
-from .harness import KEY, error, head, peer, race, ratio, row
+from .harness import KEY, error, head, peer, race, ratio, row, versus
 from .stacks import gesdd
 
 
@@ -30,8 +29,8 @@ def arithmetic(n: int = 2000, k: int = 16) -> None:
         {name: partial(call, f, g) for name, call in calls.items()},
         partial(error, np.sum(x @ y.mT, 0)),
     )
-    head(f"n = {n}, rank {k} + {k}", "(f + g).compress", "two QRs and an SVD", "lead")
-    row("", *t.values(), ratio(t, "hand", "ours"))
+    head("under `jit`", f"`(f + g).compress({k})`", "two QRs and an SVD by hand", "lead")
+    row(f"n = {n}, rank {k} + {k}", *t.values(), ratio(t, "hand", "ours"))
 
 
 def _compressions(name: str, a: np.ndarray, rtols: tuple[float, ...], max_rank: int) -> None:
@@ -45,23 +44,15 @@ def _compressions(name: str, a: np.ndarray, rtols: tuple[float, ...], max_rank: 
         )
         runs = {"none": call, "two": partial(call, power_iters=2)}
         ranks = [np.asarray(run().numerical_rank(0)) for run in runs.values()]
-        t = race(runs | {"svd": lambda: [gesdd(x)]}, partial(error, a), rounds=2)
-        worst = f"{np.max((ranks[1] - 1) / least):.2f}"
-        row(
-            name,
-            str(rtol),
-            *(f"{r.mean():.0f}" for r in (least, *ranks)),
-            worst,
-            *t.values(),
-            ratio(t, "svd", "two"),
-        )
+        t = race({"ours": runs["two"], "svd": lambda: [gesdd(x)]}, partial(error, a), rounds=2)
+        row(name, str(rtol), *(f"{r.mean():.0f}" for r in (least, *ranks)), *versus(t, "svd"))
 
 
 def tolerance() -> None:
-    ranks = "least rank", "found", "with 2 iterations", "its worst (rank − 1) / least"
-    head("matrix", "rtol", *ranks, "no iterations", "2 iterations", "full SVD", "lead")
+    ranks = "least rank", "found", "with `power_iters=2`"
+    head("matrix", "`rtol`", *ranks, "its time", "full SVD", "lead")
     rng = np.random.default_rng(0)
-    for n, slow, flat in (768, (0.8, 0.7), (0.8,)), (2000, (0.7,), (0.85,)):
+    for n, slow, flat in (768, (0.7,), (0.8,)), (2000, (0.7,), (0.85,)):
         gaussian = rng.standard_normal((n, n), "f4")
         u, _, vh = np.linalg.svd(gaussian)
         _compressions(
@@ -69,7 +60,7 @@ def tolerance() -> None:
         )
         _compressions(f"{n}×{n}, Gaussian", gaussian, flat, n // 2)
     if hub := peer("huggingface_hub"):
-        _compressions("distilgpt2, 24 of 768×768", attention_weights(hub), (0.8, 0.5), 384)
+        _compressions("24 weights of 768×768", attention_weights(hub), (0.8, 0.5), 384)
 
 
 def attention_weights(hub: Any) -> np.ndarray:
@@ -82,20 +73,3 @@ def attention_weights(hub: Any) -> np.ndarray:
             f"transformer.h.{i}.attn.{x}.weight" for i in range(6) for x in ("c_attn", "c_proj")
         ]
         return np.stack(np.split(np.hstack([file.get_tensor(name) for name in names]), 24, axis=1))
-
-
-FIRST_CALL = """
-import inspect, time, jax, numpy as np, jaxqlp
-a = jax.device_put(np.random.default_rng(0).standard_normal((768, 768), "f4"))
-known = inspect.signature(jaxqlp.adaptive_qlp).parameters
-options = {"power_iters": 2} if "power_iters" in known else {}
-key, began = jax.random.key(0), time.perf_counter()
-jax.block_until_ready(jaxqlp.adaptive_qlp(key, a, 0.8, max_rank=512, **options))
-print(time.perf_counter() - began)
-"""
-
-
-def first_call() -> None:
-    (now,), (then,) = baseline.in_fresh_processes(FIRST_CALL, rounds=2)
-    head("768×768, max_rank = 512", "adaptive_qlp", baseline.COMMIT, "lead")
-    row("first call", f"{now:.1f} s", f"{then:.1f} s", then / now)

@@ -1,6 +1,5 @@
 """One ordinary matrix: least squares beside gelsy, and the QLP beside the SVD."""
 
-import itertools
 from collections.abc import Iterator
 from functools import partial
 
@@ -11,7 +10,7 @@ import scipy.linalg
 import jaxqlp
 
 from . import baseline
-from .harness import head, peer, race, ratio, row
+from .harness import head, label, peer, race, ratio, row, versus
 from .stacks import distance, factor_error, gesdd, sample
 
 SHAPES = (300, 200), (1000, 500), (6000, 1000), (2500, 2500)
@@ -28,7 +27,7 @@ def matrices() -> Iterator[tuple[str, np.ndarray]]:
 
 def least_squares() -> None:
     """All have our cutoff. The error is that of ``a x``, which is well defined at any rank."""
-    head("matrix", "lstsq", "SciPy's gelsy", "lead", "torch's", "lead", baseline.COMMIT, "lead")
+    head("matrix", "`lstsq`", "SciPy's gelsy", "lead", "torch's", "lead", baseline.COMMIT, "lead")
     torch = peer("torch")
     for name, a in matrices():
         b = a @ np.random.default_rng(1).standard_normal((a.shape[1], 1), "f4")
@@ -40,16 +39,15 @@ def least_squares() -> None:
             "ours": partial(jaxqlp.lstsq, x, y),
             "scipy": partial(gelsy, a, b, cutoff),
             "torch": torch and partial(torch.linalg.lstsq, *tensors, cutoff, driver="gelsy"),
-            "then": partial(baseline.package().lstsq, x, y),
+            "then": baseline.call("lstsq", x, y),
         }
         t = race(contestants, lambda s, a=a, b=b: distance(a @ sample(s[0]), sample(b)))
-        others = ((t.get(x), ratio(t, x, "ours")) for x in ("scipy", "torch", "then"))
-        row(name, t["ours"], *itertools.chain(*others))
+        row(name, *versus(t, "scipy", "torch", "then"))
 
 
 def ridge_path() -> None:
     """Fifty dampings of one matrix. The error is that of the last, from the normal equations."""
-    head("matrix", "one damping", "50", "their cost", baseline.COMMIT, "lead")
+    head("matrix", "one damping", "fifty", "their cost", baseline.COMMIT, "lead")
     rng, damps = np.random.default_rng(0), jnp.geomspace(1e-3, 30, 50, dtype="f4")
     for m, n in (20_000, 200), (2000, 500), (200_000, 20), (1_000_000, 3):
         a, b = rng.standard_normal((m, n), "f4"), rng.standard_normal((m, 1), "f4")
@@ -58,35 +56,16 @@ def ridge_path() -> None:
         contestants = {
             "one": partial(jaxqlp.lstsq, *given, damp=damps[-1]),
             "ours": partial(jaxqlp.lstsq, *given, damp=damps),
-            "then": partial(baseline.package().lstsq, *given, damp=damps),
+            "then": baseline.call("lstsq", *given, damp=damps),
         }
         t = race(contestants, lambda s, x=truth: distance(sample(s[0])[-1:], sample(x)))
-        cost, lead = ratio(t, "ours", "one"), ratio(t, "then", "ours")
-        row(f"{m}×{n}", t["one"], t["ours"], cost, t["then"], lead)
+        row(label((m, n)), t["one"], t["ours"], ratio(t, "ours", "one"), *versus(t, "then")[1:])
 
 
 def qlp() -> None:
-    head("matrix", "qlp", "jnp.linalg.svd", "lead", baseline.COMMIT, "lead")
+    head("matrix", "`qlp`", "`jnp.linalg.svd`", "lead", baseline.COMMIT, "lead")
     for name, a in matrices():
-        calls = {"ours": jaxqlp.qlp, "svd": gesdd, "then": baseline.package().qlp}
         x = jnp.asarray(a)
-        t = race({k: partial(f, x) for k, f in calls.items()}, partial(factor_error, a))
-        others = ((t[x], ratio(t, x, "ours")) for x in ("svd", "then"))
-        row(name, t["ours"], *itertools.chain(*others))
-
-
-FIRST_CALL = """
-import sys, time, jax, numpy as np, jaxqlp
-rng = np.random.default_rng(0)
-a, b = jax.device_put([rng.standard_normal(s, "f4") for s in ((2500, 2500), 2500)])
-call, began = eval(sys.argv[1]), time.perf_counter()
-jax.block_until_ready(call(a, b) if "lstsq" in sys.argv[1] else call(a))
-print(time.perf_counter() - began)
-"""
-
-
-def first_calls(rounds: int = 2) -> None:
-    head("2500×2500", "jaxqlp", baseline.COMMIT, "lead")
-    for call in "jaxqlp.lstsq", "jax.jit(jaxqlp.lstsq)", "jaxqlp.qlp", "jax.jit(jaxqlp.qlp)":
-        (now,), (then,) = baseline.in_fresh_processes(FIRST_CALL, call, rounds=rounds)
-        row(call, f"{now:.2f} s", f"{then:.2f} s", then / now)
+        calls = {"ours": partial(jaxqlp.qlp, x), "svd": partial(gesdd, x)}
+        t = race(calls | {"then": baseline.call("qlp", x)}, partial(factor_error, a), rounds=2)
+        row(name, *versus(t, "svd", "then"))

@@ -1,6 +1,5 @@
 """Pivoted QR and QLP beside LAPACK."""
 
-import itertools
 from functools import partial
 from typing import Any
 
@@ -10,7 +9,7 @@ import scipy.linalg
 
 import jaxqlp
 
-from .harness import KEY, decaying, head, race, ratio, row
+from .harness import KEY, decaying, head, label, race, ratio, row, versus
 
 
 def lapack_qr(a: np.ndarray, k: int | None) -> jaxqlp.QRCP:
@@ -24,11 +23,6 @@ def lapack_qlp(a: np.ndarray, k: None) -> jaxqlp.QLP:
     return jaxqlp.QLP(q0[:, perm1], lt.T, q1[np.argsort(perm0)])
 
 
-def bare_geqp3(a: np.ndarray, times: int) -> None:
-    for _ in range(times):
-        a = scipy.linalg.qr(a, pivoting=True, mode="raw", check_finite=False)[1].T
-
-
 def residual(a: np.ndarray, f: Any) -> float:
     x, y, z = map(np.asarray, f)
     rest = a[:, z] - x @ y if isinstance(f, jaxqlp.QRCP) else a - x @ y @ z.T
@@ -36,44 +30,32 @@ def residual(a: np.ndarray, f: Any) -> float:
 
 
 def table() -> None:
-    head("call", "jaxqlp", "SciPy, with Q", "geqp3 alone", "SciPy / jaxqlp", "geqp3 / jaxqlp")
-    work = [
-        ("qrcp", 2000, 2000, 50),
-        ("qrcp", 60, 4000, None),
-        ("qrcp", 100000, 50, None),
-        ("qrcp", 2000, 2000, None),
-        ("qlp", 2000, 2000, None),
-    ]
-    for (name, m, n, k), dtype in itertools.product(work, ("float32", "float64")):
+    head("matrix", "`qrcp`", "SciPy", "lead", "in float64")
+    for m, n, k in (2000, 2000, 50), (60, 4000, None), (100_000, 50, None), (2000, 2000, None):
         noise = np.random.default_rng(1).standard_normal((m, n)) * 1e-5  # gives it full rank
-        a = (decaying(m, n) + noise).astype(dtype)
-        contestants = {
-            "ours": partial(getattr(jaxqlp, name), jnp.asarray(a), k),
-            "scipy": partial(lapack_qr if name == "qrcp" else lapack_qlp, a, k),
-            "geqp3": partial(bare_geqp3, a, 1 + (name == "qlp")),
-        }
-        t = race(contestants, partial(residual, a))
-        row(
-            f"{name}, {m}×{n}, {k or 'full'}, {dtype}",
-            *t.values(),
-            ratio(t, "scipy", "ours"),
-            ratio(t, "geqp3", "ours"),
-        )
+        found = []
+        for a in map((decaying(m, n) + noise).astype, ("f4", "f8")):
+            calls = {
+                "ours": partial(jaxqlp.qrcp, jnp.asarray(a), k),
+                "scipy": partial(lapack_qr, a, k),
+            }
+            found.append(versus(race(calls, partial(residual, a)), "scipy"))
+        row(label((m, n)) + f", rank {k}" * bool(k), *found[0], found[1][-1])
 
 
 def with_a_key() -> None:
     """For values that fall as i⁻². The last column compares what is left at each rank."""
     head("call", "with a key", "without", "lead", "left, over that without: median, largest")
     rng = np.random.default_rng(0)
-    for m, n, k in (300, 200, None), (2000, 2000, None), (2000, 2000, 50), (100_000, 50, None):
+    for m, n, k in (2000, 2000, None), (2000, 2000, 50), (100_000, 50, None):
         u, v = (np.linalg.qr(rng.standard_normal((size, n)))[0] for size in (m, n))
         a = ((u / np.arange(1.0, n + 1) ** 2) @ v.T).astype("f4")
         for function in jaxqlp.qrcp, jaxqlp.qlp:
             call = partial(function, jnp.asarray(a), k)
-            t = race({"key": partial(call, key=KEY), "none": call}, partial(residual, a))
+            t = race({"key": partial(call, key=KEY), "none": call}, partial(residual, a), 2)
             left = np.divide(*(_tails(f[1]) for f in (call(key=KEY), call())))[: n // 2]
             figures = "" if k else f"{np.median(left):.2f}, {left.max():.2f}"
-            name = f"{function.__name__}, {m}×{n}, {k or 'full'}"
+            name = f"`{function.__name__}`, {label((m, n))}" + f", rank {k}" * bool(k)
             row(name, *t.values(), ratio(t, "none", "key"), figures)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxqlp
 
-from .harness import KEY, decaying, error, head, mean, race, ratio, row
+from .harness import KEY, decaying, error, head, label, mean, race, ratio, row, versus
 from .peers import skerch_svd, sklearn_svd, torch_svd
 
 SHAPES = (2000, 2000, 50), (2000, 2000, 200), (8000, 4000, 100), (100000, 500, 20)
@@ -19,22 +19,12 @@ SHAPES = (2000, 2000, 50), (2000, 2000, 200), (8000, 4000, 100), (100000, 500, 2
 def cases() -> Iterator[tuple[str, np.ndarray, jax.Array, int]]:
     for (m, n, k), dtype in itertools.product(SHAPES, ("float32", "float64")):
         a = decaying(m, n).astype(dtype)
-        yield f"{m}×{n}, {k}, {dtype}", a, jnp.asarray(a), k
+        yield f"{label((m, n))}, {k}" + ", float64" * (dtype == "float64"), a, jnp.asarray(a), k
 
 
 def main_table() -> None:
-    head(
-        "m×n, k",
-        "rqlp",
-        "sorqlp",
-        "torch",
-        "scikit-learn",
-        "floor",
-        "torch / rqlp",
-        "scikit-learn / rqlp",
-        "rqlp / floor",
-        "sorqlp / rqlp",
-    )
+    peers = "torch", "lead", "scikit-learn", "lead"
+    head("m×n, k", "`rqlp`", *peers, "floor", "`sorqlp` over `rqlp`")
     products = (
         jax.jit(lambda a, omega: (a @ omega).T @ a),
         jax.jit(lambda a, omega: (omega.T @ a.T) @ a),
@@ -50,12 +40,12 @@ def main_table() -> None:
             "floor": partial(products[0], a, omega),
             "transposed": partial(products[1], a, omega),
         }
-        t = race(contestants, partial(error, host))
-        t["floor"] = min(t["floor"], t["transposed"])
-        pairs = ("torch", "rqlp"), ("sklearn", "rqlp"), ("rqlp", "floor"), ("sorqlp", "rqlp")
-        table.append([ratio(t, *pair) for pair in pairs])
-        row(name, *map(t.get, list(contestants)[:5]), *table[-1])
-    row("geometric mean", *[""] * 5, *map(mean, zip(*table, strict=True)))
+        t = race(contestants, partial(error, host), rounds=2)
+        cells = versus(t, "torch", "sklearn", ours="rqlp")
+        table.append([cells[2], cells[4], ratio(t, "sorqlp", "rqlp")])
+        row(name, *cells, min(t["floor"], t["transposed"]), table[-1][-1])
+    over_torch, over_sklearn, sorqlp = map(mean, zip(*table, strict=True))
+    row("geometric mean", "", "", over_torch, "", over_sklearn, "", sorqlp)
 
 
 def power_iterations() -> None:
@@ -108,7 +98,7 @@ def ridge() -> None:
     for m, n, k in (200, 200, 10), (2000, 2000, 50), (20_000, 300, 20), (300, 20_000, 20):
         call = partial(jaxqlp.sprqlp, KEY, jnp.asarray(a := decaying(m, n).astype("f4")), k)
         t = race({"plain": call, "ridge": partial(call, ridge=True)}, partial(error, a))
-        row(f"{m}×{n}, {k}", t["plain"], t["ridge"], ratio(t, "ridge", "plain"))
+        row(f"{label((m, n))}, {k}", t["plain"], t["ridge"], ratio(t, "ridge", "plain"))
 
 
 def batches() -> None:

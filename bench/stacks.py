@@ -13,7 +13,7 @@ from jax import lax
 import jaxqlp
 
 from . import baseline
-from .harness import KEY, decaying, head, peer, race, ratio, row
+from .harness import KEY, Timed, decaying, head, label, peer, race, ratio, row, versus
 
 STACKS = (100_000, 3, 3), (20_000, 6, 7), (5000, 30, 10), (2000, 32, 32), (250, 85, 85)
 SINGLES = ((200_000, 100),)
@@ -59,26 +59,30 @@ def solvers(a: np.ndarray, b: np.ndarray) -> dict[str, Any]:
     }
 
 
-def table(dtypes: tuple[str, ...] = ("float32", "float64"), shapes: Any = STACKS + SINGLES) -> None:
-    """A single matrix's qrcp and qlp have the earlier commit as their peer."""
-    head("matrices", "call", "jaxqlp", "peer", "lead", "torch's gelsy", "lead")
-    rng, old = np.random.default_rng(0), baseline.package()
-    for dtype, shape in itertools.product(dtypes, shapes):
-        a, b = (rng.standard_normal(s).astype(dtype) for s in (shape, (*shape[:-1], 1)))
-        name, x = f"{'×'.join(map(str, shape))}, {dtype}", jnp.asarray(a)
-        for call, other in ("qrcp", geqp3), ("qlp", gesdd):
-            other = other if a.ndim > 2 else getattr(old, call)
-            both = {"ours": partial(getattr(jaxqlp, call), x), "peer": partial(other, x)}
-            t = race(both, partial(factor_error, a))
-            row(name, call, *t.values(), ratio(t, "peer", "ours"), "", "")
-        for call in ["lstsq", "lstsq, deficient"]:
-            truth = np.linalg.pinv(sample(a), 1e-12) @ sample(b)
-            t = race(solvers(a, b), lambda s, truth=truth: distance(sample(s[0]), truth))
-            leads = (ratio(t, other, "ours") for other in ("peer", "gelsy"))
-            row(name, call, t["ours"], t["peer"], next(leads), t.get("gelsy"), next(leads))
-            a = a.copy()
-            a[..., -1] = a[..., 0]
-            a[..., -1, :] = a[..., 0, :]
+def _races(shape: tuple[int, ...], dtype: str) -> Iterator[tuple[str, dict[str, Timed]]]:
+    rng = np.random.default_rng(0)
+    a, b = (rng.standard_normal(s).astype(dtype) for s in (shape, (*shape[:-1], 1)))
+    for name, other in (("qrcp", geqp3), ("qlp", gesdd)) if a.ndim > 2 else ():
+        x = jnp.asarray(a)
+        both = {"ours": partial(getattr(jaxqlp, name), x), "peer": partial(other, x)}
+        yield f"`{name}`", race(both, partial(factor_error, a), rounds=2)
+    for name in "`lstsq`", "below full rank":
+        truth = np.linalg.pinv(sample(a), 1e-12) @ sample(b)
+        calls = solvers(a, b) | ({} if dtype == "f4" else {"gelsy": None})
+        yield name, race(calls, lambda s, truth=truth: distance(sample(s[0]), truth), rounds=2)
+        a = a.copy()
+        a[..., -1] = a[..., 0]
+        a[..., -1, :] = a[..., 0, :]
+
+
+def table() -> None:
+    head("stack", "call", "jaxqlp", "JAX", "lead", "in float64", "torch's gelsy", "lead")
+    for shape in STACKS + SINGLES:
+        title = label(shape)
+        for (name, t), (_, wide) in zip(_races(shape, "f4"), _races(shape, "f8"), strict=True):
+            gelsy = versus(t, "gelsy")[1:] if "gelsy" in t else ("", "")
+            row(title, name, *versus(t, "peer"), ratio(wide, "peer", "ours"), *gelsy)
+            title = ""
 
 
 def damped() -> None:
@@ -92,33 +96,13 @@ def damped() -> None:
                 a[::10, -1], a[::10, :, -1] = a[::10, 0], a[::10, :, 0]
             x, y = jnp.asarray(a), jnp.asarray(b)
             contestants = {
-                "plain": partial(jaxqlp.lstsq, x, y),
+                "ours": partial(jaxqlp.lstsq, x, y),
                 "damped": partial(jaxqlp.lstsq, x, y, damp=1e-3),
-                "then": partial(baseline.package().lstsq, x, y),
+                "then": baseline.call("lstsq", x, y),
             }
             t = race(contestants)
-            name = "×".join(map(str, shape)) + ", some singular" * singular
-            cost, lead = ratio(t, "damped", "plain"), ratio(t, "then", "plain")
-            row(name, t["plain"], t["damped"], cost, t["then"], lead)
-
-
-FIRST_CALL = """
-import sys, time, jax, numpy as np, jaxqlp
-name, shape = sys.argv[1], tuple(map(int, sys.argv[2:]))
-rng = np.random.default_rng(0)
-a, b = jax.device_put([rng.standard_normal(s, "f4") for s in (shape, (*shape[:2], 1))])
-call = getattr(jaxqlp, name)
-began = time.perf_counter()
-jax.block_until_ready(call(a, b) if name == "lstsq" else call(a))
-print(time.perf_counter() - began)
-"""
-
-
-def first_calls(rounds: int = 3) -> None:
-    head("stack", "call", "jaxqlp", baseline.COMMIT, "lead")
-    for shape, name in itertools.product(STACKS[:4], ("qrcp", "qlp", "lstsq")):
-        (now,), (then,) = baseline.in_fresh_processes(FIRST_CALL, name, *shape, rounds=rounds)
-        row("×".join(map(str, shape)), name, f"{now:.2f} s", f"{then:.2f} s", then / now)
+            name, cost = label(shape) + ", some singular" * singular, ratio(t, "damped", "ours")
+            row(name, t["ours"], t["damped"], cost, *versus(t, "then")[1:])
 
 
 def memory() -> None:
@@ -137,15 +121,11 @@ def many_keys() -> None:
     head("rqlp: keys, matrix, rank", "jaxqlp", baseline.COMMIT, "lead")
     for count, n, k in (2000, 40, 3), (1000, 120, 10), (200, 500, 30):
         a, keys = jnp.asarray(decaying(n, n), "f4"), jax.random.split(KEY, count)
-        calls = [
-            partial(jax.jit(jax.vmap(partial(package.rqlp, rank=k), (0, None))), keys, a)
-            for package in (jaxqlp, baseline.package())
-        ]
-        t = race(
-            dict(zip(("now", "then"), calls, strict=True)),
-            partial(factor_error, a),
-        )
-        row(f"{count}, {n}×{n}, {k}", *t.values(), ratio(t, "then", "now"))
+        ways = {"ours": partial(jaxqlp.rqlp, rank=k), "then": baseline.call("rqlp", rank=k)}
+        calls = {
+            x: f and partial(jax.jit(jax.vmap(f, (0, None))), keys, a) for x, f in ways.items()
+        }
+        row(f"{count}, {n}×{n}, {k}", *versus(race(calls, partial(factor_error, a)), "then"))
 
 
 def dependent(rng: np.random.Generator, count: int, m: int, n: int) -> Iterator[np.ndarray]:

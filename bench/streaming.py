@@ -69,14 +69,14 @@ def _warm(path: Path) -> None:
     contestants = {
         name: partial(ours, path, method=name) for name in ("tracking", "sorqlp", "sprqlp")
     }
-    for q in (0, 1, 2) if peer("dask.array") else ():
-        contestants[f"dask svd_compressed, {q} iterations"] = partial(by_dask, a, q)
+    for q in (0, 2) if peer("dask.array") else ():
+        contestants[f"dask's `svd_compressed`, {q} iterations"] = partial(by_dask, a, q)
     t = race(contestants, partial(error, a), rounds=2)
     if sklearn := peer("sklearn.decomposition"):
         tenth, began = np.array(a[:20_000]), time.perf_counter()
         v = sklearn.IncrementalPCA(K).fit(tenth).components_.T
         seconds = time.perf_counter() - began
-        t["IncrementalPCA on the first tenth"] = Timed(
+        t["`IncrementalPCA` on the first tenth"] = Timed(
             seconds, error(tenth, (tenth @ v, np.ones(K), v))
         )
         t |= race(
@@ -85,11 +85,8 @@ def _warm(path: Path) -> None:
         )
     head("warm", "time (error)", "over tracking on the same rows")
     for name in t:
-        row(
-            name,
-            t[name],
-            ratio(t, name, "tracking on that tenth" if "tenth" in name else "tracking"),
-        )
+        base = "tracking on that tenth" if "tenth" in name else "tracking"
+        row(name, t[name], "" if name == base else ratio(t, name, base))
 
 
 def _whole_processes(folder: str, path: Path) -> None:
@@ -97,9 +94,9 @@ def _whole_processes(folder: str, path: Path) -> None:
         "whole process", "first run", "its peak memory", "cache filled", "its peak memory", "error"
     )
     for name, cap, flags in (
-        ("--method sorqlp", -1, ["--method", "sorqlp"]),
-        ("--method tracking", -1, ["--method", "tracking"]),
-        ("no --method, under `ulimit -d` of 1.5 GB", 1_500_000_000, []),
+        ("`--method sorqlp`", -1, ["--method", "sorqlp"]),
+        ("`--method tracking`", -1, ["--method", "tracking"]),
+        ("no `--method`, under `ulimit -d` of 1.5 GB", 1_500_000_000, []),
     ):
         line = "-c", COMMAND, cap, "decompose", path, "--rank", K, "--json", *flags
         run, cells = process(folder, *line), []
@@ -120,20 +117,21 @@ def _whole_processes(folder: str, path: Path) -> None:
 
 
 def errors() -> None:
-    """The excess of the Frobenius error over the best, in 20 blocks."""
-    head("matrix, k, order of rows", "tracking", "two passes", "sorqlp", "sprqlp")
-    for load, k in (
-        (real.mnist, 50),
-        (real.indian_pines, 20),
-        (real.embeddings, 50),
-        (real.rbf_kernel, 100),
+    """The excess of the Frobenius error over the best, in 20 blocks: the worse of two orders."""
+    head("matrix, k", "tracking", "two passes", "`sorqlp`", "`sprqlp`")
+    for title, load, k in (
+        ("MNIST", real.mnist, 50),
+        ("Indian Pines", real.indian_pines, 20),
+        ("embeddings", real.embeddings, 50),
+        ("RBF kernel", real.rbf_kernel, 100),
     ):
         if (a := load()) is None:
             continue
         sigma = real.singular_values(a)
         best = np.linalg.norm(sigma[k:]) / np.linalg.norm(sigma)
-        for order, rows in {"as given": a, "by norm": a[np.argsort(np.sum(a * a, axis=1))]}.items():
+        found = []
+        for rows in a, a[np.argsort(np.sum(a * a, axis=1))]:
             run = partial(jaxqlp.stream_qlp, KEY, rows, k, block_rows=len(a) // 20, progress=False)
             methods = ("tracking", 1), ("tracking", 2), ("sorqlp", 1), ("sprqlp", 1)
-            found = (error(rows, run(method=name, passes=n).factors) for name, n in methods)
-            row(f"{load.__name__}, {k}, {order}", *(f"{100 * (x / best - 1):.1f} %" for x in found))
+            found.append([error(rows, run(method=name, passes=n).factors) for name, n in methods])
+        row(f"{title}, {k}", *(f"{100 * (x / best - 1):.1f} %" for x in np.max(found, 0)))

@@ -17,7 +17,7 @@ import jaxqlp
 from jaxqlp._jax_compat import x64_mode
 
 from . import baseline
-from .harness import KEY, Timed, decaying, head, race, ratio, row, spectrum
+from .harness import KEY, Timed, decaying, head, race, ratio, row, spectrum, versus
 from .peers import sklearn_svd
 from .pivoted import lapack_qlp
 
@@ -121,10 +121,8 @@ FIRST_STUDY = """
 import sys, time, jax, numpy as np, jaxqlp
 n, key = int(sys.argv[1]), jax.random.key(0)
 sigma = (1 / np.maximum(np.arange(n) - 8.0, 1)).astype("f4")
-given = (sigma, (n, n)) if hasattr(jaxqlp.bounds, "simulate") else (np.diag(sigma),)
-run = getattr(jaxqlp.bounds, "simulate", jaxqlp.bounds.monte_carlo)
 began = time.perf_counter()
-run(key, *given, 10, trials=64)
+jaxqlp.bounds.simulate(key, sigma, (n, n), 10, trials=64)
 print(time.perf_counter() - began)
 """
 MANY_TRIALS = """
@@ -139,33 +137,39 @@ for trials in 1000, 10**6:
 
 @x64_mode(False)
 def simulate() -> None:
-    """Beside the earlier commit's `monte_carlo`. Brackets hold the mean error before the cut."""
-    head("a trial at n, k = 10", "simulate", "monte_carlo", baseline.COMMIT, "lead")
+    """Brackets hold the mean error before the cut."""
+    head("a trial at n", "`simulate`", "`monte_carlo`", "lead", baseline.COMMIT, "lead")
     for n, trials, few in (200, 2048, 1024), (1000, 1024, 128), (2000, 1024, 16), (10**5, 32, 0):
-        sigma = spectrum(n).astype("f4")
-        calls = {"simulate": partial(jaxqlp.bounds.simulate, KEY, sigma, (n, n), 10, trials=trials)}
+        given = KEY, (sigma := spectrum(n).astype("f4")), (n, n), 10
+        calls = {
+            "ours": partial(jaxqlp.bounds.simulate, *given, trials=trials),
+            "then": baseline.call("bounds.simulate", *given, trials=trials),
+        }
         if few:
             a = jaxqlp.gallery.with_spectrum(KEY, sigma)
-            for name, package in ("now", jaxqlp), ("then", baseline.package()):
-                calls[name] = partial(package.bounds.monte_carlo, KEY, a, 10, trials=few)
-        t = race(calls, lambda study: study.whole_frobenius.mean())
-        t = {
-            name: Timed(x.seconds / calls[name].keywords["trials"], x.error)
-            for name, x in t.items()
-        }
-        row(n, t["simulate"], t.get("now"), t.get("then"), ratio(t, "then", "simulate"))
-    (now,), (then,) = baseline.in_fresh_processes(FIRST_STUDY, 1000)
-    row("first call at 1000", Timed(now), "", Timed(then), then / now)
+            calls["dense"] = partial(jaxqlp.bounds.monte_carlo, KEY, a, 10, trials=few)
+        t = race(calls, lambda study: study.whole_frobenius.mean(), rounds=2)
+        t = {x: Timed(t[x].seconds / calls[x].keywords["trials"], t[x].error) for x in t}
+        row(f"{n:,}", *(cell or "" for cell in versus(t, "dense", "then")))
+    first = baseline.first_call(FIRST_STUDY, 1000)
+    row("first call at 1,000", first["ours"], "", "", *versus(first, "then")[1:])
 
 
 def simulate_memory() -> None:
-    subprocess.run([sys.executable, "-c", MANY_TRIALS], cwd=baseline.ROOT, check=True)
+    print(
+        subprocess.check_output([sys.executable, "-c", MANY_TRIALS], cwd=baseline.ROOT, text=True)
+    )
 
 
-def curve(trials: int = 10_000, n: int = 200, l: int = 40) -> None:
+def curve(trials: int = 2000, n: int = 200, l: int = 40) -> None:
     """Brackets hold the mean error with the largest sketch."""
     sigma, keys = spectrum(n).astype("f4"), jax.random.split(KEY, trials)
-    head(f"{trials} trials, n = {n}", f"error_curve to {l}", f"simulate at {l}", "its cost")
+    head(
+        f"{trials} trials, n = {n}",
+        f"`error_curve`, all sizes to {l}",
+        f"`simulate` at {l}",
+        "lead",
+    )
     for p in 0, 2:
         one = partial(jaxqlp.bounds.error_curve, singular_values=sigma, columns=l, power_iters=p)
         options = {"method": "rqlp", "trials": trials, "power_iters": p}
@@ -175,5 +179,5 @@ def curve(trials: int = 10_000, n: int = 200, l: int = 40) -> None:
             "curve": lambda curves=curves: (curves(keys)[:, -1],),
             "study": lambda study=study: (study().whole_frobenius,),
         }
-        t = race(calls, lambda errors: float(errors[0].mean()), rounds=1)
-        row(f"{p} iterations", *t.values(), ratio(t, "curve", "study"))
+        t = race(calls, lambda errors: float(errors[0].mean()), rounds=2)
+        row(f"{p} iterations", *t.values(), ratio(t, "study", "curve"))

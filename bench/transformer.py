@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 import jaxqlp
 from jaxqlp._jax_compat import x64_mode
 
-from .harness import KEY, head, peer, race, row
+from .harness import KEY, Unavailable, head, peer, race, row
 
 LAYERS, WIDTH, WORDS, BATCH = 3, 32, 64, (16, 25)
 
@@ -49,7 +49,7 @@ def model(eqx: Any) -> tuple[Any, Any]:
 @x64_mode(False)
 def table() -> None:
     if (eqx := peer("equinox")) is None:
-        return print("skipped: needs equinox")
+        raise Unavailable("It needs Equinox.")
     (loss, weights), tokens = model(eqx), jax.random.randint(KEY, BATCH, 0, WORDS)
     flat, unravel = ravel_pytree(weights)
 
@@ -75,5 +75,5 @@ def table() -> None:
     first, (truth,) = time.perf_counter() - began, arpack(1e-6)
     calls = {"step": partial(step, weights, tokens), "ARPACK": partial(arpack, 1e-3)}
     t = race(calls, lambda found: abs(float(found[0]) / truth - 1))
-    head("weights", "first call", "step with eigh", "ARPACK alone")
+    head("weights", "first call", "step with `eigh`", "ARPACK alone")
     row(f"{flat.size:,}", f"{first:.1f} s", *t.values())

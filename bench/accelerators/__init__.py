@@ -63,15 +63,15 @@ def _work(command: list[str], target: str, names: list[str], trips: Any) -> Any:
 
 
 def table() -> None:
-    from ..harness import head, row
+    from ..harness import Unavailable, head, row
     from .cases import CASES
 
     if not (targets := [target for target in ("a100", "tpu") if launcher(target)]):
-        return print(f"Skipped. {__doc__}")
+        raise Unavailable(__doc__)
     names = [name for name in CASES if not name.startswith("small")]
     trips = trips_on_a_cpu(names)
     for target in targets:
-        head(target, "kernels", "waits", "scratch", "CPU time to compile")
+        head(target.upper(), "kernels", "waits", "scratch", "CPU time to compile")
         for name, c in counts(target, names, trips).items():
             kernels, waits = (f"{'over ' * c['open']}{c[x]:,}" for x in ("kernels", "waits"))
             row(name, kernels, waits, f"{c['scratch'] / 1e6:.0f} MB", f"{c['seconds']:.0f} s")
