@@ -104,7 +104,7 @@ def test_traced_mistakes_give_nan(a, empty):
         (lambda s, a: s.add_rows(2**32, a[:40]), "got 4294967296"),
         (lambda s, a: jax.jit(lambda a: s.add_columns(49, a))(a[:, :2]), "got 49"),
         (lambda s, a: s.add_rows(0.5, a[:2]), "integer"),
-        (lambda s, a: s.add_rows(0, a[0]), r"\(b, 50\)"),
+        (lambda s, a: s.add_rows(0, a[0, :7]), r"\(b, 50\)"),
         (lambda s, a: s.add(a[:3]), "add_rows"),
         (lambda s, a: s.add(a * 1j), "complex dtype"),
         (lambda s, a: s.add_entries([0, 1], [0, 50], 1.0), "columns must be between 0 and 49"),
