@@ -127,3 +127,14 @@ def test_parquet_frames_streams_and_the_command(key, command, tmp_path):
     line = "decompose t.parquet --rank 1 --oversample 1 --block-rows 5 --checkpoint run --triplets"
     assert command(f"{line} 1,2,3")[0] == command(f"{line} 1,2,3")[0] == 0
     assert command(f"{line} 2,1,3")[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("first", "options"),
+    [("u03,f05,about 4", {"triplets": "1,2,3"}), ("u03,f05,unrated", {}), ("x,y,#DIV/0!", {})],
+)
+def test_a_damaged_first_value_is_not_taken_for_a_line_of_units(saved, first, options):
+    body = lines("u{:02},f{:02},{}")
+    with pytest.raises(ValueError, match="line 2, column 3"):
+        read(saved(f"who,what,stars\n{first}\n{body}"), **options)
+    assert len(read(saved(f"who,what,stars\nid,id,points\n{body}"))) == len(CELLS)

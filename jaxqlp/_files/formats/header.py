@@ -18,6 +18,7 @@ _UNITS = re.compile(
     r"[(\[].*|.*[/^%°µ].*|-?|(?:[kcmunhM]?(?:m|g|s|l|L|V|A|W|J|N|Pa|Hz|mol|bar)[23]?)"
     r"|deg ?[CF]?|[CFK]|min|h|d|days?|years?|pp[mbt]"
 )
+_FAILED = re.compile(r"#[A-Z]+(?:/0)?[!?]")  # as a spreadsheet's #DIV/0! or #NAME?
 
 
 class Columns(NamedTuple):
@@ -134,7 +135,11 @@ def _goes_on(header: Rows, row: Row, rest: Rows, columns: Columns) -> bool:
     plain = not any(is_number(cell) and cell != "1" for cell in cells)
     if not words or not (plain or len(words) > 1 and columns.is_header(row)):
         return False
-    return words.isdisjoint(later)
+    # A lone word is damaged data if its label comes again, and a failed formula always is.
+    labels = [(j, c) for j, c in enumerate(row[1]) if j in columns.labels and not is_missing(c)]
+    again = len(cells) == 1 and any(x[1][j : j + 1] == [c] for x in rest for j, c in labels)
+    is_data = again or any(map(_FAILED.fullmatch, words))
+    return words.isdisjoint(later) and not is_data
 
 
 def _numbers(rows: Rows, columns: Columns) -> np.ndarray:
