@@ -1,5 +1,7 @@
 """The time to compile follows the number of distinct kernels, which is held here for a CPU."""
 
+import functools
+
 import jax
 import pytest
 
@@ -13,9 +15,8 @@ def gradient(key, a):
     return jax.grad(lambda a: jaxqlp.rqlp(key, a, 50, power_iters=1).to_dense()[0, 0])(a)
 
 
-def twelve(key, a):
-    leaves = [a * i for i in range(12)]
-    return jaxqlp.map_by_shape(lambda key, x: jaxqlp.rqlp(key, x, 50), leaves, key=key)
+def compiled(call, key):
+    return jax.jit(call).lower(key, jax.ShapeDtypeStruct((2000, 2000), "f4")).compile().as_text()
 
 
 @pytest.mark.parametrize(
@@ -25,9 +26,18 @@ def twelve(key, a):
         pytest.param(lambda key, a: jaxqlp.sprqlp(key, a, 50), 65, id="sprqlp"),
         pytest.param(lambda key, a: jaxqlp.sorqlp(key, a, 50), 75, id="sorqlp"),
         (gradient, 90),
-        (twelve, 110),
     ],
 )
 def test_kernels_to_compile(key, call, most):
-    program = jax.jit(call).lower(key, jax.ShapeDtypeStruct((2000, 2000), "f4")).compile()
-    assert 20 < distinct_kernels(program.as_text()) <= most
+    assert 20 < distinct_kernels(compiled(call, key)) <= most
+
+
+def test_a_further_leaf_adds_no_loop_and_only_the_kernels_that_move_its_arrays(key):
+    def leaves(count):
+        each = functools.partial(jaxqlp.rqlp, rank=50)
+        return lambda key, a: jaxqlp.map_by_shape(each, [a * i for i in range(count)], key=key)
+
+    few, many = (compiled(leaves(count), key) for count in (4, 12))
+    assert many.count(" while(") == few.count(" while(") > 0
+    arrays = 5  # a key, a matrix and three factors
+    assert distinct_kernels(many) - distinct_kernels(few) <= (12 - 4) * arrays
