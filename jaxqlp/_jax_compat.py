@@ -21,8 +21,9 @@ Rule = Callable[..., Any]
 
 # On a CPU, XLA's older code generator takes a third less time. JAX 0.11 dropped it.
 SOONER: Any = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
-# From JAX 0.11, XLA can optimize repeated calls once, before it inlines them.
-INLINE: Any = jax.Inline.XLA_LATE if hasattr(jax, "Inline") else False
+# XLA can optimize repeated calls once, as a module of their own. JAX 0.11 offers that, but before
+# 0.12.1 the module loses its table of stack frames, and compiling it can then loop forever.
+INLINE: Any = vars(jax)["Inline"].XLA_LATE if jax.__version_info__ >= (0, 12, 1) else False
 
 
 def x64_mode(enabled: bool) -> Any:
