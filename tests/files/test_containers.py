@@ -1,6 +1,7 @@
 """Files of several arrays: which one is taken, what its attributes mean, and what is lost."""
 
 import contextlib
+import gc
 import io
 import pickle
 import zipfile
@@ -48,6 +49,9 @@ def test_more_axes_are_flattened_in_every_format(tmp_path):
 FORMATS = ["NETCDF4", "NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET"]
 
 
+@pytest.mark.filterwarnings(
+    "error::pytest.PytestUnraisableExceptionWarning", "error::ResourceWarning"
+)
 @pytest.mark.parametrize("format", FORMATS)
 def test_field_is_taken_before_its_bounds_and_land_is_dropped(tmp_path, format):
     land, notes = np.arange(15).reshape(3, 5) % 4 == 0, []
@@ -66,6 +70,7 @@ def test_field_is_taken_before_its_bounds_and_land_is_dropped(tmp_path, format):
     path.write_bytes(path.read_bytes()[:-50])
     with pytest.raises(ValueError, match="cut off"):
         read(path)
+    gc.collect()  # A file that was left open warns here.
 
 
 @pytest.mark.parametrize("format", FORMATS[:2])

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import traceback
 from typing import Any
 
 import numpy as np
@@ -31,13 +32,23 @@ class _Variable:
         return self.file.variables[self.name].data[rows].copy()
 
 
-def entries(path: str, stack: contextlib.ExitStack) -> Entries:
-    import scipy.io
+def _opened(path: str, stack: contextlib.ExitStack) -> Any:
+    """SciPy leaves a damaged file open, with views of its map in the frames of the error."""
+    from scipy.io import netcdf_file
 
+    stack.callback((file := netcdf_file.__new__(netcdf_file)).close)
     try:
-        file = stack.enter_context(scipy.io.netcdf_file(path, mmap=True))
-    except ValueError as error:
-        raise OSError(error) from None  # and so is reported as damage
+        netcdf_file.__init__(file, path, mmap=True)
+    except Exception as error:
+        traceback.clear_frames(error.__traceback__)
+        if isinstance(error, ValueError):
+            raise OSError(error) from None  # and so is reported as damage
+        raise
+    return file
+
+
+def entries(path: str, stack: contextlib.ExitStack) -> Entries:
+    file = _opened(path, stack)
     variables = {name: _Variable(file, name) for name in file.variables}
     sides = set(side_arrays({name: variable.attrs for name, variable in variables.items()}))
 
