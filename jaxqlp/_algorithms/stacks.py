@@ -49,11 +49,15 @@ def for_each_matrix(
             return on_any_mesh(function, a, shared, own, signature=axes)
 
         run.__name__ = algorithm.__name__.lstrip("_")
-        compiled = jax.jit(run, static_argnums=3, inline=INLINE)
+        compiled = jax.jit(run, static_argnums=3)
+        repeated = jax.jit(run, static_argnums=3, inline=INLINE)
         sooner = jax.jit(run, static_argnums=3, compiler_options=SOONER)
 
         def call(a: Matrix, shared: Arguments, own: Arguments | None = None, **static: Any) -> Any:
-            program = sooner if quick and is_outermost(a, shared, own) else compiled
+            # XLA would split a repeated call off before it shards the program, and get it wrong.
+            program = repeated if INLINE and jax.device_count() == 1 else compiled
+            if quick and is_outermost(a, shared, own):
+                program = sooner
             return program(a, shared, own or {}, tuple(static.items()))
 
         return call
