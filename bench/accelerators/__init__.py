@@ -71,7 +71,9 @@ def table() -> None:
     names = [name for name in CASES if not name.startswith("small")]
     trips = trips_on_a_cpu(names)
     for target in targets:
-        head(target.upper(), "kernels", "waits", "scratch", "CPU time to compile")
+        asking = [*launcher(target), "-c", "import jax; print(jax.__version__)"]
+        version = subprocess.check_output(asking, text=True, env=os.environ | OFFLINE_TPU).strip()
+        head(f"{target.upper()}, JAX {version}", "kernels", "waits", "scratch", "CPU time to compile")
         for name, c in counts(target, names, trips).items():
             kernels, waits = (f"{'over ' * c['open']}{c[x]:,}" for x in ("kernels", "waits"))
             row(name, kernels, waits, f"{c['scratch'] / 1e6:.0f} MB", f"{c['seconds']:.0f} s")
