@@ -23,6 +23,7 @@ os.environ.setdefault(
 )
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which fill the cores already
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # They also share a GPU's memory.
+gc.set_threshold(50_000, 20, 20)  # With all that tracing allocates, the default costs 5 %.
 # Users may turn these on, so the package must not lean on implicit promotion.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
