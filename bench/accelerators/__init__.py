@@ -73,7 +73,9 @@ def table() -> None:
     for target in targets:
         asking = [*launcher(target), "-c", "import jax; print(jax.__version__)"]
         version = subprocess.check_output(asking, text=True, env=os.environ | OFFLINE_TPU).strip()
-        head(f"{target.upper()}, JAX {version}", "kernels", "waits", "scratch", "CPU time to compile")
+        head(
+            f"{target.upper()}, JAX {version}", "kernels", "waits", "scratch", "CPU time to compile"
+        )
         for name, c in counts(target, names, trips).items():
             kernels, waits = (f"{'over ' * c['open']}{c[x]:,}" for x in ("kernels", "waits"))
             row(name, kernels, waits, f"{c['scratch'] / 1e6:.0f} MB", f"{c['seconds']:.0f} s")
