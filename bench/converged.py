@@ -24,7 +24,6 @@ from .harness import (
     label,
     mean,
     peer,
-    processor,
     race,
     ratio,
     row,
@@ -241,7 +240,6 @@ def _plot(results: dict[tuple[str, float], dict[str, Timed]], names: list[str]) 
         axes.set_xticks(range(len(rows)), list(rows), fontsize=9)
         axes.grid(alpha=0.3, axis="y", which="both")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    figure.suptitle(f"Time to a right answer, float32, each peer tuned; {processor()}", fontsize=11)
     figure.savefig(FIGURES / "time_to_accuracy.png", dpi=110)
 
 
