@@ -21,6 +21,7 @@ from ..arithmetic.indexing import (
     slice_at,
 )
 from ..arithmetic.products import abs2, conjugate, dot, inner
+from ..arithmetic.reductions import column_sums
 from ..arithmetic.scaling import Scaled, phase_of, times_real
 from ..lapack import raw_qr
 from ..tracing.control import known_like
@@ -55,17 +56,20 @@ def pivots_of(a: Array) -> Array:
     """
     real = jnp.finfo(a.dtype)
 
+    def sums(x: Array) -> Array:  # On a CPU, ``jnp.sum`` is far slower on a few long rows.
+        return column_sums(x) if len(x) < x.shape[1] and x.dtype.kind == "f" else jnp.sum(x, 0)
+
     def step(j: Array, c: tuple[Array, Array]) -> tuple[Array, Array]:
         a, squares = c
         p = first_argmax(squares)
         column, square = slice_at(a, p, axis=1)[:, None], slice_at(squares, p)
-        along = jnp.sum(conjugate(column) * a, 0, keepdims=True)
+        along = sums(conjugate(column) * a)[None, :]
         a -= column * times_real(along, 1 / jnp.maximum(square, real.tiny / real.eps))
         row, index = (lax.broadcasted_iota(jnp.int32, a.shape, axis) for axis in (0, 1))
         marks = jnp.where(index == p, (-1 - j).astype(real.dtype), squares[None, :])
-        return a, jnp.sum(jnp.where(marks < 0, jnp.where(row == 0, marks, 0), abs2(a)), 0)
+        return a, sums(jnp.where(marks < 0, jnp.where(row == 0, marks, 0), abs2(a)))
 
-    start = a, jnp.sum(abs2(a), 0)  # With two steps in a trip, neither has to be copied.
+    start = a, sums(abs2(a))  # With two steps in a trip, neither has to be copied.
     marks = lax.fori_loop(np.int32(0), np.int32(len(a)), step, start, unroll=2)[1]
     wanted = -1 - np.arange(len(a), dtype=real.dtype)
     return first_argmax((marks[:, None] == wanted[None, :]).astype(real.dtype))
