@@ -47,16 +47,17 @@ def call(name: str, *arguments: Any, **options: Any) -> Callable[..., Any] | Non
     return functools.partial(operator.attrgetter(name)(_package()), *arguments, **options)
 
 
-def in_fresh_processes(script: str, *arguments: Any, rounds: int = 1) -> dict[str, list[float]]:
-    """The least numbers that ``script`` prints: ``ours`` with this commit, ``then`` with that."""
+def in_fresh_processes(script: str, *arguments: Any) -> dict[str, list[float]]:
+    """The numbers that ``script`` prints: ``ours`` with this commit, ``then`` with that."""
     places = {"ours": ROOT} | ({"then": _folder()} if COMMIT else {})
-    command, found = [sys.executable, "-c", script, *map(str, arguments)], {x: [] for x in places}
-    for name, place in list(places.items()) * rounds:
-        found[name].append(list(map(float, subprocess.check_output(command, cwd=place).split())))
-    return {name: min(runs) for name, runs in found.items()}
+    command = [sys.executable, "-c", script, *map(str, arguments)]
+    return {
+        name: list(map(float, subprocess.check_output(command, cwd=place).split()))
+        for name, place in places.items()
+    }
 
 
-def first_call(script: str, *arguments: Any, rounds: int = 1) -> dict[str, Timed]:
+def first_call(script: str, *arguments: Any) -> dict[str, Timed]:
     """For a script that prints its own time."""
-    found = in_fresh_processes(script, *arguments, rounds=rounds)
+    found = in_fresh_processes(script, *arguments)
     return {name: Timed(seconds) for name, (seconds,) in found.items()}
