@@ -11,7 +11,6 @@ import scipy.sparse.linalg
 from jax.flatten_util import ravel_pytree
 
 import jaxqlp
-from jaxqlp._jax_compat import x64_mode
 
 from . import baseline
 from .harness import KEY, head, peer, race, ratio, row, versus
@@ -80,6 +79,8 @@ def _error(truth: np.ndarray, result: Any) -> float:
 
 def table() -> None:
     """ARPACK gets the loosest tolerance at which every value is within 1e-5."""
+    from jaxqlp._jax_compat import x64_mode  # An earlier commit imports this module, and lacks it.
+
     head("weights, k", "`eigh`", "products", "ARPACK", "products", "lead")
     for width, ranks in (256, (1, 10, 20)), (964, (10,)):
         with x64_mode(False):
