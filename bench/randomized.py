@@ -94,11 +94,24 @@ def ridge() -> None:
         excess = (np.median(np.linalg.norm(x, axis=(1, 2))) / best - 1 for x in found)
         row(name, *(f"{100 * x:.0f} %" for x in excess))
     print()
-    head("m×n, k", "`sprqlp`", "`ridge=True`", "its cost")
-    for m, n, k in (200, 200, 10), (2000, 2000, 50), (20_000, 300, 20), (300, 20_000, 20):
-        call = partial(jaxqlp.sprqlp, KEY, jnp.asarray(a := decaying(m, n).astype("f4")), k)
-        t = race({"plain": call, "ridge": partial(call, ridge=True)}, partial(error, a))
-        row(f"{label((m, n))}, {k}", t["plain"], t["ridge"], ratio(t, "ridge", "plain"))
+    head("m×n, k", "`sprqlp`", "`ridge=True`", "its cost", "inside `jit`")
+    jitted = jax.jit(jaxqlp.sprqlp, static_argnums=2, static_argnames="ridge")
+    cases = (
+        (200, 200, 10),
+        (2000, 2000, 50),
+        (2000, 2000, 100),
+        (20_000, 300, 20),
+        (300, 20_000, 20),
+    )
+    for m, n, k in cases:
+        given = KEY, jnp.asarray(a := decaying(m, n).astype("f4")), k
+        calls = {
+            "plain": partial(jaxqlp.sprqlp, *given),
+            "jit": partial(jitted, *given, ridge=True),
+        }
+        t = race(calls | {"ridge": partial(calls["plain"], ridge=True)}, partial(error, a))
+        costs = (ratio(t, name, "plain") for name in ("ridge", "jit"))
+        row(f"{label((m, n))}, {k}", t["plain"], t["ridge"], *costs)
 
 
 def batches() -> None:

@@ -42,7 +42,8 @@ def test_each_function_has_one_thread_while_it_runs(key, monkeypatch):
     with threadpoolctl.threadpool_limits(2, "blas"):
         before = threads()
         jaxqlp.svd(key, a[:60, :50], 1), jaxqlp.matrix_rank(a), jaxqlp.qlp(a)
-        assert seen == [1, 1, 1, 1] and threads() == before
+        jaxqlp.sprqlp(key, a, 90, row_samples=110, ridge=True)
+        assert seen == [1] * 5 and threads() == before
 
 
 @pytest.mark.skipif(_blas._controls() is None, reason="SciPy does not use OpenBLAS")

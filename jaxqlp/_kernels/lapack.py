@@ -89,6 +89,11 @@ def _guarded_svd(a: Array) -> Sequence[Array]:
     return u if q is None else dot(q, u), s, vh
 
 
+def _svd_by_qr_iteration(a: Array) -> tuple[Array, Array, Array]:
+    v, s, ut = lax.linalg.svd(_finite(a).T, algorithm=lax.linalg.SvdAlgorithm.QR)
+    return ut.T, s, v.T
+
+
 def _svd_with_retries(a: Array) -> tuple[Array, Array, Array]:
     """LAPACK's divide and conquer can fail on clustered values, by an accident of rounding.
 
@@ -140,6 +145,8 @@ def _eigh(a: Array) -> tuple[Array, Array]:
 # ``u, s, vh``, and ``values, vh`` in ascending order, of a matrix of moderate magnitude. Entries
 # that are not finite count as zero. LAPACK stores by columns, so it is given the transpose.
 raw_svd, raw_eigh = safely(_svd_with_retries), safely(_eigh)
+# `raw_svd` of a square, for a CPU alone. On a small one it wakes none of OpenBLAS's threads.
+raw_quiet_svd = safely(_svd_by_qr_iteration)
 # The sign of a real matrix's determinant.
 determinant_sign = safely(lambda a: jnp.linalg.slogdet(a)[0])
 # The factors of an unpivoted QR factorization of a finite matrix.

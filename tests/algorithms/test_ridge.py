@@ -1,5 +1,7 @@
 """Algorithm 3 with a ridge."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -167,3 +169,36 @@ def test_both_kinds_of_study_agree(rng, key, shape):
     x, y = real.whole_frobenius, drawn.whole_frobenius
     assert abs(x.mean() - y.mean()) <= 5 * np.hypot(x.std(), y.std()) / 400**0.5
     assert all("no ridge" in check.bound.unmet for check in drawn.checks.values())
+
+
+@pytest.mark.cpu
+@pytest.mark.parametrize("rank", [23, 80])
+def test_up_to_rank_80_it_calls_nothing_that_wakes_openblas(key, rank):
+    a = jax.ShapeDtypeStruct((400, 300), "f4")
+    text = jax.jit(lambda a: sprqlp(key, a, rank, ridge=True)).lower(a).as_text()
+    assert set(re.findall(r"@lapack_s(\w+)_ffi", text)) == {"potrf", "gesvd"}
+
+
+@slow
+@pytest.mark.parametrize("rank", [22, 23, 80, 81])
+def test_on_both_sides_of_the_sizes_with_that_svd(rng, key, rank):
+    run = jax.jit(lambda a: sprqlp(key, a, rank, ridge=True))
+    for sigma in np.ones(rank), np.geomspace(1, 1e-6, rank), np.ones(1):
+        a = with_spectrum(rng, 400, 300, sigma, "f4")
+        assert error(a, run(a)) <= 64 * eps("f4")
+    assert not np.any(run(0 * a).L) and np.isnan(run(a * np.nan).L).any()
+
+
+@slow
+@pytest.mark.every_jax
+def test_one_export_serves_every_platform(key):
+    """JAX has no QR iteration for a TPU, and cannot export the CPU's."""
+
+    def loss(a):
+        f = Sketch.empty(key, a.shape, 30).add(a).qlp(ridge=True)
+        return f.values[0] + sprqlp(key, a, 30, ridge=True).values[0], f
+
+    run, a = jax.jit(jax.grad(loss, has_aux=True)), np.ones((120, 90), "f4")
+    run.lower(a)  # This must leave nothing behind that the export would use.
+    exported = jax.export.export(run, platforms=["cpu", "cuda", "tpu"])(a)
+    assert error(a, exported.call(a)[1]) <= 64 * eps("f4")

@@ -36,6 +36,7 @@ rough_qlp = Rough(lambda a: jaxqlp.qlp(a, key=jax.random.key(0)))
 refined = Factorization(lambda a: jaxqlp.qlp(a, refine=1))
 rqlp = Factorization(keyed(jaxqlp.rqlp, 6, power_iters=1))
 sprqlp, sorqlp = (Factorization(keyed(f, 6)) for f in (jaxqlp.sprqlp, jaxqlp.sorqlp))
+ridge = Factorization(keyed(jaxqlp.sprqlp, 4, ridge=True), 4)
 adaptive = Factorization(adapted)
 svd, eigh = Svd(keyed(jaxqlp.svd)), Eigh(keyed(jaxqlp.eigh))
 leading_svd, leading_eigh = Svd(keyed(jaxqlp.svd, 4), 4), Eigh(keyed(jaxqlp.eigh, 4), 4)
@@ -84,6 +85,7 @@ CASES = {
     "null_space, wide": Case(NullSpace(), (5, 8), "Route.REFLECTIONS"),
     "rqlp": Case(rqlp, NARROW, "Route.CHOLESKY chunk", {"SKETCH_CHUNK": 8 * 30 * 6}),
     "sprqlp": Case(sprqlp, NARROW, "Route.CHOLESKY"),
+    "sprqlp with a ridge": Case(ridge, (40, 24), "quiet", {"WAKING_SIDE": 1}),
     "sorqlp": Case(sorqlp, NARROW, "Route.CHOLESKY"),
     "adaptive_qlp in sizes": Case(adaptive, NARROW, "lapack", {"SIZES": (2, 4)}),
     "svd": Case(svd, SQUARE, "lapack"),

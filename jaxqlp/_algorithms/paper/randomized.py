@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ... import _checks as check
+from ..._blas import with_one_thread
 from ..._checks.draws import Draw, drawn, kind_of
 from ..._kernels.arithmetic.products import adjoint, dot
 from ..._kernels.arithmetic.scaling import largest_entry, over_real, scale_for, times_real
@@ -24,7 +25,9 @@ from ..._kernels.qr.plans import Job, Kind, plan_for
 from ..._kernels.sketches.ridge import ridge_rows
 from ..._kernels.sketches.row_blocks import Projection, project_in_one_pass
 from ..._kernels.sketches.sketching import Gaussian, Identity, first_test, guided_test, second_test
+from ..._kernels.solvers.plans import ridge_wants_one_thread
 from ..._kernels.stacks.stacked import Routes, stacked
+from ..._kernels.tracing.outermost import is_outermost
 from ..._results import QLP
 from ..stacks import for_each_matrix
 from .deterministic import qlp_of_projection, swept
@@ -118,9 +121,12 @@ def sprqlp(
     static |= {"kind": kind_of(test_matrix, "sprqlp"), "ridge": check.flag("ridge", ridge)}
     l2 = check.row_samples(a.shape[-2], static["l"], row_samples, static["kind"])
     draw = functools.partial(drawn, test_matrix, traced["key"], a)
-    return _sprqlp(
-        a, traced, {"given1": draw(-1, static["l"]), "given2": draw(-2, l2)}, l2=l2, **static
-    )
+    own = {"given1": draw(-1, static["l"]), "given2": draw(-2, l2)}
+    call = functools.partial(_sprqlp, a, traced, own, l2=l2, **static)
+    one_thread = static["ridge"] and ridge_wants_one_thread(a, static["l"])
+    if one_thread and is_outermost(a, traced, own):
+        return with_one_thread(call, jax.tree.leaves(a)[0])
+    return call()
 
 
 def sorqlp(

@@ -16,8 +16,9 @@ from jax import Array, lax
 from ..arithmetic.products import abs2, adjoint, dot, gram_of, inner
 from ..arithmetic.reductions import sum_of
 from ..arithmetic.scaling import frobenius, largest_entry, root_of, scale_for, times_real
-from ..lapack import raw_cholesky, solve_upper
+from ..lapack import raw_cholesky
 from ..qr.bases import left_inverse
+from ..qr.triangular import invert_upper
 from ..solvers.dense import dense_svd
 from ..tracing.derivatives import with_lazy_derivative_of
 
@@ -30,12 +31,12 @@ def ridge_rows(s: Array, y2: Array, omega1: Array) -> Array:
     """``B`` with ``A ≈ V B``, from ``A Ω₁ = V S`` and ``Y₂``. Derivatives hold μ / ‖Y₂‖ still.
 
     Neither W nor R is formed. The result is exact at low rank for any W = Ω₁ T, so one round of
-    Cholesky QR will do.
+    Cholesky QR will do. LAPACK's triangular solve would wake OpenBLAS's threads.
     """
     given = s, times_real(y2, scale_for(largest_entry(y2))), omega1
     (s, y2, omega1), eps = lax.stop_gradient(given), jnp.finfo(s.dtype).eps
-    t = solve_upper(raw_cholesky(_shifted_gram(omega1)), jnp.eye(len(s), dtype=s.dtype))
-    u, c, vh, _ = dense_svd(dot(dot(y2, omega1), t), len(s))
+    t = invert_upper(raw_cholesky(_shifted_gram(omega1)), jnp.ones(len(s), bool))
+    u, c, vh, _ = dense_svd(dot(dot(y2, omega1), t), len(s), quiet=True)
     along, seen = inner(u, y2), c > NULL * eps * c[0]
     rows, outside = sum_of(abs2(along), 1), sum_of(abs2(y2 - dot(u, along)))
     unit, c = _unit(sum_of(rows) + outside, omega1), jnp.where(seen, c, 0)

@@ -15,10 +15,11 @@ from jax import Array, lax
 
 from .. import lapack
 from ..arithmetic.indexing import entries_of
-from ..arithmetic.products import adjoint, hermitian_part
+from ..arithmetic.products import adjoint, dot, hermitian_part
 from ..arithmetic.signs import leading_phases, phases_or_nan
 from ..jacobi.decompositions import jacobi_eigh, jacobi_svd
 from ..matrices.operators import Matrix, to_array
+from ..qr.cholesky_qr import cholesky_qr
 from ..qr.small import transposed
 from ..stacks.lanes import Lanes
 from ..stacks.stacked import Routes, stacked
@@ -27,8 +28,12 @@ from .plans import DensePlan, dense_plan_for
 from .singular import exact_triplets
 
 
-def dense_svd(a: Matrix, k: int) -> Sequence[Array]:
-    """``u, s, vh`` at rank ``k``, with the signs fixed, and the error."""
+def dense_svd(a: Matrix, k: int, *, quiet: bool = False) -> Sequence[Array]:
+    """``u, s, vh`` at rank ``k``, with the signs fixed, and the error.
+
+    ``quiet`` leaves OpenBLAS's threads asleep where it can, since large products take up to twice
+    as long while they spin. It is for a tall matrix whose squares do not overflow.
+    """
     (m, n), real = a.shape, jnp.finfo(a.dtype).dtype
 
     def many(lanes: Lanes, a: Array) -> Sequence[Array]:
@@ -36,7 +41,7 @@ def dense_svd(a: Matrix, k: int) -> Sequence[Array]:
         return u, s, transposed(v), error
 
     results = ((m, k), a.dtype), ((k,), real), ((k, n), a.dtype), ((), real)
-    return by_shape(a, functools.partial(library_svd, k=k), many, results)
+    return by_shape(a, functools.partial(library_svd, k=k), many, results, quiet=quiet)
 
 
 def dense_eigh(a: Matrix, k: int, direction: int) -> Sequence[Array]:
@@ -54,6 +59,7 @@ def by_shape(
     many: Callable[..., Any],
     results: Any,
     hermitian: bool = False,
+    quiet: bool = False,
 ) -> Any:
     """``one`` or ``many`` of the entries of ``a``, which is centered only a chunk at a time."""
     leaves, tree = jax.tree.flatten(lax.stop_gradient(a))
@@ -61,7 +67,8 @@ def by_shape(
     def of_entries(function: Callable[..., Any]) -> Callable[..., Any]:
         return lambda how, *leaves: function(how, to_array(jax.tree.unflatten(tree, leaves)))
 
-    plan_at = functools.partial(dense_plan_for, jax.ShapeDtypeStruct(a.shape, a.dtype), hermitian)
+    like = jax.ShapeDtypeStruct(a.shape, a.dtype)
+    plan_at = functools.partial(dense_plan_for, like, hermitian, quiet=quiet)
     return stacked(Routes(plan_at, of_entries(one), of_entries(many), results), *leaves)
 
 
@@ -71,10 +78,16 @@ def library_svd(plan: DensePlan, a: Array, k: int) -> Sequence[Array]:
         u, s, v, error, _ = exact_triplets(a, k)
         phases = phases_or_nan(v, s)
         return u * phases, s, adjoint(v * phases), error
-    u, s, vh = lapack.raw_svd(a)
+    u, s, vh = _quiet_svd(a) if plan.quiet else lapack.raw_svd(a)
     error, poison = _judged(a, s[0])
     phases = leading_phases(vh[:k].T) * poison.astype(a.dtype)
     return u[:, :k] * jnp.conj(phases)[None, :], s[:k] * poison, vh[:k] * phases[:, None], error
+
+
+def _quiet_svd(a: Array) -> tuple[Array, Array, Array]:
+    v, square, _ = cholesky_qr(a, in_range=True)
+    u, s, vh = lapack.raw_quiet_svd(square)
+    return dot(v, u), s, vh
 
 
 def _library_eigh(plan: DensePlan, a: Array, k: int, direction: int) -> Sequence[Array]:

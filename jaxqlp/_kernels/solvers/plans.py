@@ -29,6 +29,10 @@ BATCHED = 32
 # products of squares would overflow on more entries than these.
 ROTATED_STACK, ROTATED_ENTRIES = 32, 2**13
 UNREFINED = 200  # On equal rows, LAPACK's values drift by an eps for each 12 of them.
+# LAPACK's usual SVD wakes OpenBLAS's threads (`_blas.py`) from about this side, or beyond so many
+# entries. Its QR iteration on a square wakes them only beyond those entries, and is about as fast.
+# JAX cannot export that.
+WAKING_SIDE, QUIET_ENTRIES = 33, 2**13
 
 
 class Method(enum.Enum):
@@ -63,17 +67,26 @@ class DensePlan(NamedTuple):
     chunk: Chunk | None
     # LAPACK is accurate while its sums are too short to drift. An accelerator's library is not.
     refined: bool
+    quiet: bool = False  # by Cholesky QR and then LAPACK's QR iteration
 
 
-def dense_plan_for(a: Any, hermitian: bool, site: Site) -> DensePlan:
+def dense_plan_for(a: Any, hermitian: bool, site: Site, quiet: bool = False) -> DensePlan:
+    """``quiet`` is a wish that no thread be woken, for the SVD of a matrix that is not wide."""
     (m, n), accelerator = a.shape, site.platform != "cpu"
     rotated = suits_jacobi(a)
     if site.platform == "gpu":
         spares_calls = not hermitian and site.stack >= ROTATED_STACK and m * n <= ROTATED_ENTRIES
         rotated = max(m, n) > BATCHED and (rotated or spares_calls)
     in_lanes = rotated and suits_lanes(m, n, site)
-    refined = accelerator or max(m, n) > UNREFINED
-    return DensePlan(in_lanes, accelerator, chunk_for(m, n, site, in_lanes), refined)
+    wakes = not (accelerator or in_lanes) and (n >= WAKING_SIDE or m * n > QUIET_ENTRIES)
+    quiet = quiet and wakes and n * n <= QUIET_ENTRIES and not site.exported
+    refined = accelerator or max(m, n) > UNREFINED and not quiet
+    return DensePlan(in_lanes, accelerator, chunk_for(m, n, site, in_lanes), refined, quiet)
+
+
+def ridge_wants_one_thread(a: Matrix, l: int) -> bool:
+    """Whether its SVD is too large to be quiet. An operator may gain from the threads itself."""
+    return l * l > QUIET_ENTRIES and l <= ONE_THREAD_COLUMNS and not is_matrix_free(a)
 
 
 def suits_jacobi(a: Any) -> bool:

@@ -19,7 +19,7 @@ from ..arithmetic.chunks import mapped
 from ..tracing.compiling import checked_when_compiled
 from ..tracing.control import constant_like
 from ..tracing.derivatives import jvp_of, moving_only
-from ..tracing.platforms import Site, devices_of, for_each_platform, likely_platform
+from ..tracing.platforms import Site, devices_of, for_each_platform, is_exported, likely_platform
 from ..tracing.x64 import lowering_of
 from .lanes import Lanes
 
@@ -66,7 +66,7 @@ def _unstacked(*operands: Array, routes: Routes, depth: int) -> list[Array]:
 
 def _lowered(a: Array, *others: Array, routes: Routes, depth: int) -> list[Array]:
     operands = *checked_when_compiled(a), *others
-    site = Site(likely_platform(), devices=devices_of(a))
+    site = Site(likely_platform(), devices=devices_of(a), exported=is_exported())
     if not depth:
         return list(routes.one(routes.plan_at(site), *operands))
     batch = _batch_of(operands, depth)

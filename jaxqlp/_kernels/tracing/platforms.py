@@ -5,6 +5,7 @@ A TPU holds float64 as two float32s, and complex128 aborts its compiler.
 
 import contextlib
 import contextvars
+import functools
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -13,9 +14,11 @@ import jax
 import numpy as np
 from jax import lax
 
+from ..._jax_compat import is_for_export
+
 T = TypeVar("T")
 _stand_in: str | None = None  # the accelerator whose code a CPU runs
-_target = contextvars.ContextVar("target", default="")
+_lowering = contextvars.ContextVar("lowering", default=("", False))  # its platform; if it exports
 
 
 class Site(NamedTuple):
@@ -27,6 +30,7 @@ class Site(NamedTuple):
     devices: int = 1  # over which the rows may be spread
     traced: bool = True
     explicit_axes: bool = False
+    exported: bool = False
 
     @property
     def is_at_hand(self) -> bool:
@@ -55,21 +59,25 @@ def likely_platform() -> str:
 
     So it may choose only between equal functions that every platform can run.
     """
-    return planned_as(_target.get() or jax.default_backend())
+    return planned_as(_lowering.get()[0] or jax.default_backend())
 
 
-@contextlib.contextmanager
-def _lowered_for(platform: str) -> Iterator[None]:
-    token = _target.set(platform)
-    try:
-        yield
-    finally:
-        _target.reset(token)
+def is_exported() -> bool:
+    """Whether `for_each_platform` is lowering for ``jax.export``."""
+    return _lowering.get()[1]
 
 
 def for_each_platform(rule: Callable[..., Any]) -> dict[str | None, Callable[..., Any]]:
     """A primitive's lowering, during which `likely_platform` is the true one."""
-    return {name: _lowered_for(name or "gpu")(rule) for name in ("cpu", "tpu", None)}
+
+    def lower(platform: str, context: Any, /, *operands: Any, **params: Any) -> Any:
+        token = _lowering.set((platform, is_for_export(context)))
+        try:
+            return rule(context, *operands, **params)
+        finally:
+            _lowering.reset(token)
+
+    return {name: functools.partial(lower, name or "gpu") for name in ("cpu", "tpu", None)}
 
 
 def platform_of(x: jax.Array) -> str:
