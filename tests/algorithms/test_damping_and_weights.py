@@ -267,6 +267,42 @@ def test_path_of_dampings_of_one_tall_matrix(rng, rank):
 
 
 @slow
+@pytest.mark.every_jax(only=["tall"])
+@pytest.mark.parametrize("shape", [(300, 64), (64, 80)], ids=["tall", "wide"])
+def test_a_path_from_one_svd_has_the_digits_of_a_qr_each(rng, shape):
+    """With its columns scaled the matrix is well conditioned, so a QR loses nothing on it."""
+    damps, (m, n) = np.float32([0, *np.geomspace(1e-8, 1e12, 21), np.nan]), shape
+    base = with_spectrum(rng, m, n, np.linspace(2, 1, 64), "f8")
+    low = with_spectrum(rng, m, n, np.linspace(2, 1, 9), "f8")
+    cases = [(base, 64), (low, 9), (np.ones(shape), 1), (0 * base, 0)]
+    if m > n:  # The second is too ill conditioned for the SVD to serve its slight dampings.
+        cases += [(base * np.tile([short, 1], 32), 64) for short in (4e-3, 1e-4)]
+    for a, rank in cases:
+        a, b = a.astype("f4"), normal(rng, m, "f4")
+        found = jaxqlp.lstsq(a, b, damp=damps)
+        assert (found.rank == rank).all() and np.isnan(found.x[-1]).all()
+        for damp, x in zip(wide(damps[:-1]), found.x, strict=False):
+            assert distance(filtered(a, b, damp, rank), x) <= 64 * eps("f4"), (rank, damp)
+
+
+@slow
+def test_a_path_of_each_matrix_of_a_stack_and_its_gradient(rng):
+    a, b = normal(rng, (2, 1, 90, 64), "f4") / 8, normal(rng, 90, "f4")
+    damps = np.geomspace(0.3, 30, 12, dtype="f4")
+
+    def loss(damps):
+        return jnp.sum((x := jaxqlp.lstsq(a, b, damp=damps).x) ** 2), x
+
+    slopes, found = jax.jit(jax.grad(loss, has_aux=True))(damps)
+    for damp, x, slope in zip(wide(damps), found.swapaxes(0, 1), slopes, strict=True):
+        at = lambda damp: np.stack([filtered(y, b, damp, 64) for (y,) in a])  # noqa: E731
+        assert distance(at(damp), x) <= 64 * eps("f4")
+        step = 1e-5 * damp
+        truth = np.sum(at(damp + step) ** 2 - at(damp - step) ** 2) / (2 * step)
+        assert float(slope) == pytest.approx(truth, rel=1e-4)
+
+
+@slow
 def test_a_value_is_kept_from_the_fourth_root_of_the_size_above_the_cutoff(rng):
     """Noise at the cutoff hides a direction best that is spread over all the columns."""
     noise = normal(rng, (2000, 2000)) / (2 * 2000**0.5)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax
-from contract import Eigh, Factorization, Inverse, NullSpace, Rough, Svd
+from contract import DampedPath, Eigh, Factorization, Inverse, NullSpace, Rough, Svd
 
 import jaxqlp
 
@@ -48,6 +48,7 @@ WINDOWS = {"BLOCK": 3, "LAST_WINDOW": 8, "CACHED": 0, "SHORTLIST": 6}
 GRAM = {"GRAM_COLUMNS": 1, "GRAM_ENTRIES": 0, "BLOCK": 4}
 BLOCKS = {"SUBSTITUTED_ROWS": 4, "SUBSTITUTED_COLUMNS": 1}
 LARGE = {"WORTH_STOPPING": 1, "WORTH_A_NARROW_FIT": 1}
+PATH = {"PATH_DAMPINGS": 3, "PATH_COLUMNS": 1}
 LANCZOS = {"SMALL": 1}
 SQUARE, WIDE, NARROW = (9, 8), (6, 30), (30, 6)
 
@@ -80,6 +81,7 @@ CASES = {
         "Reduction.DITHERED_LIBRARY stops_early narrow_fit second_windows",
         LARGE | DITHERED | WINDOWS | {"LAST_WINDOW": 4, "SHORTLIST": 4},
     ),
+    "lstsq, many dampings": Case(DampedPath(columns=1), SQUARE, "ridge_path", PATH),
     "pinv": Case(Inverse(), SQUARE, "Route.UNPIVOTED_FIRST"),
     "lstsq in lanes": Case(Inverse(3, columns=2), (5, 4), "Route.LANES", stack=True),
     "null_space, wide": Case(NullSpace(), (5, 8), "Route.REFLECTIONS"),

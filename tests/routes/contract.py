@@ -1,5 +1,6 @@
 """What every route must give. A promise has matrices, a check, and a view to differentiate."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from helpers import (
@@ -152,6 +153,16 @@ class Inverse:
 
     def true_view(self, a):
         return (np.linalg.pinv(a, 1e-3)[:, : self.columns],)
+
+
+class DampedPath(Inverse):
+    """The last of several dampings, all too slight to change the solution."""
+
+    def call(self, a):
+        size = eps(a.dtype) * jax.lax.stop_gradient(jnp.max(abs(a)))
+        damp = jnp.stack([3 * size, 2 * size, size])
+        found = jaxqlp.lstsq(a, np.eye(len(a), 1, dtype=a.dtype), damp=damp)
+        return found.x[-1], found.rank[-1]
 
 
 class NullSpace(Inverse):

@@ -22,7 +22,8 @@ pytestmark = pytest.mark.cpu
 
 PLANS = plans.QRPlan, solver_plans.DensePlan
 PLANNERS = plans.plan_for, solver_plans.plan_for, solver_plans.dense_plan_for
-CHOOSERS = *PLANNERS, by_platform, plans.rolled_block
+SWITCHES = {plans.rolled_block: "rolled", plans.shares_an_svd: "ridge_path"}
+CHOOSERS = *PLANNERS, by_platform, *SWITCHES
 
 
 def choices_in(plan):
@@ -47,7 +48,7 @@ def forced(case):
             if chooser in PLANNERS:
                 made.update(choices_in(found))
             elif chooser is by_platform or found:
-                made.add(module if chooser is by_platform else "rolled")
+                made.add(module if chooser is by_platform else SWITCHES[chooser])
             return found
 
         return choose
@@ -81,7 +82,7 @@ def runs():
             kinds = kinds[:1] if "Lanczos" in name else kinds[::2]
         elif "wider" in name:
             kinds = kinds[::3] if case.platform == "gpu" else []
-        elif case.platform == "gpu" or re.search("Lanczos|Gram|Tracker|adaptive", name):
+        elif re.search("gpu|Lanczos|Gram|Tracker|adaptive|dampings|ridge", name):
             kinds = kinds[::3]
         for kind in kinds:
             quick = kind == "float32" and name in ("qrcp", "qlp, square", "lstsq")
@@ -149,6 +150,8 @@ def test_the_contract_knows_every_route():
     # The others choose no kernel. `solving` sets the least error of an operator in bfloat16, and
     # the trials of a study are compared both ways in test_studies.py.
     assert callers("by_platform") - {"solving"} <= taken("cpu") & taken("gpu")
+    assert set(SWITCHES.values()) <= taken("cpu", "tpu")
     # Every case for an accelerator takes the branches of these.
-    assert callers("likely_platform") <= {"stacked", "products", "row_blocks", "lapack"}
+    others = callers("likely_platform") - set(SWITCHES.values())
+    assert others <= {"stacked", "products", "row_blocks", "lapack"}
     assert callers("platform_of") <= {"outermost", "_blas", "_simulation", "_study"}

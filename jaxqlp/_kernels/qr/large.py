@@ -15,6 +15,7 @@ from ..tracing.control import constant_like, either
 from .damping import Damping
 from .householder import Stage, reflections, times_adjoint_q, times_q
 from .plans import Window
+from .ridge_path import along_a_path
 
 ROWS_AT_ONCE = 2048
 
@@ -84,7 +85,9 @@ def fit(t: Array, c: Array, keep: Array, damp: Damping | None, narrow: bool = Fa
 
     def in_first(count: int) -> Array:
         # Under `vmap` the dampings take turns, so that each does not keep a triangle of its own.
-        (y,) = safely(whole, columnwise=True)(t[:, :count], c, keep[:count], *damp or ())
+        solve = safely(whole, columnwise=True)
+        solve = solve if damp is None else along_a_path(solve)
+        (y,) = solve(t[:, :count], c, keep[:count], *damp or ())
         return jnp.pad(y, ((0, len(t) - count), (0, 0)))
 
     if not narrow:

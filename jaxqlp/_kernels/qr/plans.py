@@ -61,6 +61,9 @@ CACHED, SHORTLIST = 2**20, 128
 # From so many columns, the pivoted QR of a least-squares problem stops where only rounding is left;
 # and from these, a fit at up to a quarter of the rank is worth compiling at that size.
 WORTH_STOPPING, WORTH_A_NARROW_FIT = 128, 1024
+# On a CPU, one SVD serves at least so many dampings of a triangle of at least so many columns. It
+# costs as much as the QRs of four to eight of them, and makes fifty up to five times as fast.
+PATH_DAMPINGS, PATH_COLUMNS = 12, 64
 # Up to these sizes OpenBLAS's threads gain nothing, and their spinning slows XLA's (`_blas.py`).
 ONE_THREAD_COLUMNS, ONE_THREAD_ENTRIES = 640, 2**17
 # A triangular solve with more rows and right-hand sides than these is mostly products, by blocks.
@@ -238,6 +241,12 @@ def chunk_for(m: int, n: int, site: Site, in_lanes: bool) -> Chunk | None:
 def carries_right_sides(columns: int, right_sides: int) -> bool:
     """Whether the QR of ``[a, b]`` costs less than Q does. It goes on to factor ``b`` too."""
     return right_sides <= max(columns // 2, 4)
+
+
+def shares_an_svd(columns: int, right_sides: int, dampings: Any, platform: str) -> bool:
+    """For `ridge_path.py`. On many right-hand sides its products would cost more than the QRs."""
+    are_many = isinstance(dampings, int) and dampings >= PATH_DAMPINGS
+    return platform == "cpu" and are_many and columns >= max(PATH_COLUMNS, 8 * right_sides)
 
 
 def rolled_block(columns: int, platform: str, *, solving: bool = False) -> int:
