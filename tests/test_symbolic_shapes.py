@@ -65,6 +65,40 @@ def test_one_export_serves_any_count(name, shape, rng):
         assert distance(a, exported.call(a)) <= 9 * 16 * eps("f4")  # The condition number is 3.
 
 
+def with_gradient(call):
+    def both(a, x):
+        return call(a, x), jax.grad(lambda a: jnp.sum(call(a, x) ** 2))(a)
+
+    return both
+
+
+def for_each_key(call):
+    return jax.vmap(lambda a, x: call(jax.random.key(x.view("u4")), a), (None, 0))
+
+
+# Each takes one matrix, and a vector of positive numbers whose length is symbolic.
+USES = {
+    "b": lambda a, x: jaxqlp.lstsq(a, x[:, None, None] * a[None, :, :1] ** 2).x,
+    "weights": lambda a, x: jaxqlp.lstsq(a, a[:, 0] ** 2, weights=x[:, None] + a.T[:1] ** 2).x,
+    "damp": lambda a, x: jaxqlp.lstsq(a, a[:, 0] ** 2, damp=x).x,
+    "rtol": jax.vmap(lambda a, x: jaxqlp.pinv(a, rtol=x / 100), (None, 0)),
+    "keys of rqlp": for_each_key(lambda key, a: jaxqlp.rqlp(key, a, 3).values),
+    "keys of svd": for_each_key(lambda key, a: jaxqlp.svd(key, a, 3)[1]),
+}
+USED = [(name, (5, 3)) for name in USES] + [(name, (300, 64)) for name in ("b", "weights", "damp")]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name, shape", USED)
+def test_one_export_serves_any_count_of_uses_of_one_matrix(name, shape, rng):
+    a = with_spectrum(rng, *shape, np.linspace(3, 1, shape[1]), "f4")
+    call, x = jax.jit(with_gradient(USES[name])), np.linspace(1, 2, 13, dtype="f4")
+    vector = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b"), "f4")
+    exported = jax.export.export(call)(a, vector)
+    for wanted, found in zip(call(a, x), exported.call(a, x), strict=True):
+        assert distance(wanted, found) <= 27 * 16 * eps("f4")  # A gradient has the cube of 3.
+
+
 @pytest.mark.parametrize("name", CALLS)
 def test_a_symbolic_side_is_refused_with_advice(name):
     stack = jax.ShapeDtypeStruct(jax.export.symbolic_shape("2, m, 3"), "f4")

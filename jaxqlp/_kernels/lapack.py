@@ -37,7 +37,8 @@ def safely(function: Callable[..., Any], columnwise: bool = False) -> Callable[.
 
     @pinned.def_vmap
     def _(size: int, batched: Any, *arrays: Array) -> tuple[Any, Any]:
-        if columnwise and not any([batched[0], *batched[2:]]):  # One factorization serves all.
+        is_shared = not any([batched[0], *batched[2:], jax.export.is_symbolic_dim(size)])
+        if columnwise and is_shared:  # One factorization serves all.
             a, b, *rest = arrays
             *shared, x = pinned(a, b.swapaxes(0, 1).reshape(b.shape[1], size * b.shape[2]), *rest)
             x = x.reshape(len(x), size, b.shape[2]).swapaxes(0, 1)

@@ -119,5 +119,5 @@ def weighted(x: Array, weights: Array | None) -> Array:
         return x
     w = weights[:, None]
     root = jnp.sqrt(w).astype(jnp.finfo(x.dtype).dtype)
-    x = jnp.broadcast_to(x, np.broadcast_shapes(x.shape, w.shape))
+    x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, w.shape))
     return jnp.where(w == 0, 0, times_real(x, root))

@@ -137,7 +137,8 @@ def _vmap(operands: Any, axes: Any, *, rule: Rule, adjust: Sequence[Adjust], cou
         return call
 
     whole: Rule = mapped(rule)
-    if isinstance(rule, InChunks) and (most := rule.most([axis is not None for axis in own])):
+    is_known, flags = not jax.export.is_symbolic_dim(size), [axis is not None for axis in own]
+    if is_known and isinstance(rule, InChunks) and (most := rule.most(flags)):
         if size > most:
             on_chunk = mapped(rule, [None if axis is None else 0 for axis in own])
             whole = functools.partial(_by_chunks, on_chunk, own, most)
