@@ -126,11 +126,13 @@ jaxqlp.bounds.simulate(key, sigma, (n, n), 10, trials=64)
 print(time.perf_counter() - began)
 """
 MANY_TRIALS = """
-import resource, jax, numpy as np, jaxqlp
+import jax, numpy as np, jaxqlp
 for trials in 1000, 10**6:
     sigma = 1 / np.arange(1, 201, dtype="f4")
     study = jaxqlp.bounds.simulate(jax.random.key(0), sigma, (200, 200), 10, trials=trials)
-    peak, results = resource.getrusage(0).ru_maxrss * 1024, sum(x.nbytes for x in study[:-1])
+    # Linux's. getrusage would start from the peak of the parent.
+    peak = 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+    results = sum(x.nbytes for x in study[:-1])
     print(f"{trials:,} trials: a peak of {peak / 1e6:.0f} MB, {results / 1e6:.0f} MB of results")
 """
 
