@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from . import baseline
-from .harness import Timed, head, label, row
+from .harness import PEAK, Timed, head, label, row
 
 SCRIPT = """
 import sys, time, jax, numpy as np, scipy.sparse, jaxqlp
@@ -54,11 +54,9 @@ began = time.perf_counter()
 jax.block_until_ready(call(*given))
 print(time.perf_counter() - began)
 """.replace("NAMES", repr(NAMES))
-MEMORY = """
-import re, sys, jax, numpy as np, scipy.sparse, jaxqlp
+MEMORY = f"""{PEAK}
+import sys, jax, numpy as np, scipy.sparse, jaxqlp
 from jaxqlp._cli.main import main
-# Linux's. getrusage would start from the peak of the parent.
-peak = lambda: 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 name, given = sys.argv[1:]
 if given == "dense":
     program = jax.jit(lambda a: getattr(jaxqlp, name)(jax.random.key(0), a, 5))

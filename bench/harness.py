@@ -18,6 +18,12 @@ PAUSE = 0.25  # seconds for the last contestant's threads to go idle
 NOISE = 1.15  # Times that differ by less are level, however steady their rounds were.
 SKIPPED = "skipped"
 KEY = jax.random.key(0)
+# Starts a script that runs in a process of its own. getrusage would begin at the parent's peak.
+PEAK = """
+def peak():  # of resident memory, in bytes, on Linux
+    with open("/proc/self/status") as status:
+        return 1024 * int(status.read().split("VmHWM:")[1].split()[0])
+"""
 
 
 class Unavailable(Exception):

@@ -13,17 +13,17 @@ import jaxqlp
 
 from . import real
 from .files import process
-from .harness import KEY, Timed, error, head, peer, race, ratio, row, spectrum
+from .harness import KEY, PEAK, Timed, error, head, peer, race, ratio, row, spectrum
 
 N, K, CHUNK = 2000, 50, 10_000
-# Runs the command with its data segment capped, and prints its peak resident memory (Linux).
-COMMAND = """
-import re, resource, sys
+# Runs the command with its data segment capped, and prints its peak memory.
+COMMAND = f"""{PEAK}
+import resource, sys
 resource.setrlimit(resource.RLIMIT_DATA, (int(sys.argv[1]),) * 2)
 from jaxqlp._cli.main import script
 del sys.argv[1]
 assert script() == 0
-print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+print(peak())
 """
 DASK = f"""
 import sys, dask, dask.array as da, numpy as np
@@ -103,7 +103,7 @@ def _whole_processes(folder: str, path: Path) -> None:
         for _ in range(2):
             began = time.perf_counter()
             report, peak = run().splitlines()
-            cells += [Timed(time.perf_counter() - began), f"{int(peak) * 1.024e-3:.0f} MB"]
+            cells += [Timed(time.perf_counter() - began), f"{int(peak) / 1e6:.0f} MB"]
         row(name, *cells, f"{json.loads(report)['error']:.3g}")
     if peer("dask.array"):
         row(

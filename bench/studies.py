@@ -17,7 +17,7 @@ import jaxqlp
 from jaxqlp._jax_compat import x64_mode
 
 from . import baseline
-from .harness import KEY, Timed, decaying, head, race, ratio, row, spectrum, versus
+from .harness import KEY, PEAK, Timed, decaying, head, race, ratio, row, spectrum, versus
 from .peers import sklearn_svd
 from .pivoted import lapack_qlp
 
@@ -130,10 +130,8 @@ import jax, numpy as np, jaxqlp
 for trials in 1000, 10**6:
     sigma = 1 / np.arange(1, 201, dtype="f4")
     study = jaxqlp.bounds.simulate(jax.random.key(0), sigma, (200, 200), 10, trials=trials)
-    # Linux's. getrusage would start from the peak of the parent.
-    peak = 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
     results = sum(x.nbytes for x in study[:-1])
-    print(f"{trials:,} trials: a peak of {peak / 1e6:.0f} MB, {results / 1e6:.0f} MB of results")
+    print(f"{trials:,} trials: a peak of {peak() / 1e6:.0f} MB, {results / 1e6:.0f} MB of results")
 """
 
 
@@ -158,9 +156,8 @@ def simulate() -> None:
 
 
 def simulate_memory() -> None:
-    print(
-        subprocess.check_output([sys.executable, "-c", MANY_TRIALS], cwd=baseline.ROOT, text=True)
-    )
+    command = [sys.executable, "-c", PEAK + MANY_TRIALS]
+    print(subprocess.check_output(command, cwd=baseline.ROOT, text=True))
 
 
 def curve(trials: int = 2000, n: int = 200, l: int = 40) -> None:
