@@ -96,20 +96,15 @@ def ridge() -> None:
     print()
     head("m×n, k", "`sprqlp`", "`ridge=True`", "its cost", "inside `jit`")
     jitted = jax.jit(jaxqlp.sprqlp, static_argnums=2, static_argnames="ridge")
-    cases = (
-        (200, 200, 10),
-        (2000, 2000, 50),
-        (2000, 2000, 100),
-        (20_000, 300, 20),
-        (300, 20_000, 20),
-    )
-    for m, n, k in cases:
+    squares = (200, 200, 10), (2000, 2000, 50), (2000, 2000, 100)
+    for m, n, k in *squares, (20_000, 300, 20), (300, 20_000, 20):
         given = KEY, jnp.asarray(a := decaying(m, n).astype("f4")), k
         calls = {
             "plain": partial(jaxqlp.sprqlp, *given),
             "jit": partial(jitted, *given, ridge=True),
+            "ridge": partial(jaxqlp.sprqlp, *given, ridge=True),
         }
-        t = race(calls | {"ridge": partial(calls["plain"], ridge=True)}, partial(error, a))
+        t = race(calls, partial(error, a))
         costs = (ratio(t, name, "plain") for name in ("ridge", "jit"))
         row(f"{label((m, n))}, {k}", t["plain"], t["ridge"], *costs)
 
